@@ -90,8 +90,17 @@ impl Solution<'_> {
 }
 
 impl Forwarding<'_> {
+    /// The route that decides at a router.
     fn longest(&self, router: usize) -> Option<&Solution<'_>> {
-        self.0.iter().find(|solution| !solution.kept[router].is_empty())
+        let held = self.0.iter().filter(|solution| !solution.kept[router].is_empty());
+        // What a router only originates is not in its kernel, so packets for another's part of it
+        // go on to the next shorter prefix.
+        let takes_packets = |solution: &&Solution<'_>| {
+            solution.prefix == self.0[0].prefix
+                || solution.kept[router][0].over.is_some()
+                || solution.plan.routers[router].connected.contains(&solution.prefix)
+        };
+        held.clone().find(takes_packets).or(held.clone().next())
     }
 
     /// Some way from one router that passes another.

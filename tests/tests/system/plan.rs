@@ -281,6 +281,34 @@ fn faults_between_files_name_the_files_and_the_fix() {
 }
 
 #[test]
+fn a_loop_by_longest_match_is_reported_and_is_what_the_kernels_do() {
+    let mut network = topologies::network(3, [(0, 1), (1, 2)]);
+    for (router, prefix) in
+        network.routers.iter_mut().zip(["100.1.0.0/16", "100.0.0.0/8", "100.1.1.0/24"])
+    {
+        router.originate = vec![prefix.into()];
+    }
+    let mut far_only = network.clone();
+    network.links[1].ends[0].import = Policy(vec![Statement::Reject]);
+    assert_fault(
+        written(&network).path(),
+        ".",
+        &["r0 lacks 100.1.1.0/24 and follows 100.0.0.0/8 instead: r0 -> r1 -> r0 (a loop)"],
+    );
+    let running = Running::start(network);
+    for router in &running.routers[..2] {
+        wait_until("a way over link 0", || {
+            router.succeeds("ip route get 100.1.1.1 | grep 'dev e0'")
+        });
+    }
+
+    // If only r0 lacks the /24, its own /16 does not stop the packets.
+    far_only.links[0].ends[0].import =
+        Policy(vec![Statement::If(Condition::LongerThan(1), Box::new(Statement::Reject))]);
+    planned(written(&far_only).path(), ".");
+}
+
+#[test]
 fn it_says_where_the_best_possible_path_was_lost() {
     let mut network = topologies::network(4, [(1, 0), (1, 2), (2, 0), (3, 1)]);
     network.order = steadyd_model::Order::Lex(
