@@ -161,7 +161,7 @@ impl Watcher {
         Target { neighbor, local, .. }: Target,
         to: SocketAddr,
     ) -> io::Result<Socket> {
-        let any = if to.is_ipv4() { IpAddr::from([0u8; 4]) } else { IpAddr::from([0u8; 16]) };
+        let any = Family::of(to.ip()).unspecified();
         let make = || {
             let socket = Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), None)?;
             to.is_ipv6().then(|| socket.set_only_v6(true)).transpose()?;

@@ -2,6 +2,7 @@
 //! and the FIB as they have room. Every channel is bounded.
 
 use crate::host::Host;
+use crate::inbox::{Envelope, Inbox};
 use crate::rib::{Event, FibBatch, NeighborId, Outgoing, Rib, Room};
 use crate::worker::{Errand, sleep_until};
 use ahash::AHashMap;
@@ -20,16 +21,8 @@ pub(crate) struct Outlet {
     pub(crate) over_limit: oneshot::Sender<(Family, u32)>,
 }
 
-#[derive(Debug)]
-pub(crate) struct Envelope {
-    pub(crate) from: NeighborId,
-    pub(crate) event: Event,
-    /// Comes with [`Event::Up`].
-    pub(crate) outlet: Option<Outlet>,
-}
-
 pub(crate) struct Exchange {
-    pub(crate) events: mpsc::Receiver<Envelope>,
+    pub(crate) inbox: Inbox,
     pub(crate) errands: mpsc::Receiver<Errand<Rib>>,
     pub(crate) host: watch::Receiver<Arc<Host>>,
     pub(crate) fib: mpsc::Sender<FibBatch>,
@@ -51,7 +44,7 @@ impl Exchange {
                     None => return,
                 },
                 Ok(()) = self.host.changed() => self.follow_host(rib),
-                Some(Envelope { from, event, outlet }) = self.events.recv() => {
+                Some((from, Envelope { event, outlet })) = self.inbox.next() => {
                     // The session may have seen a link that the RIB has not.
                     if self.host.has_changed().unwrap_or(false) {
                         self.follow_host(rib);

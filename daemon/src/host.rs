@@ -6,6 +6,7 @@ use prefix_trie::joint::JointPrefixMap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
+use steadyd_config::Peering;
 use steadyd_proto::{Family, NextHop, PerFamily, Prefix};
 
 /// An interface index.
@@ -172,12 +173,20 @@ impl Host {
             .collect()
     }
 
+    /// The link that a session must use, if any, or why it cannot run.
+    pub(crate) fn link_for(&self, peering: &Peering) -> Result<Option<LinkId>, String> {
+        match peering.interface.as_deref() {
+            interface if peering.multihop.is_some() || peering.search.is_some() => {
+                interface.map(|name| self.link_named(name)).transpose()
+            }
+            // Routers of one AS often speak between loopbacks.
+            None if peering.is_interior() && !self.has_subnet_for(peering.address) => Ok(None),
+            interface => self.link_to(peering.address, interface).map(Some),
+        }
+    }
+
     /// The link that a directly connected neighbor is on, or why there is none.
-    pub(crate) fn link_to(
-        &self,
-        neighbor: IpAddr,
-        interface: Option<&str>,
-    ) -> Result<LinkId, String> {
+    fn link_to(&self, neighbor: IpAddr, interface: Option<&str>) -> Result<LinkId, String> {
         let named = interface.map(|name| self.link_named(name)).transpose()?;
         let subnets = self.addresses.iter().filter(|ours| ours.subnet.contains(neighbor));
         let on_link =
@@ -198,7 +207,7 @@ impl Host {
         }
     }
 
-    pub(crate) fn has_subnet_for(&self, address: IpAddr) -> bool {
+    fn has_subnet_for(&self, address: IpAddr) -> bool {
         self.addresses.iter().any(|ours| ours.subnet.contains(address))
     }
 

@@ -1,13 +1,17 @@
 //! Keeps one copy of each value behind a small number, for as long as anything uses it.
 
-use hashbrown::{HashTable, hash_table::Entry};
+use crate::index::Index;
 use slab::Slab;
-use std::{hash::Hash, marker::PhantomData, num::NonZeroU32, ops::Index};
+use std::{hash::Hash, marker::PhantomData, num::NonZeroU32, ops};
 
 /// The number of a value in an [`Interner`].
 pub(crate) struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
 
 impl<T> Id<T> {
+    fn new(index: u32) -> Id<T> {
+        Id(NonZeroU32::MIN.saturating_add(index), PhantomData)
+    }
+
     pub(crate) fn index(self) -> usize {
         self.0.get() as usize - 1
     }
@@ -40,58 +44,72 @@ struct Slot<T> {
 
 pub(crate) struct Interner<T> {
     slots: Slab<Slot<T>>,
-    index: HashTable<Id<T>>,
+    index: Index,
     /// Keyed at random, so that a neighbor cannot choose collisions.
     hasher: ahash::RandomState,
 }
 
 impl<T> Default for Interner<T> {
     fn default() -> Self {
-        Interner { slots: Slab::new(), index: HashTable::new(), hasher: ahash::RandomState::new() }
+        Interner { slots: Slab::new(), index: Index::default(), hasher: ahash::RandomState::new() }
     }
 }
 
-/// The table takes its tag from the high bits and its bucket from the low ones.
-pub(crate) fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
-}
+/// The hash of a value that is about to be interned.
+#[derive(Clone, Copy)]
+pub(crate) struct Expected(u32);
 
 impl<T: Hash + Eq> Interner<T> {
     /// The value's number, with one more user, and whether the value is new.
     pub(crate) fn intern(&mut self, value: T) -> (Id<T>, bool) {
-        let hash = self.hasher.hash_one(&value) as u32;
-        let slots = &mut self.slots;
-        let same = |id: &Id<T>| slots[id.index()].hash == hash && slots[id.index()].value == value;
-        match self.index.entry(widen(hash), same, |id| widen(slots[id.index()].hash)) {
-            Entry::Occupied(found) => {
-                slots[found.get().index()].users += 1;
-                (*found.get(), false)
-            }
-            Entry::Vacant(place) => {
-                let index = slots.insert(Slot { value, users: 1, hash });
-                let id = Id(NonZeroU32::MIN.saturating_add(index as u32), PhantomData);
-                place.insert(id);
-                (id, true)
-            }
+        self.intern_expected(self.expect(&value), value)
+    }
+
+    /// Begins to fetch the place of a value, given something that hashes as it will.
+    #[inline]
+    pub(crate) fn expect(&self, likeness: &impl Hash) -> Expected {
+        let hash = self.hasher.hash_one(likeness) as u32;
+        self.index.prefetch(hash);
+        Expected(hash)
+    }
+
+    #[inline]
+    pub(crate) fn intern_expected(&mut self, Expected(hash): Expected, value: T) -> (Id<T>, bool) {
+        debug_assert_eq!(hash, self.hasher.hash_one(&value) as u32);
+        let known = self.index.find(hash).map(Id::new).find(|&id| self[id] == value);
+        if let Some(id) = known {
+            self.retain(id);
+            return (id, false);
         }
+        let index = self.slots.insert(Slot { value, users: 1, hash }) as u32;
+        self.index.insert(hash, index);
+        (Id::new(index), true)
     }
 
     #[inline]
     pub(crate) fn retain(&mut self, id: Id<T>) {
-        self.slots[id.index()].users += 1;
+        self.retain_many(id, 1);
+    }
+
+    #[inline]
+    pub(crate) fn retain_many(&mut self, id: Id<T>, users: u32) {
+        self.slots[id.index()].users += users;
     }
 
     /// Takes one user away, and gives the value back if that was the last.
     #[inline]
     pub(crate) fn release(&mut self, id: Id<T>) -> Option<T> {
+        self.release_many(id, 1)
+    }
+
+    #[inline]
+    pub(crate) fn release_many(&mut self, id: Id<T>, users: u32) -> Option<T> {
         let slot = &mut self.slots[id.index()];
-        slot.users -= 1;
+        slot.users -= users;
         if slot.users > 0 {
             return None;
         }
-        if let Ok(found) = self.index.find_entry(widen(slot.hash), |other| *other == id) {
-            found.remove();
-        }
+        self.index.remove(slot.hash, id.index() as u32);
         Some(self.slots.remove(id.index()).value)
     }
 
@@ -104,7 +122,7 @@ impl<T: Hash + Eq> Interner<T> {
     }
 }
 
-impl<T> Index<Id<T>> for Interner<T> {
+impl<T> ops::Index<Id<T>> for Interner<T> {
     type Output = T;
 
     #[inline]

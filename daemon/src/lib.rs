@@ -17,6 +17,8 @@ mod explain;
 mod fib;
 mod guarantee;
 mod host;
+mod inbox;
+mod index;
 mod interner;
 pub mod lab;
 mod logging;

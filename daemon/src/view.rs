@@ -77,10 +77,12 @@ impl RouteView {
             Hop::As(number) => HopView::As(number),
             Hop::Set(numbers) => HopView::Set(numbers.to_vec()),
         };
+        let mut path = Vec::with_capacity(attributes.path.len());
+        attributes.path.hops().for_each(|step| path.push(hop(step)));
         RouteView {
             prefix,
             pref: attributes.local_pref,
-            path: attributes.path.hops().map(hop).collect(),
+            path,
             communities: standard
                 .chain(extras.large_communities.iter().map(ToString::to_string))
                 .collect(),
@@ -92,7 +94,10 @@ impl RouteView {
                 .iter()
                 .map(ToString::to_string)
                 .collect(),
-            weight: Metric::ALL.into_iter().filter_map(weight).collect(),
+            weight: extras
+                .weights
+                .map(|_| Metric::ALL.into_iter().filter_map(weight).collect())
+                .unwrap_or_default(),
             interior_path: extras
                 .cluster_list
                 .iter()

@@ -14,8 +14,18 @@ const MAX_SEGMENT: usize = 255;
 /// The ASes that a route has crossed, nearest first. Compares number by number.
 ///
 /// One flat list, in which a 0 opens and closes each AS_SET.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AsPath(SmallVec<[u32; 6]>);
+
+/// A path is mostly copied in order to grow by one.
+impl Clone for AsPath {
+    #[inline]
+    fn clone(&self) -> AsPath {
+        let mut copy = SmallVec::with_capacity(self.0.len() + usize::from(self.0.spilled()));
+        copy.extend_from_slice(&self.0);
+        AsPath(copy)
+    }
+}
 
 /// One step of a path. A set counts as one (RFC 4271, 9.1.2.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,6 +52,7 @@ impl AsPath {
     }
 
     /// The number of steps, repeats included.
+    #[inline]
     pub fn len(&self) -> usize {
         if self.has_set() { self.hops().count() } else { self.0.len() }
     }
@@ -52,6 +63,7 @@ impl AsPath {
     }
 
     /// Whether it holds an AS_SET.
+    #[inline]
     pub fn has_set(&self) -> bool {
         self.0.contains(&0)
     }
@@ -62,11 +74,13 @@ impl AsPath {
     }
 
     /// Whether the AS is anywhere in it.
+    #[inline]
     pub fn contains(&self, asn: Asn) -> bool {
         self.0.contains(&asn.get())
     }
 
     /// The nearest AS, unless the path is empty or starts with a set.
+    #[inline]
     pub fn first(&self) -> Option<Asn> {
         Asn::new(*self.0.first()?)
     }
@@ -189,7 +203,7 @@ impl fmt::Display for AsPath {
                 f.write_str(" ")?;
             }
             match hop {
-                Hop::As(number) => write!(f, "{number}")?,
+                Hop::As(number) => f.write_str(itoa::Buffer::new().format(number))?,
                 Hop::Set(numbers) => {
                     let numbers: Vec<String> = numbers.iter().map(u32::to_string).collect();
                     write!(f, "{{{}}}", numbers.join(","))?;

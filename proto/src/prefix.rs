@@ -35,6 +35,14 @@ impl Family {
         }
     }
 
+    /// The address of all zeros.
+    pub fn unspecified(self) -> IpAddr {
+        match self {
+            Family::Ipv4 => [0u8; 4].into(),
+            Family::Ipv6 => [0u8; 16].into(),
+        }
+    }
+
     /// `ipv4` or `ipv6`.
     pub const fn name(self) -> &'static str {
         match self {
@@ -212,12 +220,12 @@ impl Prefix {
     pub(crate) fn decode(input: &[u8], family: Family) -> Parsed<'_, Prefix> {
         let (input, length) = wire::u8(input)?;
         let (input, given) = wire::take(input, usize::from(length).div_ceil(8))?;
-        let bits = given.iter().fold(0u128, |bits, &byte| bits << 8 | u128::from(byte));
-        let prefix = Prefix::masked(
-            family,
-            bits.unbounded_shl(128u32.wrapping_sub(8 * given.len() as u32)),
-            length,
-        );
+        let bits = match *given {
+            [a, b, c] => u128::from(u32::from_be_bytes([a, b, c, 0])) << 96,
+            _ => (given.iter().fold(0u128, |bits, &byte| bits << 8 | u128::from(byte)))
+                .unbounded_shl(128u32.wrapping_sub(8 * given.len() as u32)),
+        };
+        let prefix = Prefix::masked(family, bits, length);
         Ok((input, prefix.ok_or(nom::Err::Error(()))?))
     }
 }
@@ -255,7 +263,16 @@ impl From<Prefix> for ipnet::IpNet {
 
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.address(), self.length)
+        let IpAddr::V4(address) = self.address() else {
+            return write!(f, "{}/{}", self.address(), self.length);
+        };
+        // Tables are printed by the million, and `write!` takes several times as long.
+        let mut digits = itoa::Buffer::new();
+        for (octet, after) in address.octets().into_iter().zip([".", ".", ".", "/"]) {
+            f.write_str(digits.format(octet))?;
+            f.write_str(after)?;
+        }
+        f.write_str(digits.format(self.length))
     }
 }
 

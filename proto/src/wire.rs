@@ -1,22 +1,25 @@
 //! Big-endian fields, as nom parsers whose only error is "too short".
 
-use nom::number::complete as number;
-
 pub(crate) type Parsed<'a, T> = nom::IResult<&'a [u8], T, ()>;
 
 #[inline]
+fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
+    input.split_first_chunk().map(|(&bytes, rest)| (rest, bytes)).ok_or(nom::Err::Error(()))
+}
+
+#[inline]
 pub(crate) fn u8(input: &[u8]) -> Parsed<'_, u8> {
-    number::be_u8(input)
+    array(input).map(|(rest, [byte])| (rest, byte))
 }
 
 #[inline]
 pub(crate) fn u16(input: &[u8]) -> Parsed<'_, u16> {
-    number::be_u16(input)
+    array(input).map(|(rest, bytes)| (rest, u16::from_be_bytes(bytes)))
 }
 
 #[inline]
 pub(crate) fn u32(input: &[u8]) -> Parsed<'_, u32> {
-    number::be_u32(input)
+    array(input).map(|(rest, bytes)| (rest, u32::from_be_bytes(bytes)))
 }
 
 #[inline]

@@ -166,7 +166,11 @@ impl PlanArgs {
         plan.tables(
             outage,
             &self.router,
-            |view| serde_json::to_string(&view),
+            |view| {
+                // All rows are held at once, so none keeps spare room.
+                let mut text = Vec::with_capacity(1024);
+                serde_json::to_writer(&mut text, &view).map(|()| Box::<[u8]>::from(&text[..]))
+            },
             |name, rows| {
                 write!(
                     out,
@@ -175,7 +179,8 @@ impl PlanArgs {
                     serde_json::to_string(name)?
                 )?;
                 for (at, row) in rows.into_iter().enumerate() {
-                    write!(out, "{}\n{}", if at == 0 { "" } else { "," }, row?)?;
+                    out.write_all(if at == 0 { b"\n" } else { b",\n" })?;
+                    out.write_all(&row?)?;
                 }
                 Ok(write!(out, "\n]")?)
             },

@@ -5,7 +5,7 @@ use crate::host::{Gateway, Host, LinkId, is_link_local};
 use std::collections::{BTreeMap, BTreeSet};
 use std::{net::IpAddr, sync::Arc};
 use steadyd_config::{Config, Neighbor, Search};
-use steadyd_proto::Escaped;
+use steadyd_proto::{Escaped, Family, Prefix};
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Circumstances {
@@ -46,6 +46,19 @@ fn range_of(file: &Config, address: IpAddr) -> Option<(&Arc<Neighbor>, u16)> {
         .map(|(_, neighbor, most)| (neighbor, most))
 }
 
+/// The links from which an IPv6 range admits callers.
+pub(super) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
+    let enabled = file.neighbors.iter().filter(|neighbor| !neighbor.disabled);
+    let ranges = enabled.filter_map(|neighbor| match neighbor.peering.search? {
+        Search::Range(range, _) if range.family() == Family::Ipv6 => Some(range),
+        _ => None,
+    });
+    let reached =
+        |subnet: Prefix| ranges.clone().any(|range| range.covers(subnet) || subnet.covers(range));
+    let global = host.addresses.iter().filter(|ours| !is_link_local(ours.local));
+    global.filter(|ours| reached(ours.subnet)).map(|ours| ours.link).collect()
+}
+
 impl Circumstances {
     /// Takes in a caller, or says why not.
     pub(super) fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
@@ -72,6 +85,12 @@ impl Circumstances {
     }
 
     pub(super) fn apply(&self, file: &Config, host: &Host) -> Config {
+        let mut config = file.clone();
+        config.neighbors = self.neighbors(file, host);
+        config
+    }
+
+    pub(super) fn neighbors(&self, file: &Config, host: &Host) -> Vec<Arc<Neighbor>> {
         let found = |entry: &Neighbor, place: String, address: Option<IpAddr>| {
             let mut neighbor = entry.clone();
             neighbor.name = format!("{}@{}", entry.name, Escaped(&place)).into();
@@ -107,8 +126,6 @@ impl Circumstances {
             }
             neighbors.insert(neighbor.name.clone(), neighbor);
         }
-        let mut config = file.clone();
-        config.neighbors = neighbors.into_values().collect();
-        config
+        neighbors.into_values().collect()
     }
 }

@@ -40,9 +40,8 @@ impl Daemon {
             .filter(|(id, link)| speaks(**id) && finder(&self.file, &link.name).is_some());
         self.advertiser.set_links(&unnumbered.map(|(&id, _)| id).collect::<Vec<_>>());
         self.circumstances.routers.retain(|link, _| host.links.contains_key(link));
-        let config = self.circumstances.apply(&self.file, &host);
-        if config.neighbors != self.config.borrow().neighbors {
-            self.apply(config).await?;
+        if self.circumstances.neighbors(&self.file, &host) != self.config.borrow().neighbors {
+            self.apply(self.circumstances.apply(&self.file, &host)).await?;
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use crate::exchange::Exchange;
 use crate::fib::{Fib, FibStats};
 use crate::guarantee::Guarantee;
 use crate::host::Host;
+use crate::inbox::Inbox;
 use crate::metrics;
 use crate::rib::Rib;
 use crate::speaker::{Contact, Listeners, Roster, Speaker, Wiring};
@@ -162,15 +163,15 @@ impl Daemon {
         let config = Arc::new(circumstances.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
         let forwarding = socket_was_left || !gateways.is_empty();
-        rib.recover(forwarding.then_some(&gateways));
+        let open_links = circumstances::open_links(&file, &host.borrow());
+        rib.recover(forwarding.then_some(&gateways), &open_links);
         let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
 
-        let ((events, events_receiver), (batches, batches_receiver)) =
-            (mpsc::channel(2), mpsc::channel(2));
+        let ((door, inbox), (batches, batches_receiver)) = (Inbox::new(), mpsc::channel(2));
         let ((rib_remote, rib_errands), (fib_remote, fib_errands)) = (Remote::new(), Remote::new());
         let (room, bfd) = (Arc::new(Notify::new()), Bfd::start(&worker::thread("bfd")?));
         let wiring = Wiring {
-            events,
+            door,
             room: room.clone(),
             host: fib.host(),
             restarted: restarted.subscribe(),
@@ -197,7 +198,7 @@ impl Daemon {
         };
 
         let exchange = Exchange {
-            events: events_receiver,
+            inbox,
             errands: rib_errands,
             host: host.clone(),
             fib: batches,

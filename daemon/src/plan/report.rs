@@ -13,6 +13,8 @@ use steadyd_proto::Prefix;
 
 /// Rows held at once. A larger network is solved again for each group of routers.
 const MAX_ROWS: usize = 4_000_000;
+/// Prefixes whose rows are made together, while a router's configuration is in the cache.
+const BLOCK: usize = 4;
 
 impl Solution<'_> {
     pub(super) fn view(&self, router: usize) -> Option<RouteView> {
@@ -65,15 +67,25 @@ impl Plan {
         let routers: Vec<usize> = (0..self.routers.len())
             .filter(|router| named.is_empty() || named.contains(router))
             .collect();
+        let prefixes = self.all_prefixes();
+        let blocks: Vec<_> = prefixes.chunks(BLOCK).collect();
         for group in routers.chunks((MAX_ROWS / self.prefixes.len().max(1)).max(1)) {
-            let mut rows = work::map("solving", &self.all_prefixes(), |&prefix| {
-                let solution = self.solve(prefix, outage);
-                group.iter().map(|&router| solution.view(router).map(&row)).collect::<Vec<_>>()
+            let mut rows = work::map("solving", &blocks, |block| {
+                let solutions: Vec<_> =
+                    block.iter().map(|&prefix| self.solve(prefix, outage)).collect();
+                let rows = |&router| {
+                    solutions
+                        .iter()
+                        .filter_map(|solution| solution.view(router))
+                        .map(&row)
+                        .collect::<Vec<_>>()
+                };
+                group.iter().map(rows).collect::<Vec<_>>()
             });
             for (at, &router) in group.iter().enumerate() {
                 each(
                     &self.routers[router].name,
-                    rows.iter_mut().filter_map(|rows| rows[at].take()).collect(),
+                    rows.iter_mut().flat_map(|rows| std::mem::take(&mut rows[at])).collect(),
                 )?;
             }
         }

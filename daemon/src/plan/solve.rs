@@ -2,7 +2,8 @@
 
 use super::Plan;
 use anyhow::bail;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::sync::Arc;
@@ -229,13 +230,13 @@ impl Solution<'_> {
 
     /// The same, or only those that can tie with the chosen one. Every edge makes a route worse, so
     /// under the default order these come from routers that are better off.
-    pub(super) fn best_offers(&self, router: usize) -> Vec<Offer> {
+    pub(super) fn best_offers(&self, router: usize) -> SmallVec<[Cow<'_, Offer>; 2]> {
         let plan = self.plan;
         let Some(chosen) = self.kept[router].first().filter(|_| plan.increasing && plan.is_plain)
         else {
-            return self.offers(router);
+            return self.offers(router).into_iter().map(Cow::Owned).collect();
         };
-        let mut offers = vec![chosen.clone()];
+        let mut offers: SmallVec<[_; 2]> = smallvec![Cow::Borrowed(chosen)];
         for session in plan.routers[router]
             .sessions
             .clone()
@@ -245,7 +246,7 @@ impl Solution<'_> {
                 self.kept[far as usize].first().is_some_and(|theirs| theirs.rank < chosen.rank)
             };
             if plan.twins[session].is_none_or(better_off) {
-                offers.extend(self.offered(session));
+                offers.extend(self.offered(session).map(Cow::Owned));
             }
         }
         offers.sort_by(|a, b| compare(plan.contender(a), plan.contender(b)));

@@ -2,7 +2,7 @@
 
 use super::NeighborId;
 use crate::host::Gateways;
-use crate::interner::{Id, Interner};
+use crate::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
 use steadyd_policy::{Rank, Reject, Route};
@@ -36,7 +36,7 @@ pub(super) struct Candidate {
     pub(super) standing: Standing,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Learned {
     pub(super) from: NeighborId,
     pub(super) path_id: u32,
@@ -70,7 +70,9 @@ impl Candidate {
 impl Hash for Candidate {
     fn hash<H: Hasher>(&self, state: &mut H) {
         match &self.learned {
-            Some(learned) => learned.hash(state),
+            Some(Learned { from, path_id, hop, received }) => {
+                ((from, path_id), hop, received).hash(state)
+            }
             None => self.usable().hash(state),
         }
     }
@@ -86,8 +88,28 @@ pub(super) struct Candidates {
 impl Candidates {
     /// The caller becomes a user.
     pub(super) fn intern(&mut self, candidate: Candidate) -> CandidateId {
+        self.intern_expected(self.candidates.expect(&candidate), candidate)
+    }
+
+    /// Prepares for the candidates that import will make of what a neighbor sent.
+    #[inline]
+    pub(super) fn expect(
+        &self,
+        sender: (NeighborId, u32),
+        hop: HopId,
+        received: &Attributes,
+    ) -> Expected {
+        self.candidates.expect(&(sender, hop, received))
+    }
+
+    #[inline]
+    pub(super) fn intern_expected(
+        &mut self,
+        expected: Expected,
+        candidate: Candidate,
+    ) -> CandidateId {
         let hop = candidate.learned.as_ref().map(|learned| learned.hop);
-        let (id, new) = self.candidates.intern(candidate);
+        let (id, new) = self.candidates.intern_expected(expected, candidate);
         if let Some(hop) = hop.filter(|_| new) {
             self.hops.retain(hop);
         }
@@ -95,13 +117,14 @@ impl Candidates {
     }
 
     #[inline]
-    pub(super) fn retain(&mut self, id: CandidateId) {
-        self.candidates.retain(id);
+    pub(super) fn retain(&mut self, id: CandidateId, users: u32) {
+        self.candidates.retain_many(id, users);
     }
 
     #[inline]
-    pub(super) fn release(&mut self, id: CandidateId) {
-        if let Some(learned) = self.candidates.release(id).and_then(|gone| gone.learned) {
+    pub(super) fn release(&mut self, id: CandidateId, users: u32) {
+        if let Some(learned) = self.candidates.release_many(id, users).and_then(|gone| gone.learned)
+        {
             self.hops.release(learned.hop);
         }
     }

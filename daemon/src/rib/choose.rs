@@ -1,14 +1,18 @@
 //! Keeps each prefix's candidates in order, and notes who must hear of a change.
 
 use super::candidate::{Candidate, CandidateId, Sender};
+use super::peer::Peer;
 use super::table::Row;
 use super::{NeighborId, Rib};
+use crate::sys::prefetch;
 use smallvec::SmallVec;
 use steadyd_policy::{Contender, Route, compare};
 use steadyd_proto::Family;
 
 /// So many rows, with their candidates, fit the processor's nearer caches.
 const WARM_ROWS: usize = 256;
+/// Of a row that is about to change.
+pub(super) const WARM_CANDIDATES: usize = 4;
 
 /// What came of replacing one candidate in a row.
 #[derive(Clone, Copy)]
@@ -20,13 +24,17 @@ struct Change {
 }
 
 impl Rib {
-    /// Reads what these rows will need, level by level, so that the waits for memory overlap.
-    pub(super) fn warm(&self, rows: &[Row]) {
-        let mut firsts: Vec<_> =
-            rows.iter().map(|&row| self.table[row].candidates.first().copied()).collect();
-        firsts.dedup();
-        let usable = firsts.iter().flatten().filter(|&&id| self.candidates[id].usable().is_some());
-        std::hint::black_box(usable.count());
+    /// Fetches these rows and then their first candidates, so that the waits for memory overlap.
+    pub(super) fn warm(&self, rows: impl Iterator<Item = Row> + Clone, candidates: usize) {
+        rows.clone().for_each(|row| prefetch(&self.table[row]));
+        let (mut wanted, mut last) = (Vec::with_capacity(WARM_ROWS), None);
+        for row in rows {
+            let held = &self.table[row].candidates;
+            if std::mem::replace(&mut last, held.first()) != held.first() {
+                wanted.extend(held.iter().take(candidates));
+            }
+        }
+        wanted.into_iter().for_each(|&id| prefetch(&self.candidates[id]));
     }
 
     #[inline]
@@ -97,45 +105,57 @@ impl Rib {
     }
 
     pub(super) fn set(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) {
-        self.set_all([row], sender, new);
+        self.set_all(&[row], sender, new);
     }
 
     /// Replaces or removes the candidate that a sender has in some rows. All changes come through
     /// here. Prefixes that come together mostly have the same candidates, and are judged once.
-    pub(super) fn set_all(
-        &mut self,
-        rows: impl IntoIterator<Item = Row>,
-        sender: Sender,
-        new: Option<CandidateId>,
-    ) {
-        let (mut before, mut judged) = (SmallVec::<[CandidateId; 4]>::new(), None);
-        for row in rows {
-            let change = match judged {
-                Some((model, change)) if self.table[row].candidates == before => {
-                    self.table[row].candidates =
-                        SmallVec::from_slice(&self.table[model].candidates);
-                    change
-                }
-                _ => {
-                    before = SmallVec::from_slice(&self.table[row].candidates);
-                    judged.insert((row, self.reorder(row, sender, new))).1
-                }
-            };
-            if change.old == new {
-                continue;
+    pub(super) fn set_all(&mut self, mut rows: &[Row], sender: Sender, new: Option<CandidateId>) {
+        while let Some(&model) = rows.first() {
+            let entry = &self.table[model];
+            let is_alike = |&&row: &&Row| self.table[row].is_like(entry);
+            let alike = 1 + rows[1..].iter().take_while(is_alike).count();
+            let (these, change) = (&rows[..alike], self.reorder(model, sender, new));
+            rows = &rows[alike..];
+            if change.old != new {
+                self.spread(these, sender, new, change);
             }
-            new.inspect(|&id| self.candidates.retain(id));
-            if change.forwarding {
-                self.forward_again(row);
-            }
-            if let Some(growth) = change.choice {
-                self.changed.insert(row);
-                self.last_change = self.now;
-                let count = &mut self.chosen[self.table[row].prefix.family()];
-                *count = count.wrapping_add_signed(growth);
-            }
-            self.account(row, sender, change.old, new);
         }
+    }
+
+    /// Gives rows that were alike the candidates that the first of them has now.
+    fn spread(&mut self, rows: &[Row], sender: Sender, new: Option<CandidateId>, change: Change) {
+        let (model, family) = (rows[0], self.table[rows[0]].prefix.family());
+        // An UPDATE can name a prefix twice, and that row changes once.
+        let count = 1 + rows[1..].iter().filter(|&&row| self.table.imitate(row, model)).count();
+        if change.forwarding && self.config.kernel.install {
+            rows.iter().for_each(|&row| self.forward_again(row));
+        }
+        if let Some(growth) = change.choice {
+            rows.iter().for_each(|&row| _ = self.changed.insert(row));
+            self.last_change = self.now;
+            self.chosen[family] = self.chosen[family].wrapping_add_signed(growth * count as i64);
+        }
+        if self.table[model].candidates.is_empty() {
+            rows.iter().for_each(|&row| self.table.note_emptied(row));
+        }
+        let present = new.is_some()
+            || sender.is_some_and(|(id, _)| {
+                self.peers[id].sends_several(family) && self.sent_by(model, id).next().is_some()
+            });
+        let held = match sender {
+            Some((id, _)) => {
+                let Peer { counts, received, .. } = &mut self.peers[id];
+                let standing = |id| &self.candidates[id].standing;
+                change.old.inspect(|&id| *counts[family].of(standing(id)) -= count as u64);
+                new.inspect(|&id| *counts[family].of(standing(id)) += count as u64);
+                received
+            }
+            None => &mut self.originated,
+        };
+        rows.iter().for_each(|&row| _ = if present { held.insert(row) } else { held.remove(row) });
+        new.inspect(|&id| self.candidates.retain(id, count as u32));
+        change.old.inspect(|&id| self.candidates.release(id, count as u32));
     }
 
     fn reorder(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) -> Change {
@@ -181,39 +201,6 @@ impl Rib {
             .map(|learned| self.candidates.hops[learned.hop].next_hop)
     }
 
-    fn account(
-        &mut self,
-        row: Row,
-        sender: Sender,
-        old: Option<CandidateId>,
-        new: Option<CandidateId>,
-    ) {
-        let (family, mut present) = (self.table[row].prefix.family(), new.is_some());
-        let rows = match sender {
-            Some((id, _)) => {
-                present = present
-                    || self.peers[id].sends_several(family)
-                        && self.sent_by(row, id).next().is_some();
-                let peer = &mut self.peers[id];
-                old.inspect(|&id| *peer.counts[family].of(&self.candidates[id].standing) -= 1);
-                new.inspect(|&id| *peer.counts[family].of(&self.candidates[id].standing) += 1);
-                &mut peer.received
-            }
-            None => &mut self.originated,
-        };
-        if present {
-            rows.insert(row);
-        } else {
-            rows.remove(row);
-        }
-        if let Some(old) = old {
-            self.candidates.release(old);
-        }
-        if self.table[row].candidates.is_empty() {
-            self.table.note_emptied(row);
-        }
-    }
-
     /// Removes all that a neighbor has sent.
     pub(super) fn clear(&mut self, id: NeighborId) {
         let several = Family::ALL.into_iter().any(|family| self.peers[id].sends_several(family));
@@ -221,13 +208,13 @@ impl Rib {
         let mut rows = received.iter().peekable();
         while rows.peek().is_some() {
             let some: Vec<Row> = rows.by_ref().take(WARM_ROWS).collect();
-            self.warm(&some);
+            self.warm(some.iter().copied(), WARM_CANDIDATES);
             for &row in some.iter().filter(|_| several) {
                 for candidate in self.sent_by(row, id).collect::<SmallVec<[_; 4]>>() {
                     self.set(row, self.candidates[candidate].sender(), None);
                 }
             }
-            self.set_all(some, Some((id, 0)), None);
+            self.set_all(&some, Some((id, 0)), None);
         }
     }
 }

@@ -9,7 +9,9 @@ use super::delivery::{Batch, Delivery, Outgoing, Run};
 use super::peer::Peer;
 use super::table::Row;
 use super::{Adjacency, NeighborId, Rib};
+use crate::sys::prefetch_shared;
 use ahash::AHashSet;
+use smallvec::SmallVec;
 use steadyd_policy::{Audience, Export, Memo};
 use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
 
@@ -127,33 +129,27 @@ impl Rib {
                 break;
             }
         }
-        self.warm(&rows);
+        self.warm(rows.iter().copied(), 1);
+        let (mut kept, mut model) = (SmallVec::new(), None);
         for row in rows {
-            let (kept, family) = (self.kept(row), self.table[row].prefix.family());
-            items.extend((0..paths).map(|at| {
+            let entry = &self.table[row];
+            if !model.replace(entry).is_some_and(|model| model.is_like(entry)) {
+                kept = self.kept(row);
+            }
+            for at in 0..paths {
                 let route = kept.get(at).copied();
-                Item {
-                    key: route.map_or(0, |id| id.index() as u64 + 1) << 1 | family as u64,
-                    route,
-                    row,
-                    path_id: at as u32,
-                }
-            }));
+                let key =
+                    route.map_or(0, |id| id.index() as u64 + 1) << 1 | entry.prefix.family() as u64;
+                items.push(Item { key, route, row, path_id: at as u32 });
+            }
         }
         items.sort_by_key(|item| item.key);
-        let mut routes: Vec<_> = items.iter().filter_map(|item| item.route).collect();
-        routes.dedup();
-        // As in `warm`, one level further.
-        std::hint::black_box(
-            routes
-                .iter()
-                .filter_map(|&id| self.route(id))
-                .map(|(route, _)| {
-                    route.attributes.communities().len()
-                        + usize::from(route.attributes.path.is_empty())
-                })
-                .sum::<usize>(),
-        );
+        for same in items.chunk_by(|a, b| a.key == b.key) {
+            same[0]
+                .route
+                .and_then(|id| self.route(id))
+                .inspect(|(route, _)| prefetch_shared(&route.attributes));
+        }
         (items, words)
     }
 
@@ -163,7 +159,10 @@ impl Rib {
             self.export_key(&leader.adjacency);
         let ((items, words), oldest) =
             (self.oldest_items(leader, paths), leader.dirty.words().next().map(|(index, _)| index));
-        let mut batch = Batch { prefixes: Vec::with_capacity(items.len()), runs: Vec::new() };
+        let mut batch = Batch {
+            prefixes: Vec::with_capacity(items.len()),
+            runs: Vec::with_capacity(items.len() / 4),
+        };
         let (mut rows, mut bytes) = (Vec::with_capacity(items.len()), 0);
         let (mut memo, mut outcomes, mut classes) = (Memo::default(), Vec::new(), Vec::new());
         for same in items.chunk_by(|a, b| a.key == b.key) {

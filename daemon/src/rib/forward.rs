@@ -8,7 +8,7 @@ use crate::host::{Gateway, Gateways};
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
 use std::{net::IpAddr, time::Instant};
-use steadyd_proto::{Family, Prefix};
+use steadyd_proto::Prefix;
 
 const BATCH_ROWS: usize = 2048;
 
@@ -80,22 +80,23 @@ impl Rib {
 
     /// Lets the FIB take a departing neighbor's gateways out of its groups in one write each.
     pub(super) fn note_lost_gateways(&mut self, id: NeighborId) {
+        if !self.config.kernel.install || std::mem::replace(&mut self.peers[id].departing, true) {
+            return;
+        }
         let gateways = |own: bool| {
             let hops = self.candidates.hops.values().filter(move |hop| (hop.from == id) == own);
             hops.flat_map(|hop| hop.gateways.iter().copied())
         };
         let mut lost: AHashSet<Gateway> = gateways(true).collect();
         gateways(false).for_each(|shared| _ = lost.remove(&shared));
-        self.forwarding.lost.extend(lost.into_iter().filter(|_| self.config.kernel.install));
+        self.forwarding.lost.extend(lost);
     }
 
     /// If this event ends a neighbor's routes, the news for the FIB that need not wait until the RIB
     /// has been through them all.
     pub(crate) fn foresee(&mut self, id: NeighborId, event: &Event) -> Option<FibBatch> {
         let ends = match event {
-            Event::Suspended => {
-                Family::ALL.into_iter().all(|family| self.grace(id, family).is_none())
-            }
+            Event::Suspended => !self.has_grace(id),
             event => matches!(event, Event::Down),
         };
         self.peers.get(id).filter(|_| ends && !self.frozen)?;
@@ -166,7 +167,7 @@ impl Rib {
             )
             .rev()
             .collect();
-        self.warm(&rows);
+        self.warm(rows.iter().copied(), 2);
         let (mut sets, mut routes) = (Vec::new(), Vec::with_capacity(rows.len()));
         let mut known = AHashMap::<SmallVec<[HopId; 4]>, u16>::new();
         for row in rows {

@@ -1,73 +1,98 @@
 //! From what a neighbor sent to candidates.
 
 use super::candidate::{Candidate, CandidateId, Hop, HopId, Learned, Standing};
-use super::table::Row;
+use super::choose::WARM_CANDIDATES;
+use super::incoming::{Incoming, Step};
+use super::table::{Guess, Row};
 use super::{NeighborId, Rib};
+use crate::sys::prefetch_shared;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use steadyd_policy::Memo;
-use steadyd_proto::{Attributes, Family, NextHop, Update};
+use steadyd_proto::{Attributes, Family, NextHop, Nlri};
 use tracing::warn;
 
 /// From one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
-/// UPDATEs whose rows are fetched together.
-const WARM_UPDATES: usize = 32;
+/// Steps whose rows are fetched together.
+const WARM_STEPS: usize = 32;
 
 impl Rib {
-    pub(super) fn import_all(&mut self, id: NeighborId, updates: Vec<Update>) {
-        for some in updates.chunks(WARM_UPDATES) {
-            let announced =
-                some.iter().flat_map(|update| &update.announced).flat_map(|a| &a.prefixes);
-            let named = announced.chain(some.iter().flat_map(|update| &update.withdrawn));
-            self.warm(&self.table.guess(named.map(|route| route.prefix)));
-            some.iter().for_each(|update| self.import(id, update));
+    pub(super) fn import(&mut self, id: NeighborId, incoming: &Incoming) {
+        let (mut rest, mut guesses) = (&incoming.routes[..], Vec::new());
+        for steps in incoming.steps.chunks(WARM_STEPS) {
+            let mut routes;
+            (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
+            for (step, _) in steps {
+                if let Step::Announce(attributes, _) = step {
+                    prefetch_shared(attributes);
+                }
+            }
+            self.table.guess(routes, &mut guesses);
+            self.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
+            let mut guesses = &guesses[..];
+            for &(ref step, len) in steps {
+                let (these, guessed);
+                (these, routes) = routes.split_at(len as usize);
+                (guessed, guesses) = guesses.split_at(len as usize);
+                match step {
+                    _ if self.peers.get(id).is_none() => return,
+                    Step::Withdraw => self.withdraw(id, these),
+                    Step::Announce(attributes, next_hop) => {
+                        self.announce(id, attributes, *next_hop, these, guessed)
+                    }
+                    Step::EndOfRib(family) => self.end_table(id, *family),
+                }
+                self.enforce_limit(id);
+            }
         }
     }
 
-    fn import(&mut self, id: NeighborId, update: &Update) {
-        let Some(peer) = self.peers.get(id) else { return };
-        let families = peer.adjacency.agreement.families;
-        for route in &update.withdrawn {
+    fn withdraw(&mut self, id: NeighborId, routes: &[Nlri]) {
+        for route in routes {
             if let Some(row) = self.table.find(route.prefix) {
                 self.set(row, Some((id, route.path_id)), None);
             }
         }
-        for announcement in &update.announced {
-            let family = announcement.prefixes.first().map(|route| route.prefix.family());
-            if let Some(family) = family.filter(|&family| families[family]) {
-                for same in announcement.prefixes.chunk_by(|a, b| a.path_id == b.path_id) {
-                    let rows: SmallVec<[Row; 32]> =
-                        same.iter().map(|route| self.table.find_or_add(route.prefix)).collect();
-                    self.learn(
-                        (id, same[0].path_id),
-                        family,
-                        announcement.next_hop,
-                        &announcement.attributes,
-                        &rows,
-                    );
-                    if let Some(stale) = &mut self.peers[id].stale[family] {
-                        rows.iter().for_each(|&row| stale.confirm(row, same[0].path_id));
-                    }
-                    if self.peers[id].sends_several(family)
-                        && rows.iter().any(|&row| self.sent_by(row, id).count() > MAX_PATHS)
-                    {
-                        self.over_limit.push((id, family, MAX_PATHS as u32));
-                        return self.drop_peer(id);
-                    }
-                }
+    }
+
+    fn announce(
+        &mut self,
+        id: NeighborId,
+        attributes: &Arc<Attributes>,
+        next_hop: NextHop,
+        routes: &[Nlri],
+        guesses: &[Guess],
+    ) {
+        let (families, mut guesses) = (self.peers[id].adjacency.agreement.families, guesses.iter());
+        let family = routes.first().map(|route| route.prefix.family());
+        let Some(family) = family.filter(|&family| families[family]) else { return };
+        for same in routes.chunk_by(|a, b| a.path_id == b.path_id) {
+            let (mut rows, path_id) = (SmallVec::<[Row; 32]>::new(), same[0].path_id);
+            for (route, &guess) in same.iter().zip(&mut guesses) {
+                rows.push(self.table.confirm_or_add(&route.prefix, guess));
+            }
+            self.learn((id, path_id), family, next_hop, attributes, &rows);
+            if let Some(stale) = &mut self.peers[id].stale[family] {
+                rows.iter().for_each(|&row| stale.confirm(row, path_id));
+            }
+            if self.peers[id].sends_several(family)
+                && rows.iter().any(|&row| self.sent_by(row, id).count() > MAX_PATHS)
+            {
+                self.over_limit.push((id, family, MAX_PATHS as u32));
+                return self.drop_peer(id);
             }
         }
-        if let Some(family) = update.end_of_rib {
-            self.purge_stale(id, family);
-            let peer = &mut self.peers[id];
-            peer.loading[family] = false;
-            if peer.loading.enabled().next().is_none() {
-                let name = peer.config().name.clone();
-                self.stop_awaiting(|awaited| *awaited == *name);
-            }
+    }
+
+    fn end_table(&mut self, id: NeighborId, family: Family) {
+        self.purge_stale(id, family);
+        let peer = &mut self.peers[id];
+        peer.loading[family] = false;
+        if peer.loading.enabled().next().is_none() {
+            let name = peer.config().name.clone();
+            self.stop_awaiting(|awaited| *awaited == *name);
         }
-        self.enforce_limit(id);
     }
 
     /// Runs import on one attribute set, once for each class of prefixes that it tells apart.
@@ -80,14 +105,16 @@ impl Rib {
         rows: &[Row],
     ) {
         let hop = self.hop(from, family, next_hop);
+        let expected = self.candidates.expect((from, path_id), hop, received);
         let reachable =
             !self.config.kernel.install || !self.candidates.hops[hop].gateways.is_empty();
         let (domain, peer) = (&self.config.domain, &self.peers[from]);
         let neighbor = peer.config();
         let mut memo = Memo::default();
         let mut made = SmallVec::<[CandidateId; 4]>::new();
-        let outcomes = rows.iter().map(|&row| {
-            memo.get(self.table[row].prefix, |probe| {
+        let mut outcomes = SmallVec::<[CandidateId; 32]>::with_capacity(rows.len());
+        for &row in rows {
+            outcomes.push(memo.get(self.table[row].prefix, |probe| {
                 let sender = (peer.adjacency.agreement.asn, peer.adjacency.agreement.id);
                 let standing =
                     match neighbor.import.apply(domain, &neighbor.terms, sender, received, probe) {
@@ -99,18 +126,19 @@ impl Rib {
                         Err(reject) => Standing::Rejected(reject),
                     };
                 let learned = Some(Learned { from, path_id, hop, received: received.clone() });
-                let id = self.candidates.intern(Candidate { learned, standing });
+                let id = self.candidates.intern_expected(expected, Candidate { learned, standing });
                 made.push(id);
                 id
-            })
-        });
-        let outcomes: SmallVec<[CandidateId; 32]> = outcomes.collect();
-        drop(memo);
-        let mut rows = rows.iter().copied();
-        for same in outcomes.chunk_by(|a, b| a == b) {
-            self.set_all(rows.by_ref().take(same.len()), Some((from, path_id)), Some(same[0]));
+            }));
         }
-        made.into_iter().for_each(|id| self.candidates.release(id));
+        drop(memo);
+        let mut rest = rows;
+        for same in outcomes.chunk_by(|a, b| a == b) {
+            let rows;
+            (rows, rest) = rest.split_at(same.len());
+            self.set_all(rows, Some((from, path_id)), Some(same[0]));
+        }
+        made.into_iter().for_each(|id| self.candidates.release(id, 1));
     }
 
     fn hop(&mut self, from: NeighborId, family: Family, next_hop: NextHop) -> HopId {
@@ -171,7 +199,7 @@ impl Rib {
     }
 
     pub(super) fn enforce_limit(&mut self, id: NeighborId) {
-        let peer = &mut self.peers[id];
+        let Some(peer) = self.peers.get_mut(id) else { return };
         let (count, limit) = (peer.received_count(), peer.config().max_prefixes);
         let near = count > peer.config().max_prefixes_warning.into();
         if !std::mem::replace(&mut peer.near_limit, near)

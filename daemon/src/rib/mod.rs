@@ -10,6 +10,7 @@ mod delivery;
 mod export;
 mod forward;
 mod import;
+mod incoming;
 mod originate;
 mod peer;
 mod query;
@@ -23,6 +24,7 @@ mod tests;
 pub(crate) use delivery::Outgoing;
 pub(crate) use export::Room;
 pub(crate) use forward::{Destination, FibBatch};
+pub(crate) use incoming::Incoming;
 pub(crate) use peer::{Adjacency, Counts, NeighborId};
 pub(crate) use query::{Selection, Summary};
 
@@ -32,14 +34,14 @@ use candidate::Candidates;
 use peer::{Peer, Peers};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
-use steadyd_proto::{Family, NextHop, PerFamily, RefreshMark, Update};
+use steadyd_proto::{Family, NextHop, PerFamily, RefreshMark};
 use table::Table;
 
 /// What a session tells the RIB.
 #[derive(Debug)]
 pub(crate) enum Event {
     Up(Box<Adjacency>),
-    Updates(Vec<Update>),
+    Updates(Incoming),
     Refresh(Family),
     RefreshMark(Family, RefreshMark),
     NextHops(PerFamily<Option<NextHop>>),
@@ -101,7 +103,7 @@ impl Rib {
             _ if self.frozen => {}
             Event::Up(adjacency) => self.add_peer(id, *adjacency),
             Event::Down => self.drop_peer(id),
-            Event::Updates(updates) => self.import_all(id, updates),
+            Event::Updates(incoming) => self.import(id, &incoming),
             Event::Suspended => self.suspend_peer(id),
             Event::Refresh(family) => self.refresh(id, family),
             Event::RefreshMark(family, mark) => self.note_refresh(id, family, mark),
@@ -126,7 +128,7 @@ impl Rib {
             return self.drop_peer(id);
         };
         adjacency.neighbor = current.clone();
-        let name = current.name.clone();
+        let (name, link) = (current.name.clone(), adjacency.link);
         let (group, paths) = (self.group_for(&adjacency), self.export_key(&adjacency).paths);
         let mut peer = Peer::new(adjacency, group, paths);
         if !peer.silent {
@@ -137,7 +139,7 @@ impl Rib {
             self.drop_peer(id);
             self.peers.set(id, Some(peer));
         }
-        self.await_table(name);
+        self.await_table(name, link);
     }
 
     fn drop_peer(&mut self, id: NeighborId) {
@@ -196,14 +198,12 @@ impl Rib {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        self.recovery.iter().map(|recovery| recovery.until).chain(self.next_expiry).min()
+        self.recovery_deadline().into_iter().chain(self.next_expiry).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.now = now;
-        if self.recovery.as_ref().is_some_and(|recovery| recovery.until <= now) {
-            self.stop_awaiting(|_| true);
-        }
+        self.expire_recovery();
         self.expire_stale();
     }
 

@@ -55,6 +55,6 @@ impl Rib {
                 }
             }
         }
-        made.into_iter().for_each(|id| self.candidates.release(id));
+        made.into_iter().for_each(|id| self.candidates.release(id, 1));
     }
 }

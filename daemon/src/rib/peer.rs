@@ -70,6 +70,8 @@ pub(super) struct Peer {
     pub(super) stale: PerFamily<Option<Stale>>,
     /// The session is down, and its routes are kept for its return.
     pub(super) suspended: bool,
+    /// Its gateways have been given up, and its routes are about to follow.
+    pub(super) departing: bool,
     /// Whether it is above its warning level.
     pub(super) near_limit: bool,
     pub(super) warnings: Throttle,
@@ -113,6 +115,7 @@ impl Peer {
             refresh_ends: PerFamily::default(),
             stale: PerFamily::default(),
             suspended: false,
+            departing: false,
             near_limit: false,
             warnings: Throttle::default(),
         }

@@ -63,7 +63,7 @@ impl Rib {
     }
 
     /// For how long a neighbor's routes of a family outlast its session, if at all.
-    pub(super) fn grace(&self, id: NeighborId, family: Family) -> Option<Duration> {
+    fn grace(&self, id: NeighborId, family: Family) -> Option<Duration> {
         let agreement = &self.peers.get(id)?.adjacency.agreement;
         let restart = agreement
             .restart
@@ -71,9 +71,13 @@ impl Rib {
         restart.forwarding[family].map(|_| Duration::from_secs(restart.seconds.into()))
     }
 
+    pub(super) fn has_grace(&self, id: NeighborId) -> bool {
+        Family::ALL.into_iter().any(|family| self.grace(id, family).is_some())
+    }
+
     /// The session has ended, but the neighbor may be forwarding still.
     pub(super) fn suspend_peer(&mut self, id: NeighborId) {
-        if Family::ALL.into_iter().all(|family| self.grace(id, family).is_none()) {
+        if !self.has_grace(id) {
             return self.drop_peer(id);
         }
         for family in Family::ALL {

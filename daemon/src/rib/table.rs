@@ -2,11 +2,10 @@
 
 use super::bits::{self, Bits};
 use super::candidate::CandidateId;
-use crate::interner::widen;
-use hashbrown::{HashTable, hash_table};
+use crate::index;
 use smallvec::SmallVec;
 use std::ops::{Index, IndexMut};
-use steadyd_proto::Prefix;
+use steadyd_proto::{Nlri, Prefix};
 
 pub(super) type Row = u32;
 
@@ -16,11 +15,25 @@ pub(super) struct Entry {
     pub(super) candidates: SmallVec<[CandidateId; 4]>,
 }
 
+impl Entry {
+    /// Whether the same change has the same effect on both.
+    #[inline]
+    pub(super) fn is_like(&self, other: &Entry) -> bool {
+        self.candidates == other.candidates && self.prefix.family() == other.prefix.family()
+    }
+}
+
+/// A prefix's hash, and the first row that has the same.
+#[derive(Clone, Copy)]
+pub(super) struct Guess {
+    hash: u32,
+    pub(super) row: Option<Row>,
+}
+
 #[derive(Default)]
 pub(super) struct Table {
     entries: Vec<Entry>,
-    /// Each row with its hash, so that growing need not visit the entries.
-    index: HashTable<(Row, u32)>,
+    index: index::Index,
     hasher: ahash::RandomState,
     /// Rows to reuse, lowest last, so that prefixes that arrive together lie together.
     free: Vec<Row>,
@@ -31,37 +44,55 @@ pub(super) struct Table {
 
 impl Table {
     #[inline]
-    fn hash(&self, prefix: Prefix) -> u32 {
+    fn hash(&self, prefix: &Prefix) -> u32 {
         self.hasher.hash_one(prefix) as u32
     }
 
     pub(super) fn find(&self, prefix: Prefix) -> Option<Row> {
-        Some(self.index.find(widen(self.hash(prefix)), |&(row, _)| self[row].prefix == prefix)?.0)
+        self.index.find(self.hash(&prefix)).find(|&row| self[row].prefix == prefix)
     }
 
-    /// The rows that these prefixes most likely have. No step waits for the one before, so the
-    /// processor fetches many at once.
-    pub(super) fn guess(&self, prefixes: impl Iterator<Item = Prefix>) -> Vec<Row> {
-        let hashes: Vec<u32> = prefixes.map(|prefix| self.hash(prefix)).collect();
-        let row = |&hash: &u32| Some(self.index.find(widen(hash), |known| known.1 == hash)?.0);
-        hashes.iter().filter_map(row).collect()
+    /// Where these prefixes most likely are, found without waiting for each in turn.
+    pub(super) fn guess(&self, routes: &[Nlri], guesses: &mut Vec<Guess>) {
+        guesses.clear();
+        guesses
+            .extend(routes.iter().map(|route| Guess { hash: self.hash(&route.prefix), row: None }));
+        guesses.iter().for_each(|guess| self.index.prefetch(guess.hash));
+        guesses.iter_mut().for_each(|guess| guess.row = self.index.find(guess.hash).next());
     }
 
-    #[inline]
     pub(super) fn find_or_add(&mut self, prefix: Prefix) -> Row {
-        let (hash, entries) = (self.hash(prefix), &mut self.entries);
-        let same =
-            |&(row, known): &(Row, u32)| known == hash && entries[row as usize].prefix == prefix;
-        match self.index.entry(widen(hash), same, |known| widen(known.1)) {
-            hash_table::Entry::Occupied(found) => found.get().0,
-            hash_table::Entry::Vacant(place) => {
-                let row = self.free.pop().unwrap_or(entries.len() as Row);
-                match entries.get_mut(row as usize) {
-                    Some(entry) => entry.prefix = prefix,
-                    None => entries.push(Entry { prefix, candidates: SmallVec::new() }),
-                }
-                place.insert((row, hash)).get().0
+        self.confirm_or_add(&prefix, Guess { hash: self.hash(&prefix), row: None })
+    }
+
+    /// The guess must be newer than the last sweep.
+    #[inline]
+    pub(super) fn confirm_or_add(&mut self, prefix: &Prefix, Guess { hash, row }: Guess) -> Row {
+        let is_right = |&row: &Row| self[row].prefix == *prefix;
+        let known = row.filter(is_right).or_else(|| self.index.find(hash).find(is_right));
+        known.unwrap_or_else(|| self.add(*prefix, hash))
+    }
+
+    fn add(&mut self, prefix: Prefix, hash: u32) -> Row {
+        let row = self.free.pop().unwrap_or(self.entries.len() as Row);
+        match self.entries.get_mut(row as usize) {
+            Some(entry) => entry.prefix = prefix,
+            None => self.entries.push(Entry { prefix, candidates: SmallVec::new() }),
+        }
+        self.index.insert(hash, row);
+        row
+    }
+
+    /// Gives a row the candidates of another, and says whether it had different ones.
+    #[inline]
+    pub(super) fn imitate(&mut self, row: Row, model: Row) -> bool {
+        match self.entries.get_disjoint_mut([row as usize, model as usize]) {
+            Ok([entry, model]) if entry.candidates != model.candidates => {
+                entry.candidates.clear();
+                model.candidates.iter().for_each(|&id| entry.candidates.push(id));
+                true
             }
+            _ => false,
         }
     }
 
@@ -87,11 +118,10 @@ impl Table {
             self.emptied.words().map(|(index, bits)| (index, bits & !held(index))).collect();
         for row in words.into_iter().flat_map(bits::rows) {
             self.emptied.remove(row);
-            let (hash, entry) = (self.hash(self[row].prefix), &mut self.entries[row as usize]);
+            let (hash, entry) = (self.hash(&self[row].prefix), &mut self.entries[row as usize]);
             if entry.candidates.is_empty() {
                 entry.candidates.shrink_to_fit();
-                if let Ok(found) = self.index.find_entry(widen(hash), |known| known.0 == row) {
-                    found.remove();
+                if self.index.remove(hash, row) {
                     self.free.push(row);
                 }
             }

@@ -4,7 +4,7 @@ use super::*;
 use crate::host::{Address, Link};
 use std::collections::BTreeMap;
 use steadyd_proto::session::{ExpectedAs, Parameters};
-use steadyd_proto::{Announcement, Asn, Attributes, Encoding, Message, Prefix, RouterId};
+use steadyd_proto::{Announcement, Asn, Attributes, Encoding, Message, Prefix, RouterId, Update};
 
 fn config(export: &str) -> Arc<Config> {
     let neighbor = |n| {
@@ -60,7 +60,7 @@ impl Bench {
             [] => update.withdrawn = prefixes,
             _ => update.announced.push(Announcement::new(Arc::new(attributes), next_hop, prefixes)),
         }
-        self.rib.handle(NeighborId(from), Event::Updates(vec![update]), self.rib.now);
+        self.rib.handle(NeighborId(from), Event::from(update), self.rib.now);
     }
 
     /// Lets these neighbors read all that there is.
@@ -160,4 +160,17 @@ fn ties_share_traffic_up_to_max_paths_and_a_lost_neighbor_is_named_first() {
     let batch = bench.rib.poll_fib().unwrap();
     assert_eq!(batch.lost[0].address.to_string(), "10.0.0.2");
     assert_eq!(gateways(batch), ["10.0.0.3", "10.0.0.4"]);
+}
+
+#[test]
+fn a_prefix_that_an_update_names_twice_counts_once() {
+    let mut bench = Bench::new();
+    for path in [&[1, 5][..], &[1, 6]] {
+        bench.send(1, path, [0, 0, 1, 2, 1, 0, 2]);
+        let counts =
+            (bench.rib.peers[NeighborId(1)].received_count(), bench.rib.chosen[Family::Ipv4]);
+        assert_eq!((counts, bench.rib.candidates.len()), ((3, 3), 1));
+    }
+    bench.send(1, &[], [0, 1, 1, 2]);
+    assert_eq!((bench.rib.chosen[Family::Ipv4], bench.rib.candidates.len()), (0, 0));
 }

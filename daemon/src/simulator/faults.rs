@@ -122,7 +122,7 @@ impl World {
             address: router::link_local(1 - end).into(),
         };
         let gateways: Vec<_> = self.network.links_of(index).map(gateway).collect();
-        self.routers[index].rib.recover(self.rng.bool().then_some(&gateways));
+        self.routers[index].rib.recover(self.rng.bool().then_some(&gateways), &Default::default());
         self.network.links_of(index).for_each(|(link, end)| self.pipes[link].forget(end));
         self.pump(index);
     }

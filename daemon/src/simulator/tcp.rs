@@ -117,7 +117,7 @@ impl World {
                     });
                 }
                 Action::Up(_, agreement) => router.session_up(link, agreement, now),
-                Action::Update(update) => router.tell(link, Event::Updates(vec![update]), now),
+                Action::Update(update) => router.tell(link, Event::from(update), now),
                 Action::Down(why) => router.session_down(link, &why, now),
                 Action::Refresh(_) | Action::RefreshMark(..) | Action::Failed(_) => {}
             }

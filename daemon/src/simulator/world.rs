@@ -204,7 +204,7 @@ impl World {
                             )));
                         }
                     }
-                    router.tell(link, Event::Updates(vec![update]), now);
+                    router.tell(link, Event::from(update), now);
                 }
                 udp::Event::Down(why) => router.session_down(link, &why, now),
                 udp::Event::Failed(_) => continue,

@@ -3,9 +3,10 @@
 
 use super::{SharedStatus, Wiring};
 use crate::bfd::{Report, Target};
-use crate::exchange::{Envelope, Outlet};
+use crate::exchange::Outlet;
 use crate::host::{Gateway, Host, LinkId};
-use crate::rib::{Adjacency, Event, NeighborId, Outgoing};
+use crate::inbox::{Envelope, Lane};
+use crate::rib::{Adjacency, Event, Incoming, NeighborId, Outgoing};
 use crate::throttle::Throttle;
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -45,7 +46,7 @@ struct Probing {
 }
 
 pub(super) struct Liaison {
-    id: NeighborId,
+    lane: Lane,
     pub(super) neighbor: Arc<Neighbor>,
     pub(super) status: SharedStatus,
     wiring: Wiring,
@@ -70,13 +71,14 @@ impl Liaison {
         let host = wiring.host.borrow_and_update().clone();
         let (failures, faults) = Default::default();
         Liaison {
-            id,
+            lane: wiring.door.lane(id),
             neighbor,
             status,
             wiring,
             host,
             unsent: VecDeque::new(),
             unsent_routes: 0,
+
             established: None,
             bfd: None,
             failures,
@@ -99,14 +101,7 @@ impl Liaison {
         {
             return Err(format!("`local-address` {local} is not on any interface"));
         }
-        match (peering.multihop, peering.interface.as_deref()) {
-            (Some(_), interface) => interface.map(|name| self.host.link_named(name)).transpose(),
-            // Routers of one AS often speak between loopbacks.
-            (None, None) if peering.is_interior() && !self.host.has_subnet_for(peering.address) => {
-                Ok(None)
-            }
-            (None, interface) => self.host.link_to(peering.address, interface).map(Some),
-        }
+        self.host.link_for(peering)
     }
 
     /// Ends any routes that were kept for a restart, and says why the session cannot go on.
@@ -192,7 +187,7 @@ impl Liaison {
     }
 
     fn tell(&mut self, event: Event) {
-        self.unsent.push_back(Envelope { from: self.id, event, outlet: None });
+        self.unsent.push_back(Envelope { event, outlet: None });
     }
 
     pub(super) fn up(&mut self, agreement: Agreement, local: IpAddr, link: Option<LinkId>) {
@@ -211,7 +206,7 @@ impl Liaison {
             next_hops,
         };
         let (event, outlet) = (Event::Up(Box::new(adjacency)), Some(Outlet { routes, over_limit }));
-        self.unsent.push_back(Envelope { from: self.id, event, outlet });
+        self.unsent.push_back(Envelope { event, outlet });
         let mut status = self.status.lock();
         (status.since, status.reason, status.next_hops) = (Instant::now(), None, next_hops);
         (status.agreement, status.local_address) = (Some(agreement), Some(local));
@@ -235,10 +230,13 @@ impl Liaison {
             }
         }
         self.unsent_routes += update.prefix_count();
-        match self.unsent.back_mut() {
-            Some(Envelope { event: Event::Updates(updates), .. }) => updates.push(update),
-            _ => self.tell(Event::Updates(vec![update])),
-        }
+        let mut incoming = match self.unsent.back_mut().map(|last| &mut last.event) {
+            Some(Event::Updates(last)) if last.is_full() => last.sequel(),
+            Some(Event::Updates(last)) => return last.push(update),
+            _ => Incoming::default(),
+        };
+        incoming.push(update);
+        self.tell(Event::Updates(incoming));
     }
 
     pub(super) fn down(&mut self, why: &Down) {
@@ -264,7 +262,7 @@ impl Liaison {
     /// Hands events to the RIB until there is something for the transport. Safe to cancel.
     pub(super) async fn next(&mut self, wants_routes: bool) -> Call {
         loop {
-            let retry = self.neighbor.max_prefixes_retry;
+            let (retry, has_unsent) = (self.neighbor.max_prefixes_retry, !self.may_read());
             let from_rib = async {
                 let Some(session) = &mut self.established else {
                     return std::future::pending().await;
@@ -282,13 +280,7 @@ impl Liaison {
                 Some(()) = from_bfd => None,
                 call = from_rib => Some(call),
                 Ok(()) = self.wiring.host.changed() => Some(Call::Host),
-                Ok(permit) = self.wiring.events.reserve(), if !self.unsent.is_empty() => {
-                    if let Some(envelope) = self.unsent.pop_front() {
-                        permit.send(envelope);
-                    }
-                    if !self.unsent.is_empty() {
-                        continue;
-                    }
+                () = self.lane.send(&mut self.unsent), if has_unsent => {
                     self.unsent_routes = 0;
                     Some(Call::CaughtUp)
                 }
@@ -352,9 +344,8 @@ impl Liaison {
     /// Tells the RIB the rest, before the task ends.
     pub(super) async fn finish(mut self) {
         self.abandon();
-        for envelope in self.unsent.drain(..) {
-            self.wiring.events.send(envelope).await.ok();
-        }
+        self.lane.send(&mut self.unsent).await;
+        self.lane.close().await;
     }
 }
 

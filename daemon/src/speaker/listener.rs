@@ -6,7 +6,7 @@ use crate::throttle::Throttle;
 use anyhow::anyhow;
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::{sync::Arc, time::Duration};
 use steadyd_config::{Listen, Neighbor, Search};
 use steadyd_proto::{Family, Prefix, udp::Secret};
@@ -26,7 +26,7 @@ impl Listeners {
     /// Binds, for tasks that will run on `runtime`.
     pub(crate) fn bind(listen: &Listen, runtime: &Handle) -> anyhow::Result<Listeners> {
         let _inside = runtime.enter();
-        let everywhere = [IpAddr::from([0u8; 4]), IpAddr::from([0u8; 16])];
+        let everywhere = Family::ALL.map(Family::unspecified);
         let mut listeners = Vec::new();
         for &address in listen.addresses.as_deref().unwrap_or(&everywhere) {
             let address = SocketAddr::new(address, listen.port);

@@ -12,8 +12,8 @@ pub(crate) use listener::Listeners;
 pub(crate) use status::{SharedStatus, Status};
 pub(crate) use stream::{listen, mark, scoped};
 
-use crate::exchange::Envelope;
 use crate::host::Host;
+use crate::inbox::Door;
 use crate::rib::NeighborId;
 use liaison::Liaison;
 use slab::Slab;
@@ -32,7 +32,7 @@ use tokio_util::task::TaskTracker;
 /// A session's ways to the rest of the daemon.
 #[derive(Clone)]
 pub(crate) struct Wiring {
-    pub(crate) events: mpsc::Sender<Envelope>,
+    pub(crate) door: Door,
     pub(crate) room: Arc<Notify>,
     pub(crate) host: watch::Receiver<Arc<Host>>,
     pub(crate) restarted: watch::Receiver<Restarted>,

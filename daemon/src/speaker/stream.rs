@@ -13,8 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, Ready};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::task::TaskTracker;
 
-/// One read is one piece of the RIB's work, and other neighbors' routes wait behind a few of them.
-/// With much smaller pieces the two threads wait for each other instead.
+/// One read is one parcel for the RIB. With much smaller ones the two threads wait for each other.
 const READ_LEN: usize = 64 * 1024;
 /// How long a last NOTIFICATION may take to leave, and how many connections may wait for that.
 pub(super) const LINGER: Duration = Duration::from_secs(1);

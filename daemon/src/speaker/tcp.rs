@@ -18,6 +18,9 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio_util::task::TaskTracker;
 
+/// Decoded at a time, so that UPDATEs are passed on while they are in the nearest cache.
+const DECODE_LEN: usize = 2048;
+
 pub(super) struct TcpNeighbor {
     liaison: Liaison,
     session: Session,
@@ -156,13 +159,18 @@ impl TcpNeighbor {
 
     fn read(&mut self, side: Side) {
         let Some(stream) = &mut self.streams[side as usize] else { return };
-        match stream.read() {
-            Ok(()) => {
-                let used = self.session.receive(side, &stream.input, Instant::now());
-                stream.input.drain(..used);
-            }
-            Err(error) => self.broke(side, &error),
+        if let Err(error) = stream.read() {
+            return self.broke(side, &error);
         }
+        let (mut used, now) = (0, Instant::now());
+        for start in (0..stream.input.len()).step_by(DECODE_LEN) {
+            let input = &stream.input[used..stream.input.len().min(start + DECODE_LEN)];
+            used += self.session.receive(side, input, now);
+            while let Some(update) = self.established.and_then(|_| self.session.poll_update()) {
+                self.liaison.update(update);
+            }
+        }
+        stream.input.drain(..used);
     }
 
     fn timeout(&mut self) {

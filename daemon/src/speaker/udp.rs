@@ -10,6 +10,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
+use steadyd_proto::Family;
 use steadyd_proto::udp::{Event, Refused, Session, Settings};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -168,7 +169,7 @@ impl UdpNeighbor {
         }
         socket.set_recv_buffer_size(2 << 20)?;
         socket.set_send_buffer_size(2 << 20)?;
-        let any = if remote.is_ipv4() { IpAddr::from([0u8; 4]) } else { IpAddr::from([0u8; 16]) };
+        let any = Family::of(remote.ip()).unspecified();
         socket
             .bind(&stream::scoped(peering.local_address.unwrap_or(any), self.port, link).into())?;
         socket.connect(&remote.into())?;
@@ -204,7 +205,7 @@ impl UdpNeighbor {
         if self.session.routes_held()
             > 2 * self.liaison.neighbor.max_prefixes as usize + MAX_UNSENT_ROUTES
         {
-            let (why, pause) = self.liaison.over_limit(steadyd_proto::Family::Ipv4);
+            let (why, pause) = self.liaison.over_limit(Family::Ipv4);
             self.session.stop(why, Some(pause), Instant::now());
         }
         let mut status = self.liaison.status.lock();

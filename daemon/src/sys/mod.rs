@@ -1,7 +1,10 @@
 //! The few calls that no crate offers safely. The only `unsafe` in the project.
 #![allow(unsafe_code)]
 
+mod cache;
 mod memory;
+
+pub(crate) use cache::{prefetch, prefetch_shared};
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::{io, net::SocketAddr};

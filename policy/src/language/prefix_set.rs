@@ -28,8 +28,7 @@ impl PrefixRange {
     }
 
     pub(super) fn whole(family: Family) -> PrefixRange {
-        let any = if family == Family::Ipv4 { [0u8; 4].into() } else { [0u8; 16].into() };
-        let prefix = Prefix::new(any, 0).expect("length 0 is valid");
+        let prefix = Prefix::new(family.unspecified(), 0).expect("length 0 is valid");
         PrefixRange { prefix, shortest: 0, longest: family.bits() }
     }
 
@@ -70,7 +69,8 @@ impl PrefixSet {
     pub fn contains(&self, prefix: Prefix) -> bool {
         let length = usize::from(prefix.length());
         let admits = |bits: &[u8; 17]| bits[length / 8] >> (length % 8) & 1 == 1;
-        self.exact.contains(&prefix) || self.lengths.cover_values(&prefix.into()).any(admits)
+        self.exact.contains(&prefix)
+            || !self.lengths.is_empty() && self.lengths.cover_values(&prefix.into()).any(admits)
     }
 }
 

@@ -5,7 +5,7 @@ use super::{Place, PrefixRange, PrefixSet, Span};
 use crate::algebra::{Algebra, Metric};
 use crate::{Pref, Reject, Route};
 use smallvec::SmallVec;
-use std::{marker::PhantomData, sync::Arc};
+use std::{fmt::Write, marker::PhantomData, sync::Arc};
 use steadyd_proto::{Asn, Prefix};
 
 /// A longer path fits no message.
@@ -51,11 +51,16 @@ pub(super) struct Program {
 /// A policy that has been checked for the place `P`. Two are equal if they take the same steps,
 /// wherever and however they were written.
 #[derive(Debug, Clone)]
-pub struct Policy<P: Place>(Arc<Program>, PhantomData<P>);
+pub struct Policy<P: Place> {
+    program: Arc<Program>,
+    /// Spares the commonest policy a trip to memory.
+    accepts_all: bool,
+    place: PhantomData<P>,
+}
 
 impl<P: Place> PartialEq for Policy<P> {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.0.ops == other.0.ops
+        Arc::ptr_eq(&self.program, &other.program) || self.program.ops == other.program.ops
     }
 }
 
@@ -63,7 +68,11 @@ impl<P: Place> Eq for Policy<P> {}
 
 impl<P: Place> Policy<P> {
     pub(super) fn new(program: Arc<Program>) -> Self {
-        Policy(program, PhantomData)
+        Policy {
+            accepts_all: matches!(program.ops[..], [Op::Accept, ..]),
+            program,
+            place: PhantomData,
+        }
     }
 
     /// Accepts everything unchanged.
@@ -73,13 +82,14 @@ impl<P: Place> Policy<P> {
 
     /// Whether it rejects every route without a look.
     pub fn rejects_all(&self) -> bool {
-        matches!(self.0.ops[..], [Op::Reject(_), ..])
+        matches!(self.program.ops[..], [Op::Reject(_), ..])
     }
 
     /// Where it sets `local`, if it does.
     pub fn sets_local(&self) -> Option<Span> {
-        let at = self.0.ops.iter().position(|op| matches!(op, Op::Act(Action::SetLocal(_))))?;
-        Some(self.0.spans[at].clone())
+        let at =
+            self.program.ops.iter().position(|op| matches!(op, Op::Act(Action::SetLocal(_))))?;
+        Some(self.program.spans[at].clone())
     }
 
     /// `filler` is the AS that `inflate` repeats.
@@ -89,10 +99,13 @@ impl<P: Place> Policy<P> {
         filler: Option<Asn>,
         probe: &mut Probe<'p>,
     ) -> Result<Route, Reject> {
+        if self.accepts_all && probe.trace.is_none() {
+            return Ok(route);
+        }
         let mut next = 0;
         let mut printed_path = None;
-        while let Some(op) = self.0.ops.get(next) {
-            let span = &self.0.spans[next];
+        while let Some(op) = self.program.ops.get(next) {
+            let span = &self.program.spans[next];
             next += 1;
             if !matches!(op, Op::Jump(_) | Op::JumpIf(..)) {
                 probe.note(span, None);
@@ -128,9 +141,11 @@ fn holds(test: &RouteTest, route: &Route, printed_path: &mut Option<String>) -> 
         RouteTest::Community(pattern) => pattern.is_in(&route.attributes),
         RouteTest::PathHas(asn) => path.contains(*asn),
         RouteTest::OriginAs(asn) => path.origin() == Some(*asn),
-        RouteTest::PathMatches(pattern) => {
-            pattern.matches(printed_path.get_or_insert_with(|| path.to_string()))
-        }
+        RouteTest::PathMatches(pattern) => pattern.matches(printed_path.get_or_insert_with(|| {
+            let mut text = String::with_capacity(128);
+            write!(text, "{path}").ok();
+            text
+        })),
         RouteTest::Weight(metric, comparison) => comparison.holds(route.value(*metric)),
     }
 }
@@ -179,7 +194,7 @@ pub struct Step {
 #[derive(Debug)]
 pub struct Probe<'p> {
     prefix: Prefix,
-    asked: Vec<(&'p PrefixTest, bool)>,
+    asked: SmallVec<[(&'p PrefixTest, bool); 2]>,
     trace: Option<Vec<Step>>,
 }
 
@@ -187,7 +202,7 @@ impl<'p> Probe<'p> {
     /// For one run on this prefix.
     #[inline]
     pub fn new(prefix: Prefix) -> Probe<'p> {
-        Probe { prefix, asked: Vec::new(), trace: None }
+        Probe { prefix, asked: SmallVec::new(), trace: None }
     }
 
     /// One that also records every step.
@@ -225,7 +240,7 @@ impl<'p> Probe<'p> {
 /// that gives the same answers has the same result.
 #[derive(Debug)]
 pub struct Memo<'p, T> {
-    runs: SmallVec<[(Probe<'p>, T); 1]>,
+    runs: SmallVec<[(Probe<'p>, T); 2]>,
 }
 
 impl<T> Default for Memo<'_, T> {

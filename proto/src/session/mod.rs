@@ -196,6 +196,15 @@ impl Session {
         self.actions.pop_front()
     }
 
+    /// The next thing to do, if that is an [`Action::Update`].
+    #[inline]
+    pub fn poll_update(&mut self) -> Option<Update> {
+        match self.actions.pop_front_if(|action| matches!(action, Action::Update(_)))? {
+            Action::Update(update) => Some(update),
+            _ => None,
+        }
+    }
+
     /// Cuts short the wait for the next attempt.
     pub fn hurry(&mut self, now: Instant) {
         if let Dialer::RetryAt(at) = &mut self.dialer {

@@ -15,6 +15,7 @@ pub struct AsnSet(Vec<RangeInclusive<Asn>>);
 
 impl AsnSet {
     /// Whether the AS is in it.
+    #[inline]
     pub fn contains(&self, asn: Asn) -> bool {
         let after = self.0.partition_point(|range| *range.end() < asn);
         self.0.get(after).is_some_and(|range| range.contains(&asn))

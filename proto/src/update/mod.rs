@@ -106,9 +106,12 @@ impl Update {
             return Ok(update);
         }
         let attributes = Arc::new(decoded.attributes);
-        update.announced.extend(groups.into_iter().filter_map(|(next_hop, prefixes)| {
-            Some(Announcement { attributes: attributes.clone(), next_hop: next_hop?, prefixes })
-        }));
+        let copies = std::iter::repeat_n(attributes, groups.len());
+        for ((next_hop, prefixes), attributes) in groups.drain(..).zip(copies) {
+            if let Some(next_hop) = next_hop {
+                update.announced.push(Announcement { attributes, next_hop, prefixes });
+            }
+        }
         Ok(update)
     }
 

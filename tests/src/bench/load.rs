@@ -176,11 +176,16 @@ impl View {
         let mut nlri = body
             .get(4 + usize::from(u16::from_be_bytes([high, low]))..)
             .filter(|nlri| !nlri.is_empty())?;
-        while let &[24, a, b, c, ref rest @ ..] = nlri {
-            self.set(Prefix::new([a, b, c, 0].into(), 24)?, feeder, table, now);
+        while let &[length, ref rest @ ..] = nlri {
+            let (given, rest) = rest.split_at_checked(usize::from(length).div_ceil(8))?;
+            let octets = match *given {
+                [a, b, c] => [a, b, c, 0],
+                _ => std::array::from_fn(|at| given.get(at).copied().unwrap_or(0)),
+            };
+            self.set(Prefix::new(octets.into(), length)?, feeder, table, now);
             nlri = rest;
         }
-        nlri.is_empty().then_some(())
+        Some(())
     }
 
     #[inline]

@@ -60,6 +60,31 @@ pub(super) fn fabric(trial: &mut Trial<'_>, options: &Options) -> Result<(), Str
     Ok(())
 }
 
+/// A router with four neighbors, and the default timers.
+pub(super) fn idle(trial: &mut Trial<'_>, options: &Options) -> Result<(), String> {
+    let (hub, others) = (trial.host("hub"), [1, 2, 3, 4].map(|n| trial.host(&format!("r{n}"))));
+    let entry = |n, end| format!("[neighbor.l{n}]\naddress = '10.0.{n}.{end}'\nasn = 'domain'\n");
+    for (n, other) in (1..).zip(&others) {
+        link(n, &hub, other);
+        start(other, n.into(), &format!("originate = '192.0.2.{n}/32'\n{}", entry(n, 1)));
+    }
+    start(&hub, 0, &[1, 2, 3, 4].map(|n| entry(n, 2)).concat());
+    trial.wait(50 * POLL, || (hub.kernel_count() == others.len()).then_some(()))?;
+    trial.wait_idle(&hub);
+    let wakeups = || {
+        let lines = hub.sh("cat /proc/$(pgrep -x steadyd)/task/*/status");
+        let counts = lines.lines().filter_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        counts.map(|count| count.trim().parse::<u64>().unwrap()).sum::<u64>()
+    };
+    let (time, before, cpu_before) =
+        (Duration::from_secs(options.scaled(60) as u64), wakeups(), usage(&hub).0);
+    std::thread::sleep(time);
+    let ((cpu, mebibytes), woken) = (usage(&hub), wakeups() - before);
+    let phase = format!("Idle with 4 neighbors: its threads woke {woken} times");
+    trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
+    Ok(())
+}
+
 /// Two links with BFD at 50 ms × 3 carry the whole table, and one falls silent.
 pub(super) fn failover(trial: &mut Trial<'_>) -> Result<(), String> {
     let (near, far, table) = (trial.host("near"), trial.host("far"), trial.table);

@@ -38,6 +38,8 @@ pub(super) enum Workload {
     Failover,
     /// steadyd alone: 250 routers on unnumbered links
     Fabric,
+    /// steadyd alone: a minute with four neighbors and nothing to do
+    Idle,
     /// steadyd alone: the first workload with 10,000,000 prefixes
     FeedersTenfold,
     /// steadyd alone: the second workload with 500 receivers
@@ -54,6 +56,7 @@ impl Workload {
             Workload::Plan
             | Workload::Failover
             | Workload::Fabric
+            | Workload::Idle
             | Workload::FeedersTenfold
             | Workload::ReceiversTenfold => daemon == Contender::Steadyd,
             // Debian's OpenBGPD and GoBGP installed no routes here.
@@ -73,7 +76,7 @@ impl Workload {
             Workload::FeedersTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::ReceiversTenfold => shared(200_000, 1),
             Workload::Kernel | Workload::Transport | Workload::Failover => shared(1_000_000, 1),
-            Workload::Fabric => shared(0, 1),
+            Workload::Fabric | Workload::Idle => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
             Workload::Policy => Table::of_2015(options.scale)?,
             Workload::DualStack => Table::dual_stack(options.scale)?,
@@ -91,6 +94,7 @@ impl Workload {
                 Workload::Kernel => trial.kernel(),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
+                Workload::Idle => super::networks::idle(&mut trial, options),
                 Workload::Lossy => trial.cross(0).and_then(|()| trial.cross(30)),
                 Workload::Transport | Workload::Plan => trial.cross(0),
             };

@@ -333,3 +333,52 @@ fn a_restart_in_the_middle_of_a_refresh_keeps_the_routes() {
     star.flush(2, &star.peer(2));
     assert_eq!(r.kernel_count(), 5);
 }
+
+#[test]
+fn a_restart_waits_for_a_caller_whose_routes_have_a_link_local_gateway() {
+    let (mut r, mut caller, mut other) =
+        (Router::new("r"), Router::new("caller"), Router::new("other"));
+    link(1, &r, &caller);
+    link(2, &r, &other);
+    r.start(&config(
+        65001,
+        "[neighbor.guest]\nrange = 'fd00:1::/64'\nasn = 'domain'\n[neighbor.other]\naddress = '10.0.2.2'\nasn = 65003",
+    ));
+    caller.start(&config(
+        65002,
+        "originate = '2001:db8::2/128'\n[neighbor.r]\naddress = 'fd00:1::1'\nasn = 65001",
+    ));
+    other.start(&config(
+        65003,
+        "originate = '192.0.2.3/32'\n[neighbor.r]\naddress = '10.0.2.1'\nasn = 65001",
+    ));
+    wait_eq(|| [r.kernel_count(), other.kernel_count()], [2, 1]);
+    assert!(r.via("2001:db8::2/128").contains("fe80"), "{:?}", r.kernel());
+
+    caller.signal("SIGSTOP");
+    r.end("SIGUSR2");
+    r.resume();
+    wait_until("the other's table", || r.neighbor("other")["received"] == 1);
+    // Its End-of-RIB came before the routes of this reload.
+    assert!(
+        other.reload(
+            &other
+                .sh("cat /run/steadyd.toml")
+                .replace("'192.0.2.3/32'", "['192.0.2.3/32', '192.0.2.4/32']")
+        )
+    );
+    wait_until("its next route", || !r.route("192.0.2.4/32").is_null());
+    assert!(!r.log().contains("the restart is complete"), "{}", r.log());
+    assert_eq!([r.kernel_count(), other.kernel_count()], [2, 1]);
+
+    caller.signal("SIGCONT");
+    wait_until("the end of the restart", || r.log().contains("the restart is complete"));
+    wait_eq(|| [r.kernel_count(), other.kernel_count()], [3, 1]);
+
+    // Once its range is gone, it is not waited for.
+    caller.signal("SIGSTOP");
+    r.end("SIGUSR2");
+    r.resume();
+    assert!(r.reload(&r.sh("cat /run/steadyd.toml").replace("fd00:1::/64", "fd00:7::/64")));
+    wait_eq(|| [r.kernel_count(), other.kernel_count()], [2, 0]);
+}

@@ -153,8 +153,8 @@ fn route(body: &[u8], deleted: bool) -> Option<RouteMessage<'_>> {
     };
     let default = match i32::from(family) {
         _ if u32_at(body, 8)? & libc::RTM_F_CLONED != 0 => return None,
-        libc::AF_INET => IpAddr::from([0u8; 4]),
-        libc::AF_INET6 => IpAddr::from([0u8; 16]),
+        libc::AF_INET => Family::Ipv4.unspecified(),
+        libc::AF_INET6 => Family::Ipv6.unspecified(),
         _ => return None,
     };
     let key = RouteKey {
