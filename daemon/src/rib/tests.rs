@@ -174,3 +174,17 @@ fn a_prefix_that_an_update_names_twice_counts_once() {
     bench.send(1, &[], [0, 1, 1, 2]);
     assert_eq!((bench.rib.chosen[Family::Ipv4], bench.rib.candidates.len()), (0, 0));
 }
+
+#[test]
+fn a_refresh_that_begins_again_ends_when_the_first_would_have() {
+    let mut bench = Bench::new();
+    bench.send(1, &[1], [0]);
+    bench.rib.peers[NeighborId(1)].loading = PerFamily::NONE;
+    let (start, stale_time) = (bench.rib.now, bench.rib.config.kernel.stale_time);
+    for now in [start, start + stale_time / 2] {
+        bench.rib.handle(NeighborId(1), Event::RefreshMark(Family::Ipv4, RefreshMark::Begin), now);
+        assert_eq!(bench.rib.poll_timeout(), Some(start + stale_time));
+    }
+    bench.rib.handle_timeout(start + stale_time);
+    assert_eq!(bench.rib.chosen[Family::Ipv4], 0);
+}

@@ -22,6 +22,8 @@ pub(super) struct Port {
     pub(super) end: usize,
     pub(super) session: Session,
     pub(super) agreement: Option<Agreement>,
+    /// When the session next has something to do by itself.
+    pub(super) alarm: Option<Instant>,
     /// For each route, the serial number of the datagram that last changed it.
     pub(super) changed_by: BTreeMap<Nlri, u64>,
 }
@@ -30,6 +32,8 @@ pub(super) struct Router {
     pub(super) config: Arc<Config>,
     host: Arc<Host>,
     pub(super) rib: Rib,
+    /// Whether the RIB has heard anything since it last ran.
+    pub(super) has_news: bool,
     /// By link.
     pub(super) ports: BTreeMap<usize, Port>,
     /// The links that each prefix's packets take.
@@ -104,13 +108,17 @@ impl Router {
                 session.start(now);
                 Session::Tcp(Box::new(session))
             };
-            ports.insert(link, Port { end, session, agreement: None, changed_by: BTreeMap::new() });
+            ports.insert(
+                link,
+                Port { end, session, agreement: None, alarm: None, changed_by: BTreeMap::new() },
+            );
         }
         let host = Arc::new(host);
         Router {
             rib: Rib::new(config.clone(), host.clone(), now),
             config,
             host,
+            has_news: true,
             ports,
             kernel: BTreeMap::new(),
         }
@@ -122,6 +130,11 @@ impl Router {
 
     pub(super) fn tell(&mut self, link: usize, event: Event, now: Instant) {
         self.rib.handle(NeighborId(link as u32), event, now);
+        self.has_news = true;
+    }
+
+    pub(super) fn alarm(&self) -> Option<Instant> {
+        self.ports.values().filter_map(|port| port.alarm).chain(self.rib.poll_timeout()).min()
     }
 
     pub(super) fn session_up(&mut self, link: usize, agreement: Agreement, now: Instant) {

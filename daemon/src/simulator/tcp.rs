@@ -89,7 +89,7 @@ impl World {
             answer
                 .into_iter()
                 .for_each(|segment| self.send_segment(link, end, connection, segment));
-            self.pump(index);
+            self.attend(index, link);
         }
     }
 

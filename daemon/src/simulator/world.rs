@@ -1,7 +1,7 @@
 //! Virtual time, and the links between routers.
 
 use super::faults::{Sabotage, Weather};
-use super::router::{self, Router, Session};
+use super::router::{self, Port, Router, Session};
 use super::tcp::Pipes;
 use super::verdict::Failure;
 use crate::rib::{Event, NeighborId};
@@ -87,7 +87,7 @@ impl World {
         {
             self.happen(happening);
         } else if let Some((_, index)) = alarm.filter(|alarm| alarm.0 == next) {
-            self.pump(index);
+            self.wake(index);
         } else {
             return false;
         }
@@ -109,10 +109,40 @@ impl World {
                 {
                     session.receive(&bytes, self.now).ok();
                     self.drain_udp(to, link, Some(serial));
-                    self.pump(to);
+                    self.attend(to, link);
                 }
             }
         }
+    }
+
+    /// Like the daemon, wakes only the part whose time has come.
+    fn wake(&mut self, index: usize) {
+        let is_due = |(_, port): &(&usize, &Port)| port.alarm.is_some_and(|at| at <= self.now);
+        match self.routers[index].ports.iter().find(is_due) {
+            Some((&link, _)) => self.attend(index, link),
+            None => self.pump(index),
+        }
+    }
+
+    /// Runs one session, and the rest of its router only if it has news.
+    pub(super) fn attend(&mut self, index: usize, link: usize) {
+        self.run_session(index, link);
+        if self.routers[index].has_news {
+            self.pump(index);
+        } else {
+            self.alarms[index] = self.routers[index].alarm();
+        }
+    }
+
+    fn run_session(&mut self, index: usize, link: usize) {
+        self.transmit(index, link);
+        self.drain_udp(index, link, None);
+        self.drain_tcp(index, link);
+        let port = self.routers[index].port(link);
+        port.alarm = match &port.session {
+            Session::Udp(session) => session.poll_timeout(self.now),
+            Session::Tcp(session) => session.poll_timeout(),
+        };
     }
 
     /// Lets a router do all that it can at this moment.
@@ -121,11 +151,7 @@ impl World {
         self.routers[index].rib.handle_timeout(self.now);
         loop {
             self.routers[index].note_restart();
-            for &link in &links {
-                self.transmit(index, link);
-                self.drain_udp(index, link, None);
-                self.drain_tcp(index, link);
-            }
+            links.iter().for_each(|&link| self.run_session(index, link));
             if !self.export(index) {
                 break;
             }
@@ -134,11 +160,8 @@ impl World {
         if router.program_kernel() {
             self.last_activity = self.now;
         }
-        let timers = router.ports.values().filter_map(|port| match &port.session {
-            Session::Udp(session) => session.poll_timeout(self.now),
-            Session::Tcp(session) => session.poll_timeout(),
-        });
-        self.alarms[index] = timers.chain(router.rib.poll_timeout()).min();
+        router.has_news = false;
+        self.alarms[index] = router.alarm();
     }
 
     fn export(&mut self, index: usize) -> bool {

@@ -191,11 +191,15 @@ fn cargo_install_from_git_gives_a_lab_that_needs_no_checkout() {
     sh(&format!(
         "cd {from}; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm test"
     ));
-    // Unoptimised, to save minutes; the profile has no bearing on what is installed.
+    // Our crates unoptimised and the others as they were just built, to save minutes. The profile
+    // has no bearing on what is installed.
+    let quick = ["", "-config", "-policy", "-proto"]
+        .map(|name| format!("--config profile.dev.package.steadyd{name}.opt-level=0"));
     sh(&format!(
-        "export PATH=$(dirname {}):$PATH CARGO_PROFILE_DEV_OPT_LEVEL=0
-         cargo install --git file://{from} steadyd --locked --debug --root {to} --target-dir target/install",
-        env!("CARGO")
+        "export PATH=$(dirname {}):$PATH
+         cargo install --git file://{from} steadyd --locked --debug --root {to} --target-dir target {}",
+        env!("CARGO"),
+        quick.join(" ")
     ));
     drop(checkout);
     assert_eq!(sh(&format!("cd {to}; bin/steadyd lab")).matches("the answer came back").count(), 2);
