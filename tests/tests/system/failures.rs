@@ -66,7 +66,7 @@ fn bfd_md5_and_gtsm_work_with_bird_and_frr() {
         wait_eq(|| r.neighbor(name)["bfd"].take(), "up");
     }
     wait_eq(|| bird.ask("show bfd sessions").matches(" Up ").count(), 2);
-    wait_eq(|| frr.ask("show bfd peers")[0]["remote-transmit-interval"].take(), 100);
+    wait_eq(|| frr.ask("show bfd peers")[0]["remote-transmit-interval"].clone(), 100);
     // Only their packets are lost, so they learn of it from ours.
     ["e1", "e2"].into_iter().for_each(|link| r.silence(link));
     ["p1", "v6", "p2"].into_iter().for_each(|name| r.wait_down(name, "BFD"));

@@ -311,7 +311,7 @@ fn frr_helps_us_restart_and_we_help_it_and_it_heeds_a_drain() {
         revive,
     );
     own.sh("steadyd drain");
-    wait_eq(|| frr.paths("9.0.0.0/8")[0]["locPrf"].take(), 0);
+    wait_eq(|| frr.paths("9.0.0.0/8")[0]["locPrf"].clone(), 0);
     own.end("SIGTERM");
     wait_until("a stop to withdraw", || frr.paths("9.0.0.0/8").is_null());
 }

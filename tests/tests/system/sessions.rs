@@ -107,7 +107,7 @@ fn flapping_toward_a_slow_neighbor_costs_no_memory_and_ends_in_the_final_state()
                 from.announce_all(some, &attributes(&[1, 100 + round]), "10.0.1.2")
             });
         }
-        wait_eq(|| star.router.route(&all[9999].to_string())["path"][1].take(), 99 + rounds.end);
+        wait_eq(|| star.router.route(&all[9999].to_string())["path"][1].clone(), 99 + rounds.end);
         star.router.memory()
     };
     let (early, late) = (flap(0..30), flap(30..130));
