@@ -16,7 +16,8 @@ const ROUNDS: usize = 4;
 /// The RIB's way to one established session.
 #[derive(Debug)]
 pub(crate) struct Outlet {
-    pub(crate) routes: mpsc::Sender<Outgoing>,
+    /// Boxed, because every channel has room for 32.
+    pub(crate) routes: mpsc::Sender<Box<Outgoing>>,
     /// Used if the neighbor passes its limit of prefixes.
     pub(crate) over_limit: oneshot::Sender<(Family, u32)>,
 }
@@ -96,7 +97,9 @@ impl Exchange {
                 Some(_) => Room::Plenty,
             },
             // This fails only if the session has just ended, and then nothing is owed to it.
-            |id, outgoing| _ = channel(id).and_then(|routes| routes.try_send(outgoing).ok()),
+            |id, outgoing| {
+                _ = channel(id).and_then(|routes| routes.try_send(Box::new(outgoing)).ok())
+            },
         )
     }
 }

@@ -19,22 +19,33 @@ pub(super) fn word_of(row: Row) -> Word {
     (row / 64, 1 << (row % 64))
 }
 
+const PAGE_WORDS: u32 = 64;
+
+/// In pages that are made when first needed, so that a neighbor with few rows costs little.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Bits(Vec<u64>);
+pub(super) struct Bits(Vec<Option<Box<[u64; PAGE_WORDS as usize]>>>);
+
+/// A word's page, and its place in that.
+#[inline]
+fn place(index: u32) -> (usize, usize) {
+    ((index / PAGE_WORDS) as usize, (index % PAGE_WORDS) as usize)
+}
 
 impl Bits {
     #[inline]
     pub(super) fn word(&self, index: u32) -> u64 {
-        self.0.get(index as usize).copied().unwrap_or(0)
+        let (page, at) = place(index);
+        self.0.get(page).and_then(Option::as_ref).map_or(0, |page| page[at])
     }
 
     /// Adds rows, and gives those that were new.
     #[inline]
     pub(super) fn add(&mut self, (index, bits): Word) -> u64 {
-        if self.0.len() <= index as usize {
-            self.0.resize(index as usize + 1, 0);
+        let (page, at) = place(index);
+        if self.0.len() <= page {
+            self.0.resize(page + 1, None);
         }
-        let word = &mut self.0[index as usize];
+        let word = &mut self.0[page].get_or_insert_with(|| Box::new([0; _]))[at];
         let new = bits & !*word;
         *word |= bits;
         new
@@ -43,9 +54,10 @@ impl Bits {
     /// Removes rows, and gives those that were there.
     #[inline]
     pub(super) fn take(&mut self, (index, bits): Word) -> u64 {
-        self.0.get_mut(index as usize).map_or(0, |word| {
-            let found = *word & bits;
-            *word &= !bits;
+        let (page, at) = place(index);
+        self.0.get_mut(page).and_then(Option::as_mut).map_or(0, |page| {
+            let found = page[at] & bits;
+            page[at] &= !bits;
             found
         })
     }
@@ -66,7 +78,11 @@ impl Bits {
     }
 
     pub(super) fn words(&self) -> impl Iterator<Item = Word> {
-        (0..).zip(self.0.iter().copied()).filter(|(_, bits)| *bits != 0)
+        let pages =
+            (0..).zip(&self.0).filter_map(|(n, page)| Some((n * PAGE_WORDS, page.as_deref()?)));
+        pages
+            .flat_map(|(first, page)| (first..).zip(page.iter().copied()))
+            .filter(|(_, bits)| *bits != 0)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Row> {
@@ -164,5 +180,27 @@ impl Dirty {
 
     pub(super) fn has_passed(&self, mark: u64) -> bool {
         self.served >= mark || self.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn rows_far_apart_come_out_in_order_and_cost_a_page_for_each_cluster() {
+        let (mut rng, mut bits, mut rows) =
+            (fastrand::Rng::with_seed(0), Bits::default(), BTreeSet::new());
+        for _ in 0..5000 {
+            let row = [4090, 1_000_000][rng.usize(..2)] + rng.u32(..200);
+            match rng.u8(..3) {
+                0 => assert_eq!(bits.remove(row), rows.remove(&row)),
+                1 => assert_eq!(bits.contains(row), rows.contains(&row)),
+                _ => assert_eq!(bits.insert(row), rows.insert(row)),
+            }
+        }
+        assert!(bits.iter().eq(rows) && !bits.contains(500_000) && !bits.remove(2_000_000));
+        assert_eq!(bits.0.iter().flatten().count(), 3);
     }
 }

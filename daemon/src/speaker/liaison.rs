@@ -25,7 +25,7 @@ pub(super) const RESET_PAUSE: Duration = Duration::from_millis(100);
 pub(super) enum Call {
     /// The host has changed. [`Liaison::place`] may give another answer now.
     Host,
-    Send(Outgoing),
+    Send(Box<Outgoing>),
     /// End the session, and stay idle for this long.
     Pause(Down, Duration),
     /// The RIB has taken everything, so reading may go on.
@@ -33,7 +33,7 @@ pub(super) enum Call {
 }
 
 struct Established {
-    routes: mpsc::Receiver<Outgoing>,
+    routes: mpsc::Receiver<Box<Outgoing>>,
     over_limit: oneshot::Receiver<(Family, u32)>,
     link: Option<LinkId>,
 }
@@ -78,7 +78,6 @@ impl Liaison {
             host,
             unsent: VecDeque::new(),
             unsent_routes: 0,
-
             established: None,
             bfd: None,
             failures,

@@ -138,6 +138,6 @@ pub(super) fn hand_over(
         peering.address == from.ip() && (link.is_none() || peering.interface == link)
     });
     let Some(owner) = owner else { return Some(socket) };
-    owner.commands.try_send(Command::Accepted(socket, from)).ok();
+    owner.commands.try_send(Box::new(Command::Accepted(socket, from))).ok();
     None
 }

@@ -53,12 +53,13 @@ pub(crate) enum Command {
 pub(crate) struct Contact {
     pub(crate) neighbor: Arc<Neighbor>,
     pub(crate) status: SharedStatus,
-    commands: mpsc::Sender<Command>,
+    /// Boxed, because every channel has room for 32.
+    commands: mpsc::Sender<Box<Command>>,
 }
 
 impl Contact {
     pub(crate) async fn tell(&self, command: Command) {
-        self.commands.send(command).await.ok();
+        self.commands.send(Box::new(command)).await.ok();
     }
 }
 

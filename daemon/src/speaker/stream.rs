@@ -154,6 +154,15 @@ impl Stream {
         }
     }
 
+    /// Drops the input that has been decoded, and after a small read the buffer too.
+    pub(super) fn consume(&mut self, len: usize) {
+        let small = self.input.len() < READ_LEN / 4;
+        self.input.drain(..len);
+        if small {
+            self.input.shrink_to_fit();
+        }
+    }
+
     /// Writes what the socket takes, and says whether that was anything.
     pub(super) fn write(&mut self) -> io::Result<bool> {
         match self.socket.try_write(&self.output[self.written..]) {

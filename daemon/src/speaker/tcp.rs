@@ -46,7 +46,7 @@ impl TcpNeighbor {
         }
     }
 
-    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Box<Command>>) {
         self.follow_host();
         let farewell = loop {
             self.act();
@@ -54,7 +54,7 @@ impl TcpNeighbor {
             let wants_routes =
                 self.established.is_some() && self.streams.iter().flatten().all(Stream::is_drained);
             tokio::select! {
-                command = commands.recv() => match command {
+                command = commands.recv() => match command.map(|command| *command) {
                     Some(Command::Accepted(socket, from)) => self.accept(socket, from),
                     Some(Command::Configure(neighbor)) => {
                         self.liaison.neighbor = neighbor;
@@ -170,7 +170,7 @@ impl TcpNeighbor {
                 self.liaison.update(update);
             }
         }
-        stream.input.drain(..used);
+        stream.consume(used);
     }
 
     fn timeout(&mut self) {

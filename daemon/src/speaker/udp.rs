@@ -70,7 +70,7 @@ impl UdpNeighbor {
         })
     }
 
-    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Box<Command>>) {
         self.follow_host();
         let farewell = loop {
             if self.act() {
@@ -83,7 +83,7 @@ impl UdpNeighbor {
                 endpoint.socket.ready(Interest::READABLE | Interest::ERROR).await
             };
             tokio::select! {
-                command = commands.recv() => match command {
+                command = commands.recv() => match command.map(|command| *command) {
                     Some(Command::Accepted(..)) => self.liaison.failed("it connects by TCP: set the same `transport` on both sides".into()),
                     Some(Command::Configure(neighbor)) => {
                         self.session.set_keys(&neighbor.keys);

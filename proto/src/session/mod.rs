@@ -193,6 +193,10 @@ impl Session {
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action> {
+        if self.actions.is_empty() {
+            // The room of one burst of UPDATEs adds up over a thousand sessions.
+            self.actions.shrink_to_fit();
+        }
         self.actions.pop_front()
     }
 
