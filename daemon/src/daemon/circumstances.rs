@@ -59,6 +59,12 @@ pub(super) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
     global.filter(|ours| reached(ours.subnet)).map(|ours| ours.link).collect()
 }
 
+pub(super) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
+    let mut config = file.clone();
+    config.neighbors = neighbors;
+    config
+}
+
 impl Circumstances {
     /// Takes in a caller, or says why not.
     pub(super) fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
@@ -85,9 +91,7 @@ impl Circumstances {
     }
 
     pub(super) fn apply(&self, file: &Config, host: &Host) -> Config {
-        let mut config = file.clone();
-        config.neighbors = self.neighbors(file, host);
-        config
+        with_neighbors(file, self.neighbors(file, host))
     }
 
     pub(super) fn neighbors(&self, file: &Config, host: &Host) -> Vec<Arc<Neighbor>> {

@@ -1,7 +1,7 @@
 //! Neighbors that come and go: those on unnumbered links, and callers from a range.
 
 use super::Daemon;
-use super::circumstances::finder;
+use super::circumstances::{finder, with_neighbors};
 use crate::host::{Gateway, is_link_local};
 use anyhow::Context;
 use std::net::SocketAddr;
@@ -40,8 +40,9 @@ impl Daemon {
             .filter(|(id, link)| speaks(**id) && finder(&self.file, &link.name).is_some());
         self.advertiser.set_links(&unnumbered.map(|(&id, _)| id).collect::<Vec<_>>());
         self.circumstances.routers.retain(|link, _| host.links.contains_key(link));
-        if self.circumstances.neighbors(&self.file, &host) != self.config.borrow().neighbors {
-            self.apply(self.circumstances.apply(&self.file, &host)).await?;
+        let neighbors = self.circumstances.neighbors(&self.file, &host);
+        if neighbors != self.config.borrow().neighbors {
+            self.apply(with_neighbors(&self.file, neighbors)).await?;
         }
         Ok(())
     }

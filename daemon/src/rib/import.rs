@@ -37,7 +37,7 @@ impl Rib {
                 (guessed, guesses) = guesses.split_at(len as usize);
                 match step {
                     _ if self.peers.get(id).is_none() => return,
-                    Step::Withdraw => self.withdraw(id, these),
+                    Step::Withdraw => self.withdraw(id, these, guessed),
                     Step::Announce(attributes, next_hop) => {
                         self.announce(id, attributes, *next_hop, these, guessed)
                     }
@@ -48,9 +48,9 @@ impl Rib {
         }
     }
 
-    fn withdraw(&mut self, id: NeighborId, routes: &[Nlri]) {
-        for route in routes {
-            if let Some(row) = self.table.find(route.prefix) {
+    fn withdraw(&mut self, id: NeighborId, routes: &[Nlri], guesses: &[Guess]) {
+        for (route, &guess) in routes.iter().zip(guesses) {
+            if let Some(row) = self.table.confirm(&route.prefix, guess) {
                 self.set(row, Some((id, route.path_id)), None);
             }
         }

@@ -49,7 +49,7 @@ impl Table {
     }
 
     pub(super) fn find(&self, prefix: Prefix) -> Option<Row> {
-        self.index.find(self.hash(&prefix)).find(|&row| self[row].prefix == prefix)
+        self.confirm(&prefix, Guess { hash: self.hash(&prefix), row: None })
     }
 
     /// Where these prefixes most likely are, found without waiting for each in turn.
@@ -67,10 +67,14 @@ impl Table {
 
     /// The guess must be newer than the last sweep.
     #[inline]
-    pub(super) fn confirm_or_add(&mut self, prefix: &Prefix, Guess { hash, row }: Guess) -> Row {
+    pub(super) fn confirm(&self, prefix: &Prefix, Guess { hash, row }: Guess) -> Option<Row> {
         let is_right = |&row: &Row| self[row].prefix == *prefix;
-        let known = row.filter(is_right).or_else(|| self.index.find(hash).find(is_right));
-        known.unwrap_or_else(|| self.add(*prefix, hash))
+        row.filter(is_right).or_else(|| self.index.find(hash).find(is_right))
+    }
+
+    #[inline]
+    pub(super) fn confirm_or_add(&mut self, prefix: &Prefix, guess: Guess) -> Row {
+        self.confirm(prefix, guess).unwrap_or_else(|| self.add(*prefix, guess.hash))
     }
 
     fn add(&mut self, prefix: Prefix, hash: u32) -> Row {

@@ -28,8 +28,9 @@ fn fetch_lines(start: usize, len: usize) {
 }
 
 #[inline]
-#[allow(unused_variables)]
 fn fetch(address: usize) {
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
     // SAFETY: a hint reads and changes nothing, and never faults.
     #[cfg(target_arch = "x86_64")]
     unsafe {
