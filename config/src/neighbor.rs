@@ -14,7 +14,6 @@ use steadyd_proto::udp::Secret;
 use steadyd_proto::{Escaped, Family, PerFamily, Restart, bfd};
 use toml::de::DeValue;
 
-const DEFAULT_MAX_PREFIXES: u32 = 4_000_000;
 pub(crate) const LONGEST_TIMER: Duration = Duration::from_secs(65535);
 
 /// One neighbor, with its group's keys and the defaults filled in.
@@ -33,7 +32,7 @@ pub struct Neighbor {
     pub terms: Terms,
     /// What it is told.
     pub export: Export,
-    /// The most prefixes that it may send, accepted or not.
+    /// The most prefixes that it may offer at one time, accepted or not.
     pub max_prefixes: u32,
     /// How many are worth a warning.
     pub max_prefixes_warning: u32,
@@ -48,6 +47,9 @@ pub struct Neighbor {
 }
 
 impl Neighbor {
+    /// The `max-prefixes` of a neighbor that sets none.
+    pub const DEFAULT_MAX_PREFIXES: u32 = 4_000_000;
+
     /// Whether its AS is in the domain.
     pub fn is_member(&self) -> bool {
         self.peering.session.membership.is_some()
@@ -124,7 +126,7 @@ fn read<'a>(
         None => Kind::Unknown,
     };
     let (member, mut terms) = (kind.is_member(), terms::read(reader, table, kind, domain));
-    let (import, export) = terms::read_policies(reader, table, name, kind, foreign);
+    let (import, export) = terms::read_policies(reader, table, name, kind, domain, foreign);
     // Other software asks nobody for the member capability.
     terms.trusted |= foreign && member;
 
@@ -145,7 +147,8 @@ fn read<'a>(
     }
     read_session(reader, table, &mut session);
     let description = reader.get(table, "description", value::text).map(str::to_owned);
-    let max_prefixes = reader.integer(table, "max-prefixes").unwrap_or(DEFAULT_MAX_PREFIXES);
+    let max_prefixes =
+        reader.integer(table, "max-prefixes").unwrap_or(Neighbor::DEFAULT_MAX_PREFIXES);
     let warning = reader.integer(table, "max-prefixes-warning");
     if warning.is_some_and(|level| level > max_prefixes) {
         reader.refuse(table, "max-prefixes-warning", "this is above `max-prefixes`", "lower it");

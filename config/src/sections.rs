@@ -38,8 +38,10 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
     let id = reader.require(&router, "id", "\"192.0.2.1\"", value::parsed);
     let id = id.or(RouterId::new(1)).expect("1 is a router ID");
 
-    let mut kernel = read_kernel(&mut reader, &file);
-    let domain = crate::domain::read(&mut reader, &file, asn, id, &mut kernel);
+    let section = reader.section(&file, "kernel");
+    let mut kernel = read_kernel(&mut reader, &section);
+    let mut domain = crate::domain::read(&mut reader, &file, asn, id, &mut kernel);
+    domain.off_link_multipath = reader.flag(&section, "off-link-multipath").unwrap_or(false);
 
     let origination = read_origination(&mut reader, &file, &router);
     let mut addresses = reader.list(&router, "listen", value::address);
@@ -149,27 +151,25 @@ fn read_origination<'a>(
     }
 }
 
-fn read_kernel<'a>(reader: &mut Reader<'a>, file: &Table<'a>) -> Kernel {
-    let section = reader.section(file, "kernel");
+fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {
     let mut source = PerFamily::<Option<IpAddr>>::default();
-    for address in reader.list(&section, "source", value::address).into_iter().flatten() {
+    for address in reader.list(section, "source", value::address).into_iter().flatten() {
         if source[Family::of(address)].replace(address).is_some() {
-            reader.refuse(&section, "source", "two source addresses of one family", "keep one");
+            reader.refuse(section, "source", "two source addresses of one family", "keep one");
         }
     }
-    let table = reader.integer(&section, "table").unwrap_or(MAIN_TABLE);
+    let table = reader.integer(section, "table").unwrap_or(MAIN_TABLE);
     if table == 255 {
-        reader.refuse(&section, "table", "table 255 is the kernel's own", "the main table is 254");
+        reader.refuse(section, "table", "table 255 is the kernel's own", "the main table is 254");
     }
     let stale_times = Duration::ZERO..=Duration::from_secs(4095);
-    let stale_time =
-        reader.get(&section, "stale-time", |found| value::duration(found, stale_times));
+    let stale_time = reader.get(section, "stale-time", |found| value::duration(found, stale_times));
     Kernel {
-        install: reader.flag(&section, "install").unwrap_or(true),
-        max_paths: reader.integer(&section, "max-paths").unwrap_or(16),
+        install: reader.flag(section, "install").unwrap_or(true),
+        max_paths: reader.integer(section, "max-paths").unwrap_or(16),
         table,
-        metric: reader.integer(&section, "metric").unwrap_or(20),
-        protocol: reader.integer(&section, "protocol").unwrap_or(179),
+        metric: reader.integer(section, "metric").unwrap_or(20),
+        protocol: reader.integer(section, "protocol").unwrap_or(179),
         source,
         classes: Vec::new(),
         stale_time: stale_time.unwrap_or(Duration::from_secs(120)),

@@ -3,7 +3,7 @@
 use crate::reader::{Reader, Table};
 use crate::value;
 use steadyd_policy::algebra::{Algebra, Metric};
-use steadyd_policy::{Domain, Error, Export, Import, Order, Policy, Terms};
+use steadyd_policy::{Domain, EdgeKind, Error, Export, Import, Order, Policy, Terms};
 use steadyd_proto::Role;
 use toml::de::DeValue;
 
@@ -114,8 +114,25 @@ fn read_link<'a>(
                 Ok(weight)
             }
         });
+        let edges: &[EdgeKind] = match kind {
+            Kind::Interior => &[EdgeKind::Interior],
+            Kind::Member if may_be_interior(table) => &[EdgeKind::Interior, EdgeKind::Exterior],
+            _ => &[EdgeKind::Exterior],
+        };
+        let copied = edges.iter().all(|&edge| domain.order().copies(metric, edge));
+        // Inside one AS the key `local` is an error.
+        let refused = metric == Metric::Local && kind == Kind::Interior;
+        if copied && !refused && kind != Kind::Unknown && table.get(metric.name()).is_some() {
+            let cause = format!(
+                "this has no effect: under {} the link leaves `{}` as it is",
+                domain.order(),
+                metric.name()
+            );
+            reader.warn(Error::new(table.span_of(metric.name()), cause));
+        }
         let guessed = matches!(metric, Metric::Delay | Metric::Bandwidth | Metric::Reliability);
         if guessed
+            && !copied
             && kind.is_member()
             && domain.compares(metric)
             && table.get(metric.name()).is_none()
@@ -129,11 +146,16 @@ fn read_link<'a>(
     }
 }
 
+fn may_be_interior(neighbor: &Table<'_>) -> bool {
+    neighbor.get("asn").is_some_and(|asn| asn.get_ref().as_str() == Some("domain"))
+}
+
 pub(crate) fn read_policies<'a>(
     reader: &mut Reader<'a>,
     table: &Table<'a>,
     name: &str,
     kind: Kind,
+    domain: &Domain,
     foreign: bool,
 ) -> (Import, Export) {
     let owner = format!("neighbor `{name}`");
@@ -150,6 +172,16 @@ pub(crate) fn read_policies<'a>(
         {
             let error = Error::new(span, "`set-local` is allowed only on import from another AS");
             reader.error(error.help("elsewhere nothing that outranks it has just got worse"));
+        } else if let Some(span) =
+            import.sets_local().filter(|_| !domain.order().allows_set_local())
+        {
+            let cause = format!(
+                "under {} `set-local` could make a member's route better, and routers might never settle",
+                domain.order()
+            );
+            reader.error(Error::new(span, cause).help(
+                "set it where the route enters the domain; or put `local` after something that every link makes worse, as in lex(pref, hops, local)",
+            ));
         }
         return (Import::Member(import), Export::Member(export));
     }

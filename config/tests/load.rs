@@ -250,3 +250,35 @@ fn policy_tests_pass_or_fail_at_the_key_that_is_wrong() {
         );
     }
 }
+
+#[test]
+fn set_local_between_members_must_fit_the_proof_of_the_order() {
+    let with = |order: &str, asn: &str| {
+        format!(
+            "{ROUTER}order = '{order}'\n[neighbor.a]\naddress = '10.0.0.1'\nasn = {asn}\nexport = 'accept'\nimport = 'if path-length > 2 {{ reject }}; set-local 200; accept'"
+        )
+    };
+    for order in ["lex(copy(local), hops)", "copy(local)", "pareto(distance, copy(local))"] {
+        for member in ["65002", "'domain'"] {
+            let found = errors(&with(order, member));
+            assert!(
+                matches!(&found[..], [only] if only.contains("might never settle")),
+                "{found:?}"
+            );
+        }
+        assert!(Config::parse("r.toml", &with(order, "7")).is_ok());
+    }
+    assert!(Config::parse("r.toml", &with("lex(hops, copy(local))", "65002")).is_ok());
+}
+
+#[test]
+fn a_link_weight_that_the_order_ignores_gets_a_warning_and_is_not_missed() {
+    let warnings = |asn: u32, keys: &str| {
+        let text = format!(
+            "{ROUTER}order = 'scoped(delay, distance)'\n[neighbor.a]\naddress = '10.0.0.1'\nasn = {asn}\n{keys}"
+        );
+        Config::parse("r.toml", &text).unwrap().warnings.lines().collect::<String>()
+    };
+    assert!(warnings(65001, "delay = 5").contains("leaves `delay` as it is"));
+    assert_eq!(warnings(65001, "") + &warnings(65002, "delay = 5"), "");
+}

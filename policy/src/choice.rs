@@ -4,7 +4,7 @@
 //! makes the winner depend on history. Here choice is a total order on what routes are.
 
 use crate::order::Field;
-use crate::{Domain, Rank, Route};
+use crate::{Domain, Rank, Reach, Route};
 use smallvec::SmallVec;
 use std::{cmp::Ordering, net::IpAddr};
 use steadyd_proto::RouterId;
@@ -36,7 +36,8 @@ pub struct Contender<'a> {
 pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
     // 1. Our own route wins.
     (a.source.is_some().cmp(&b.source.is_some()))
-        // 2. The domain's order, ORIGIN, MED, interior hops. Routes that tie here share traffic.
+        // 2. The domain's order, ORIGIN, MED, interior hops, and the kernel's metric to the next hop.
+        //    Routes that tie here can share traffic.
         .then_with(|| a.rank.cmp(b.rank))
         // 3. The smaller path, number by number.
         .then_with(|| a.route.attributes.path.cmp(&b.route.attributes.path))
@@ -69,27 +70,44 @@ impl Domain {
     }
 
     /// The routes that packets take: those that tie with the best, or for a class with its pick
-    /// among the routes kept. None if the best is our own.
+    /// among the routes kept. None if the best is our own. A route through an off-link member is
+    /// used alone or not at all: see [`Domain::may_share`].
     pub fn forwarding<'a>(
         &self,
         sorted: impl Iterator<Item = Contender<'a>> + Clone,
         class: Option<usize>,
     ) -> Places {
         let pick = match class.and_then(|class| self.classes.get(class)) {
-            None => sorted.clone().next(),
+            None => sorted.clone().enumerate().next(),
             Some(class) => {
                 let kept = self.kept(sorted.clone());
                 let kept = sorted.clone().enumerate().filter(|(at, _)| kept.contains(at));
-                kept.map(|(_, contender)| contender)
-                    .min_by_key(|contender| class.order.rank(contender.route))
+                kept.min_by_key(|(_, contender)| class.order.rank(contender.route))
             }
         };
-        let Some(pick) = pick.filter(|pick| pick.source.is_some()) else { return Places::new() };
+        let Some((place, pick)) = pick.filter(|(_, pick)| pick.source.is_some()) else {
+            return Places::new();
+        };
+        if !self.may_share(pick) {
+            return Places::from_elem(place, 1);
+        }
         sorted
             .enumerate()
-            .filter(|(_, other)| self.order.ties(other.rank, pick.rank))
+            .filter(|&(_, other)| self.order.ties(other.rank, pick.rank) && self.may_share(other))
             .map(|(at, _)| at)
             .collect()
+    }
+
+    /// Whether a route may share traffic with those that it ties with.
+    ///
+    /// The routers on the way to an off-link member forward by their own choice. FRR and BIRD give
+    /// all their kernel routes one metric, so a tie does not show that two members are equally far,
+    /// and two routers could each send packets for the far one through the other.
+    #[inline]
+    pub fn may_share(&self, contender: Contender<'_>) -> bool {
+        contender.rank.reach() == Reach::OnLink
+            || !contender.route.from_member
+            || self.off_link_multipath
     }
 
     /// The step of [`compare`] at which `loser` lost to `winner`, in words.
@@ -112,6 +130,9 @@ impl Domain {
                 show(field, loser.route).1,
                 show(field, winner.route).1
             ),
+            None if loser.rank.reach() != winner.rank.reach() => {
+                format!("a next hop {} against one {}", loser.rank.reach(), winner.rank.reach())
+            }
             None if a != b => format!("the greater path, {a} against {b}"),
             None if ours.0.id != theirs.0.id => {
                 format!("the greater router ID, {} against {}", ours.0.id, theirs.0.id)

@@ -37,6 +37,9 @@ pub struct Domain {
     pub asns: AsnSet,
     /// The most routes of a minimal set that are kept and advertised.
     pub max_routes: u8,
+    /// Whether tied routes through different off-link members share traffic. That is free of loops
+    /// only if the kernel's metrics are true distances.
+    pub off_link_multipath: bool,
     /// Sorted by name.
     pub classes: Vec<Class>,
     pub(crate) order: Order,
@@ -54,6 +57,7 @@ impl Domain {
             id,
             asns,
             max_routes: if order.is_partial() { 4 } else { 1 },
+            off_link_multipath: false,
             classes: Vec::new(),
             order,
             compared,

@@ -120,6 +120,7 @@ impl Import {
         }
         let mut route = Route::learned(received.clone());
         if !outside {
+            route.from_member = true;
             route.pref = received
                 .local_pref
                 .map(Pref)
@@ -138,10 +139,14 @@ impl Import {
         }
         cross_link(&mut route, domain, terms, kind)?;
         let route = match self {
-            Import::Member(policy) if kind == EdgeKind::Interior => {
+            Import::Member(policy)
+                if kind == EdgeKind::Exterior && domain.order.allows_set_local() =>
+            {
+                policy.run(route, path.first(), probe)
+            }
+            Import::Member(policy) => {
                 keeping_local(route, |route| policy.run(route, path.first(), probe))
             }
-            Import::Member(policy) => policy.run(route, path.first(), probe),
             Import::Outside(policy) => {
                 policy.as_ref().ok_or(Reject::NoPolicy)?.run(route, path.first(), probe)
             }
@@ -227,7 +232,8 @@ fn cross_link(
     Ok(())
 }
 
-/// `set-local` is safe only where the AS path has just grown. Elsewhere it can only lower.
+/// `set-local` is safe only where something that outranks `local` has just got worse. Elsewhere it
+/// can only lower.
 fn keeping_local(
     route: Route,
     policy: impl FnOnce(Route) -> Result<Route, Reject>,

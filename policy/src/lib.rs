@@ -19,8 +19,8 @@ pub use domain::{Class, Domain};
 pub use edge::{Audience, Export, Import, Terms, originate};
 pub use language::{
     BetweenMembers, Entering, Error, Leaving, Library, Memo, Originating, Place, Policy,
-    PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, nearest,
+    PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, keywords, nearest,
 };
-pub use order::{ClassOrder, EdgeKind, Order, Rank};
+pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};
 pub use reject::{Reject, RejectKind};
 pub use route::{Pref, Route};

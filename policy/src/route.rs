@@ -31,12 +31,13 @@ pub struct Route {
     /// Shared with what the neighbor sent, until a policy changes them.
     pub attributes: Arc<Attributes>,
     pub(crate) provenance: Provenance,
+    pub(crate) from_member: bool,
 }
 
 impl Route {
     /// A route as it enters the domain at this router.
     pub fn entering(attributes: Arc<Attributes>) -> Route {
-        Route { pref: Pref::DEFAULT, attributes, provenance: Provenance::Own }
+        Route { pref: Pref::DEFAULT, attributes, provenance: Provenance::Own, from_member: false }
     }
 
     /// A route that a neighbor has sent.

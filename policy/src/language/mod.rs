@@ -11,7 +11,7 @@ mod syntax;
 mod tests;
 
 pub use compile::Library;
-pub use parse::is_keyword;
+pub use parse::{is_keyword, keywords};
 pub use pattern::add_community;
 pub use prefix_set::{PrefixRange, PrefixSet};
 pub use program::{Memo, Policy, Probe, Step};

@@ -68,6 +68,11 @@ const COMPARISONS: &[(&str, &[Ordering])] = &[
     ("=", &[Equal]),
 ];
 
+/// Every word that starts a statement or a condition.
+pub fn keywords() -> impl Iterator<Item = &'static str> {
+    STATEMENTS.iter().chain(TESTS).copied()
+}
+
 /// Whether a policy of this name could never be called, because the word starts a statement.
 pub fn is_keyword(name: &str) -> bool {
     STATEMENTS.contains(&name)

@@ -10,7 +10,7 @@ pub use class::ClassOrder;
 pub use expression::EdgeKind;
 pub(crate) use expression::Effect;
 pub(crate) use rank::Field;
-pub use rank::Rank;
+pub use rank::{Rank, Reach};
 
 use crate::Route;
 use crate::algebra::{Algebra, Metric, Properties};
@@ -39,6 +39,7 @@ pub struct Order {
     /// The fields in which routes must agree to share traffic.
     tie: Rank,
     is_partial: bool,
+    allows_set_local: bool,
 }
 
 impl Default for Order {
@@ -86,7 +87,18 @@ impl Order {
         );
         let tie = layout
             .mask(|field| field != Field::Metric(Metric::Hops) || metrics.contains(&Metric::Hops));
-        Order { is_partial: expression.is_partial(), expression, effects, layout, tie }
+        let with_free_local = expression.properties(&|metric| match metric {
+            Metric::Local => Effect::Replace,
+            _ => effects[EdgeKind::Exterior as usize][metric as usize],
+        });
+        Order {
+            is_partial: expression.is_partial(),
+            allows_set_local: with_free_local.strictly_increasing,
+            expression,
+            effects,
+            layout,
+            tie,
+        }
     }
 
     /// The metrics that it compares, left to right.
@@ -111,6 +123,17 @@ impl Order {
         KINDS.into_iter().all(|kind| self.properties(kind).distributive)
     }
 
+    /// Whether a policy may raise `local` on import from a member in another AS. It may if the order
+    /// stays strictly increasing whatever that edge makes of `local`.
+    pub fn allows_set_local(&self) -> bool {
+        self.allows_set_local
+    }
+
+    /// Whether an edge of this kind leaves the metric as it is, whatever the link's weight.
+    pub fn copies(&self, metric: Metric, kind: EdgeKind) -> bool {
+        self.effect(metric, kind) == Effect::Copy
+    }
+
     pub(crate) fn effect(&self, metric: Metric, kind: EdgeKind) -> Effect {
         self.effects[kind as usize][metric as usize]
     }
@@ -125,7 +148,8 @@ impl Order {
         self.layout.rank(route)
     }
 
-    /// Whether routes of these ranks may share traffic.
+    /// Whether routes of these ranks are equally good. [`Domain::forwarding`](crate::Domain::forwarding)
+    /// says which of them share traffic.
     #[inline]
     pub fn ties(&self, a: &Rank, b: &Rank) -> bool {
         a.agrees(b, &self.tie)

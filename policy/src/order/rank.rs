@@ -3,9 +3,35 @@
 use crate::Route;
 use crate::algebra::Metric;
 
-/// Less is better. From the top bit down: the order's metrics, ORIGIN, MED, interior hops.
+/// Less is better. From the top bit down: the order's metrics, ORIGIN, MED, interior hops, and in
+/// the last word the [`Reach`] of the next hop.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Rank([u32; 7]);
+pub struct Rank([u32; 8]);
+
+const REACH_WORD: usize = 7;
+
+/// How the kernel reaches a route's next hop. Less is nearer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Reach {
+    /// The next hop is on one of our links.
+    #[default]
+    OnLink,
+    /// Through another router, by a kernel route of this metric.
+    Routed(u32),
+    /// No kernel route leads there. Only a router that installs nothing can choose such a route.
+    Unresolved,
+}
+
+impl std::fmt::Display for Reach {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Reach::OnLink => f.write_str("on a link"),
+            Reach::Routed(metric) => write!(f, "at kernel metric {metric}"),
+            Reach::Unresolved => f.write_str("without a kernel route"),
+        }
+    }
+}
 
 /// One step of the comparison of two ranks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,7 +65,7 @@ impl Field {
     }
 }
 
-/// Where each field lies. All eight metrics and the other three fields fill a rank exactly.
+/// Where each field lies. All eight metrics and the other three fields fill seven words exactly.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Layout(Vec<Field>);
 
@@ -67,7 +93,7 @@ impl Layout {
             words[at as usize / 32 + 1] |= shifted as u32;
             at += field.bits();
         }
-        Rank(std::array::from_fn(|word| words[word]))
+        Rank(words)
     }
 
     #[inline]
@@ -75,12 +101,37 @@ impl Layout {
         self.pack(|field| field.cost(route))
     }
 
+    /// The bits of the wanted fields, and those of the reach.
     pub(super) fn mask(&self, wanted: impl Fn(Field) -> bool) -> Rank {
         self.pack(|field| if wanted(field) { u32::MAX >> (32 - field.bits()) } else { 0 })
+            .with_reach(Reach::Unresolved)
     }
 }
 
 impl Rank {
+    /// The rank of the same route with a next hop that is reached in this way (RFC 4271, 9.1.2.2 e).
+    /// The three highest kernel metrics count as equal.
+    #[inline]
+    #[must_use]
+    pub fn with_reach(mut self, reach: Reach) -> Rank {
+        self.0[REACH_WORD] = match reach {
+            Reach::OnLink => 0,
+            Reach::Routed(metric) => metric.min(u32::MAX - 2) + 1,
+            Reach::Unresolved => u32::MAX,
+        };
+        self
+    }
+
+    /// How the route's next hop is reached.
+    #[inline]
+    pub fn reach(&self) -> Reach {
+        match self.0[REACH_WORD] {
+            0 => Reach::OnLink,
+            u32::MAX => Reach::Unresolved,
+            word => Reach::Routed(word - 1),
+        }
+    }
+
     /// Whether two ranks are equal in the fields of a mask.
     #[inline]
     pub(super) fn agrees(&self, other: &Rank, mask: &Rank) -> bool {

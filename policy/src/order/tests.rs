@@ -85,3 +85,40 @@ fn ranks_of_every_metric_at_once_compare_as_the_order_does() {
         assert_eq!(Some(order.rank(a).cmp(&order.rank(b))), order.compare(a, b));
     }
 }
+
+#[test]
+fn set_local_is_allowed_only_behind_something_that_every_link_makes_worse() {
+    for text in
+        ["lex(pref, hops)", "lex(hops, local)", "lex(delay, copy(local))", "scoped(hops, local)"]
+    {
+        assert!(order(text).allows_set_local(), "{text}");
+    }
+    for text in [
+        "lex(copy(local), hops)",
+        "copy(local)",
+        "lex(pref, copy(local))",
+        "pareto(delay, copy(local))",
+        "scoped(lex(copy(local), hops), distance)",
+    ] {
+        assert!(!order(text).allows_set_local(), "{text}");
+    }
+}
+
+#[test]
+fn the_reach_of_the_next_hop_breaks_only_the_ties_of_every_other_field() {
+    let order = order("lex(relation, reliability, pref, bandwidth, hops, delay, local, distance)");
+    let near = Route::entering(Default::default());
+    let mut worse = near.clone();
+    worse.edit().edit_extras(|extras| extras.originator = Some(1));
+    let reaches = [
+        Reach::OnLink,
+        Reach::Routed(0),
+        Reach::Routed(20),
+        Reach::Routed(u32::MAX),
+        Reach::Unresolved,
+    ];
+    let ranks = reaches.map(|reach| order.rank(&near).with_reach(reach));
+    assert!(ranks.windows(2).all(|pair| pair[0] < pair[1] && !order.ties(&pair[0], &pair[1])));
+    assert!(ranks[4] < order.rank(&worse));
+    assert_eq!(ranks[2].reach(), Reach::Routed(20));
+}
