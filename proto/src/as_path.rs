@@ -195,6 +195,26 @@ impl FromIterator<Asn> for AsPath {
     }
 }
 
+impl AsPath {
+    /// The path of these steps, nearest first. AS 0 and empty sets are left out.
+    pub fn from_hops<'a>(hops: impl IntoIterator<Item = Hop<'a>>) -> AsPath {
+        let mut path = AsPath::default();
+        for hop in hops {
+            match hop {
+                Hop::As(0) => {}
+                Hop::As(_) => path.push(hop),
+                Hop::Set(numbers) => {
+                    let members: Vec<u32> = numbers.iter().copied().filter(|&n| n != 0).collect();
+                    if !members.is_empty() {
+                        path.push(Hop::Set(&members));
+                    }
+                }
+            }
+        }
+        path
+    }
+}
+
 /// `65001 65002 {65003,65004}`: the text that path patterns match.
 impl fmt::Display for AsPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,11 +1,12 @@
 //! The exchange of Sync datagrams within one session: what to send when.
 
+use super::datagram::{HEADER_LEN, MAC_LEN};
 use super::digest::Range;
 use super::frame::{self, Frame, Report};
 use super::receiver::Receiver;
-use super::recovery::Recovery;
+use super::recovery::{Purpose, Recovery};
 use super::sender::Sender;
-use super::{Counts, Event, Refused};
+use super::{Counts, Event, Refused, Settings};
 use crate::Update;
 use crate::session::Agreement;
 use std::collections::VecDeque;
@@ -19,13 +20,16 @@ const URGENT_HELLOS: u32 = 100;
 const QUICK_PROBES: u32 = 8;
 /// The pause that each route of a summary earns, so that queries cannot take up our time.
 const SUMMARY_COST: Duration = Duration::from_nanos(200);
+/// What a datagram adds to its body.
+const ENVELOPE_LEN: usize = HEADER_LEN + MAC_LEN;
 
 pub(super) struct Channel {
     pub(super) agreement: Agreement,
     pub(super) sender: Sender,
     pub(super) receiver: Receiver,
     pub(super) recovery: Recovery,
-    room: usize,
+    /// Set while every Sync is padded, until one shows that the path carries the least size.
+    pub(super) on_trial: bool,
     their_window: u16,
     /// When the neighbor was last heard, and when it last showed that it hears us.
     pub(super) heard: Instant,
@@ -44,14 +48,18 @@ pub(super) struct Channel {
 }
 
 impl Channel {
-    /// `room` is what a datagram leaves for frames.
-    pub(super) fn new(agreement: Agreement, room: usize, now: Instant) -> Channel {
+    pub(super) fn new(
+        agreement: Agreement,
+        max_datagram: usize,
+        on_trial: bool,
+        now: Instant,
+    ) -> Channel {
         Channel {
-            sender: Sender::new(agreement.encoding, room),
+            sender: Sender::new(agreement.encoding),
             agreement,
             receiver: Receiver::default(),
-            recovery: Recovery::new(),
-            room,
+            recovery: Recovery::new(max_datagram),
+            on_trial,
             their_window: 0,
             heard: now,
             answered: now,
@@ -91,6 +99,10 @@ impl Channel {
         }
         self.heard = now;
         self.owes_report |= report.wants_ack;
+        self.on_trial &= report.largest == 0;
+        if self.on_trial {
+            return Ok(());
+        }
         let (progress, lost) = self.recovery.acknowledged(&report, &mut self.sender, now);
         counts.lost += lost;
         if progress {
@@ -143,7 +155,9 @@ impl Channel {
         let soon = asked + (hold / URGENT_HELLOS).max(Duration::from_millis(1));
         let urgent = if shut_out { soon } else { soon.max(self.answered + 2 * hold / HELLOS) };
         let hello = urgent.min(asked + hold / HELLOS);
-        let waiting = self.recovery.in_flight() > 0 || self.receiver.largest() == 0;
+        let waiting = self.recovery.in_flight() > 0
+            || self.recovery.path.is_probing()
+            || self.receiver.largest() == 0;
         let patience =
             self.recovery.patience() * (1 << self.probes.saturating_sub(QUICK_PROBES).min(10));
         if waiting { hello.min(asked + patience) } else { hello }
@@ -155,17 +169,27 @@ impl Channel {
 
     /// When there will next be something to send.
     pub(super) fn poll_timeout(&self, now: Instant) -> Instant {
-        let others =
-            [self.routes_due(now), self.query_due(), self.query.map(|_| self.next_summary)];
+        let others = [
+            self.routes_due(now),
+            self.query_due(),
+            self.query.map(|_| self.next_summary),
+            self.recovery.path.probe_due(now),
+        ];
         others.into_iter().flatten().fold(self.probe_due(now), Instant::min)
     }
 
     /// The body of the next Sync datagram, if one is due.
     pub(super) fn poll_transmit(&mut self, window: u16, now: Instant) -> Option<Vec<u8>> {
-        let (number, floor, mut frames) = (self.recovery.next(), self.recovery.floor(), Vec::new());
+        let number = self.recovery.next();
+        let floor = self.recovery.floor();
+        let room = self.recovery.path.size() - ENVELOPE_LEN - frame::MAX_REPORT_LEN;
+        let mut frames = Vec::new();
         let mut cargo = Vec::new();
-        let mut wants_ack = self.probe_due(now) <= now;
-        if let Some(range) = self.query.take_if(|_| now >= self.next_summary) {
+        let size_probe = self.recovery.path.take_probe(now);
+        let mut wants_ack = size_probe.is_some() || self.probe_due(now) <= now;
+        if size_probe.is_some() {
+            // A probe that may well be lost carries nothing of value.
+        } else if let Some(range) = self.query.take_if(|_| now >= self.next_summary) {
             let (summary, count) = self.receiver.summarise(range);
             self.next_summary = now + SUMMARY_COST * count as u32;
             frame::put_summary(&mut frames, range, &summary);
@@ -174,13 +198,13 @@ impl Channel {
                 now + self.recovery.patience().max(self.agreement.hold_time / URGENT_HELLOS);
             frame::put_query(&mut frames, range);
         } else {
-            frames.reserve(self.room * usize::from(self.sender.has_work()));
+            frames.reserve(room * usize::from(self.sender.has_work()));
             while frames.is_empty() && self.routes_due(now).is_some_and(|due| due <= now) {
-                cargo = self.sender.fill(number, &mut frames);
+                cargo = self.sender.fill(number, room, &mut frames);
             }
         }
         if !cargo.is_empty() {
-            let share = frames.len() as f64 / self.room as f64;
+            let share = frames.len() as f64 / room as f64;
             self.recovery.congestion.sent(share, self.recovery.round_trip(), now);
             wants_ack = true;
         } else if self.sender.has_work() {
@@ -194,16 +218,28 @@ impl Channel {
         {
             return None;
         }
-        if wants_ack {
+        // A probe neither pays the report that we owe nor stands in for a hello.
+        if size_probe.is_none() {
+            self.owes_report = false;
+            self.reported_complete = complete;
+        }
+        if wants_ack && size_probe.is_none() {
             self.asked = Some(now);
             self.probes += u32::from(cargo.is_empty());
         }
-        (self.owes_report, self.reported_complete) = (false, complete);
-        self.recovery.sent(cargo, wants_ack, now);
         let mut body = Vec::with_capacity(frame::MAX_REPORT_LEN + frames.len());
         Report { number, floor, wants_ack, complete, window, ..self.receiver.report(now) }
             .encode(&mut body);
         body.extend(frames);
+        if let Some(len) = size_probe.or(self.on_trial.then_some(Settings::MIN_DATAGRAM)) {
+            frame::pad(&mut body, len - ENVELOPE_LEN);
+        }
+        let purpose = match size_probe {
+            Some(_) => Purpose::SizeProbe,
+            None if cargo.is_empty() => Purpose::Hello,
+            None => Purpose::Routes(cargo),
+        };
+        self.recovery.sent(wants_ack.then_some(purpose), ENVELOPE_LEN + body.len(), now);
         Some(body)
     }
 }

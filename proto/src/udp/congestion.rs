@@ -4,6 +4,10 @@
 //! quickest round trip of a round is late. A shallow one, or a policer, only drops them, as a noisy
 //! link does too. The difference is that its loss falls when we slow down. So on new loss we do,
 //! and if the loss stays we take it as the link's own, and carry on at the old speed.
+//!
+//! Late means later than a datagram that travels alone. So if the path itself gets slower, hellos
+//! show that. If it happens during a transfer, slowing down does not cure the delay; then we let
+//! the path run empty once, and measure.
 
 use std::time::{Duration, Instant};
 
@@ -13,8 +17,8 @@ const WINDOWS: std::ops::RangeInclusive<f64> = 0.001..=2048.0;
 /// Timers are no finer than this, so a quicker link is paced as if it took this long.
 const TICK: Duration = Duration::from_millis(1);
 const QUEUE_TARGET: Duration = Duration::from_millis(15);
-/// The quickest round trip is measured anew this often, in case the path has changed.
-const BASE_LIFETIME: Duration = Duration::from_secs(30);
+/// The path counts as quicker only after so many quicker round trips, or jitter would pass for a queue.
+const LONE_SAMPLES: usize = 4;
 /// Fewer datagrams say too little about a rate of loss.
 const ROUND_SIZE: u32 = 32;
 const BACK_OFF: f64 = 0.7;
@@ -30,7 +34,14 @@ pub(super) struct Congestion {
     noise: f64,
     /// The window and the loss before we last slowed down for loss.
     trial: Option<(f64, f64)>,
-    base: Option<(Duration, Instant)>,
+    /// The round trip without a queue of ours.
+    base: Duration,
+    /// The last round trips of datagrams that travelled alone, the newest first.
+    lone: [Duration; LONE_SAMPLES],
+    /// The window before we began to slow down for delay, while that delay lasts.
+    delayed: Option<f64>,
+    /// Whether the path is to run empty.
+    draining: bool,
     round: Round,
     next_send: Option<Instant>,
 }
@@ -53,7 +64,10 @@ impl Congestion {
             slow_start: true,
             noise: 0.0,
             trial: None,
-            base: None,
+            base: Duration::ZERO,
+            lone: [Duration::ZERO; LONE_SAMPLES],
+            delayed: None,
+            draining: false,
             round: Round::default(),
             next_send: None,
         }
@@ -61,7 +75,7 @@ impl Congestion {
 
     /// Lost datagrams count as on their way until they are noticed, hence the margin.
     pub(super) fn max_in_flight(&self) -> usize {
-        (self.window * 1.5).max(4.0) as usize
+        if self.draining { 1 } else { (self.window * 1.5).max(4.0) as usize }
     }
 
     pub(super) fn next_send(&self) -> Option<Instant> {
@@ -81,9 +95,43 @@ impl Congestion {
             Some(self.next_send.map_or(earliest, |at| at.max(earliest)) + gap.mul_f64(share));
     }
 
-    pub(super) fn measured(&mut self, number: u64, round_trip: Duration, now: Instant) {
-        if self.base.is_none_or(|(base, at)| round_trip <= base || now - at > BASE_LIFETIME) {
-            self.base = Some((round_trip, now));
+    /// A round trip longer than this has met a queue of ours.
+    fn target(&self) -> Duration {
+        self.base + QUEUE_TARGET.max(self.base / 4)
+    }
+
+    /// Datagrams that were given up have arrived after all, so slowing down for them was a mistake.
+    pub(super) fn undo_back_off(&mut self, next: u64) {
+        if let Some((window, _)) = self.trial.take() {
+            self.window = window;
+        }
+        self.discard_round(next);
+    }
+
+    /// What has become of the datagrams before `next` says nothing about a queue.
+    pub(super) fn discard_round(&mut self, next: u64) {
+        self.round = Round { first: next, ..Round::default() };
+    }
+
+    /// `next` is the number of the next datagram.
+    pub(super) fn measured(&mut self, number: u64, round_trip: Duration, alone: bool, next: u64) {
+        if alone {
+            let path_is_slower = round_trip > self.target();
+            self.lone.rotate_right(1);
+            self.lone[0] = round_trip;
+            let slowest = self.lone.into_iter().max().unwrap_or_default();
+            self.base = if path_is_slower || self.base.is_zero() {
+                round_trip
+            } else {
+                self.base.min(slowest)
+            };
+            self.draining = false;
+            if let Some(window) = self.delayed.take().filter(|_| path_is_slower) {
+                self.window = window;
+                self.discard_round(next);
+            }
+            // A longer path holds more.
+            self.slow_start |= path_is_slower;
         }
         if number >= self.round.first {
             self.round.quickest =
@@ -100,8 +148,7 @@ impl Congestion {
     /// Ends the round if it has told enough. `next` is the number of the next datagram.
     pub(super) fn review(&mut self, next: u64) {
         let count = self.round.arrived + self.round.lost;
-        let base = self.base.map_or(Duration::ZERO, |(base, _)| base);
-        let target = base + QUEUE_TARGET.max(base / 4);
+        let target = self.target();
         let queued = self.round.quickest.filter(|&quickest| quickest > target);
         // Delay, or a round without any loss, is plain from a few datagrams.
         let plain = queued.is_some() || self.round.lost == 0 && self.trial.is_none();
@@ -112,6 +159,8 @@ impl Congestion {
         // Twice the deviation of so few tries.
         let margin = 0.02 + 2.0 * (self.noise * (1.0 - self.noise) / f64::from(count)).sqrt();
         let trial = self.trial.take();
+        self.draining = queued.is_some() && self.delayed.is_some();
+        self.delayed = queued.map(|_| self.delayed.unwrap_or(self.window));
         if let Some(quickest) = queued {
             self.slow_start = false;
             self.window *= target.div_duration_f64(quickest).clamp(0.5, 0.9);

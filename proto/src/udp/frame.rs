@@ -12,6 +12,8 @@ const REFERENCE: u8 = 3;
 const QUERY: u8 = 4;
 const SUMS: u8 = 5;
 const LIST: u8 = 6;
+/// Skipped, like every unknown type.
+const PADDING: u8 = 7;
 
 const WANTS_ACK: u8 = 1;
 const COMPLETE: u8 = 2;
@@ -258,6 +260,13 @@ pub(super) fn put_reference(out: &mut Vec<u8>, slot: usize, tag: Tag, routes: &[
         out.extend(tag.to_be_bytes());
         routes.iter().for_each(|&key| put_key(out, key));
     });
+}
+
+/// Lengthens a body to `len`, unless that leaves no room for a frame.
+pub(super) fn pad(body: &mut Vec<u8>, len: usize) {
+    if body.len() + FRAME_HEADER_LEN <= len {
+        put(body, PADDING, |body| body.resize(len, 0));
+    }
 }
 
 pub(super) fn put_query(out: &mut Vec<u8>, range: Range) {

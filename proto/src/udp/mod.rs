@@ -8,6 +8,7 @@ mod congestion;
 mod datagram;
 mod digest;
 mod frame;
+mod path;
 mod receiver;
 mod recovery;
 mod sender;
@@ -119,6 +120,8 @@ pub struct Session {
     /// When to send the next Init or Open, and the wait after that.
     retry: (Option<Instant>, Duration),
     window: u16,
+    /// The last session ended because no routes got through. The next must show that they can.
+    path_in_doubt: bool,
     ready: VecDeque<Vec<u8>>,
     events: VecDeque<Event>,
     counts: Counts,
@@ -142,6 +145,7 @@ impl Session {
             idle: Some(None),
             retry: (None, FIRST_RETRY),
             window: 64,
+            path_in_doubt: false,
             ready: VecDeque::new(),
             events: VecDeque::new(),
             counts: Counts::default(),
@@ -188,6 +192,11 @@ impl Session {
     /// The smoothed time of a round trip.
     pub fn round_trip(&self) -> Option<Duration> {
         self.link.as_ref().map(|link| link.channel.recovery.round_trip())
+    }
+
+    /// The longest datagram that the path was found to carry, if that is less than the configured one.
+    pub fn path_limit(&self) -> Option<usize> {
+        self.link.as_ref()?.channel.recovery.path.limit()
     }
 
     /// How many routes the neighbor has announced, usable or not.
@@ -316,7 +325,8 @@ impl Session {
                     &mut self.counts,
                     now,
                 )?;
-                if !std::mem::replace(&mut link.established, true) {
+                if !link.channel.on_trial && !std::mem::replace(&mut link.established, true) {
+                    self.path_in_doubt = false;
                     self.retry.0 = None;
                     self.events.insert(before, Event::Up(link.channel.agreement.clone()));
                 }
@@ -359,14 +369,9 @@ impl Session {
                 let offered = Duration::from_millis(hold_millis.into());
                 agreement.hold_time =
                     offered.clamp(Settings::MIN_HOLD_TIME, self.settings.hold_time);
-                let room =
-                    self.settings.max_datagram - HEADER_LEN - MAC_LEN - frame::MAX_REPORT_LEN;
-                self.link = Some(Box::new(Link {
-                    ours,
-                    theirs,
-                    established: false,
-                    channel: Channel::new(agreement, room, now),
-                }));
+                let channel =
+                    Channel::new(agreement, self.settings.max_datagram, self.path_in_doubt, now);
+                self.link = Some(Box::new(Link { ours, theirs, established: false, channel }));
                 self.retry = (Some(now), FIRST_RETRY);
             }
             Err(why) => {
@@ -384,6 +389,26 @@ impl Session {
         link.channel.answered + if link.established { hold } else { hold.min(CONFIRM_TIMEOUT) }
     }
 
+    /// Why the session must end now, if it must.
+    fn failure(&mut self, now: Instant) -> Option<Down> {
+        let link = self.link.as_ref()?;
+        let hold = link.channel.agreement.hold_time;
+        let expired = Session::deadline(link) <= now;
+        let hears_it = now - link.channel.heard < hold / 2 && link.channel.receiver.largest() > 0;
+        let why = if link.channel.recovery.path.is_hopeless(hold)
+            || expired && hears_it && link.channel.on_trial
+        {
+            self.path_in_doubt = true;
+            "no routes reach it, even in packets of 576 bytes: check the path's MTU and filters"
+                .into()
+        } else if expired && hears_it && link.established {
+            format!("the link is one-way: we hear it, but it has not heard us for {hold:?}")
+        } else {
+            return expired.then_some(Down::HoldTimer(hold));
+        };
+        Some(Down::Refused(Notification::HOLD_TIMER_EXPIRED, why))
+    }
+
     /// When [`Session::poll_transmit`] is next due.
     pub fn poll_timeout(&self, now: Instant) -> Option<Instant> {
         let link = self
@@ -398,19 +423,8 @@ impl Session {
         if self.idle.flatten().is_some_and(|until| until <= now) {
             self.start(now);
         }
-        if let Some(link) = self.link.as_ref().filter(|link| Session::deadline(link) <= now) {
-            let hold = link.channel.agreement.hold_time;
-            let one_way = link.established && now - link.channel.heard < hold / 2;
-            let why =
-                format!("the link is one-way: we hear it, but it has not heard us for {hold:?}");
-            self.close(
-                if one_way {
-                    Down::Refused(Notification::HOLD_TIMER_EXPIRED, why)
-                } else {
-                    Down::HoldTimer(hold)
-                },
-                now,
-            );
+        if let Some(why) = self.failure(now) {
+            self.close(why, now);
         }
         if self.retry.0.is_some_and(|at| at <= now) {
             let longest = if self.link.is_some() {

@@ -51,8 +51,9 @@ impl Entry {
 struct Bulk {
     tag: Tag,
     update: Vec<u8>,
-    unsent: Vec<usize>,
-    parts_missing: usize,
+    /// The stretches of `update` that are to be sent, and how many bytes have yet to arrive.
+    unsent: Vec<std::ops::Range<usize>>,
+    bytes_missing: usize,
     waiting: Vec<u32>,
     references_out: usize,
 }
@@ -61,14 +62,12 @@ struct Bulk {
 #[derive(Clone, Copy)]
 pub(super) enum Cargo {
     Route(u32),
-    Part { slot: u8, offset: u16 },
+    Part { slot: u8, offset: u16, len: u16 },
     Reference { slot: u8, entry: u32 },
 }
 
 pub(super) struct Sender {
     encoding: Encoding,
-    /// For frames, in a datagram with the longest report.
-    room: usize,
     entries: Slab<Entry>,
     index: BTreeMap<Nlri, u32>,
     queue: VecDeque<u32>,
@@ -85,10 +84,9 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    pub(super) fn new(encoding: Encoding, room: usize) -> Sender {
+    pub(super) fn new(encoding: Encoding) -> Sender {
         Sender {
             encoding,
-            room,
             entries: Slab::new(),
             index: BTreeMap::new(),
             queue: VecDeque::new(),
@@ -170,15 +168,15 @@ impl Sender {
 
     pub(super) fn has_work(&self) -> bool {
         let ready = |bulk: &Bulk| {
-            !bulk.unsent.is_empty() || bulk.parts_missing == 0 && !bulk.waiting.is_empty()
+            !bulk.unsent.is_empty() || bulk.bytes_missing == 0 && !bulk.waiting.is_empty()
         };
         !self.queue.is_empty() || self.slots.iter().flatten().any(ready)
     }
 
-    /// Writes the frames of the datagram with this number, and says what is in them.
-    pub(super) fn fill(&mut self, number: u64, out: &mut Vec<u8>) -> Vec<Cargo> {
-        let (end, mut cargo) = (out.len() + self.room, Vec::new());
-        if (0..SLOTS).any(|slot| self.fill_from_slot(slot, number, out, &mut cargo)) {
+    /// Writes the frames of the datagram with this number, and in at most `room` bytes, and says what is in them.
+    pub(super) fn fill(&mut self, number: u64, room: usize, out: &mut Vec<u8>) -> Vec<Cargo> {
+        let (end, mut cargo) = (out.len() + room, Vec::new());
+        if (0..SLOTS).any(|slot| self.fill_from_slot(slot, number, room, out, &mut cargo)) {
             return cargo;
         }
         let mut keys = Vec::new();
@@ -190,7 +188,7 @@ impl Sender {
                 FRAME_HEADER_LEN + 4 + Packer::overhead(&version.attributes, version.next_hop)
                     - HEADER_LEN
             });
-            if overhead + LONGEST_ROUTE > self.room {
+            if overhead + LONGEST_ROUTE > room {
                 self.queue.pop_front();
                 if !self.place(first) {
                     self.parked.push_back(first);
@@ -242,12 +240,11 @@ impl Sender {
         }
         let Some(slot) = self.slots.iter().position(Option::is_none) else { return false };
         let update = self.pack(Some(&version), &[key]).to_vec();
-        let unsent: Vec<_> = (0..update.len()).step_by(self.room - PART_HEADER_LEN).rev().collect();
         self.slots[slot] = Some(Bulk {
             tag: version.tag,
+            bytes_missing: update.len(),
+            unsent: std::iter::once(0..update.len()).collect(),
             update,
-            parts_missing: unsent.len(),
-            unsent,
             waiting: vec![at],
             references_out: 0,
         });
@@ -258,19 +255,27 @@ impl Sender {
         &mut self,
         slot: usize,
         number: u64,
+        room: usize,
         out: &mut Vec<u8>,
         cargo: &mut Vec<Cargo>,
     ) -> bool {
         let Some(bulk) = &mut self.slots[slot] else { return false };
-        if let Some(offset) = bulk.unsent.pop() {
-            let piece = offset..bulk.update.len().min(offset + self.room - PART_HEADER_LEN);
+        if let Some(stretch) = bulk.unsent.pop() {
+            let piece = stretch.start..stretch.end.min(stretch.start + room - PART_HEADER_LEN);
+            if piece.end < stretch.end {
+                bulk.unsent.push(piece.end..stretch.end);
+            }
+            cargo.push(Cargo::Part {
+                slot: slot as u8,
+                offset: piece.start as u16,
+                len: piece.len() as u16,
+            });
             frame::put_part(out, slot, bulk.tag, &bulk.update, piece);
-            cargo.push(Cargo::Part { slot: slot as u8, offset: offset as u16 });
             return true;
         }
         let (mut keys, mut used) = (Vec::new(), PART_HEADER_LEN);
-        while bulk.parts_missing == 0
-            && used + LONGEST_ROUTE <= self.room
+        while bulk.bytes_missing == 0
+            && used + LONGEST_ROUTE <= room
             && let Some(at) = bulk.waiting.pop()
         {
             let entry = &mut self.entries[at as usize];
@@ -294,7 +299,7 @@ impl Sender {
     /// A slot is reused only when nothing that counts on it is still on its way.
     fn free_slot(&mut self, slot: usize) {
         let idle =
-            |bulk: &mut Bulk| bulk.parts_missing + bulk.references_out + bulk.waiting.len() == 0;
+            |bulk: &mut Bulk| bulk.bytes_missing + bulk.references_out + bulk.waiting.len() == 0;
         if self.slots[slot].take_if(idle).is_some() {
             while let Some(&at) = self.parked.front()
                 && self.place(at)
@@ -309,9 +314,11 @@ impl Sender {
         for &item in cargo {
             match item {
                 Cargo::Route(at) => self.resolve_route(at, number, arrived),
-                Cargo::Part { slot, offset } => match &mut self.slots[usize::from(slot)] {
-                    Some(bulk) if arrived => bulk.parts_missing -= 1,
-                    Some(bulk) => bulk.unsent.push(offset.into()),
+                Cargo::Part { slot, offset, len } => match &mut self.slots[usize::from(slot)] {
+                    Some(bulk) if arrived => bulk.bytes_missing -= usize::from(len),
+                    Some(bulk) => {
+                        bulk.unsent.push(offset.into()..usize::from(offset) + usize::from(len))
+                    }
                     None => {}
                 },
                 Cargo::Reference { slot, entry } => {

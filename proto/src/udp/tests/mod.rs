@@ -1,5 +1,7 @@
 //! Two sessions on a simulated link.
 
+mod changing_path;
+
 use super::*;
 use crate::session::ExpectedAs;
 use crate::{Asn, Attributes, Membership, Prefix, RouterId, UnknownAttribute};
@@ -32,6 +34,8 @@ struct Wire {
     loss: [f64; 2],
     delay: Duration,
     jitter: Duration,
+    /// Longer datagrams vanish.
+    longest: usize,
     /// From side 0: the time that each byte takes, and the longest wait in the queue.
     bottleneck: Option<(Duration, Duration)>,
     busy_until: Instant,
@@ -55,6 +59,7 @@ impl Wire {
             loss: [0.0; 2],
             delay: MS,
             jitter: Duration::ZERO,
+            longest: usize::MAX,
             bottleneck: None,
             busy_until: now,
             flying: BTreeMap::new(),
@@ -112,7 +117,7 @@ impl Wire {
                         self.busy_until.max(self.now) + per_byte * datagram.len() as u32;
                     leaves = self.busy_until;
                 }
-                if self.rng.f64() >= self.loss[side] {
+                if self.rng.f64() >= self.loss[side] && datagram.len() <= self.longest {
                     let arrives = leaves + self.delay + self.jitter.mul_f64(self.rng.f64());
                     self.flying.insert((arrives, self.tape.len()), (1 - side, datagram));
                 }
@@ -396,7 +401,8 @@ fn noise_does_not_slow_it_much_and_a_slow_link_is_filled_but_not_flooded() {
 
 #[test]
 fn the_bytes_are_those_of_the_specification() {
-    let specification = include_str!("../../../docs/udp.md").split_whitespace().collect::<String>();
+    let specification =
+        include_str!("../../../../docs/udp.md").split_whitespace().collect::<String>();
     let mut wire = Wire::established(10 * SECOND);
     wire.wait(10 * MS);
     let handshake = wire.tape.len();
