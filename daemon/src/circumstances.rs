@@ -8,18 +8,18 @@ use steadyd_config::{Config, Neighbor, Search};
 use steadyd_proto::{Escaped, Family, Prefix};
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Circumstances {
-    pub(super) draining: bool,
+pub(crate) struct Circumstances {
+    pub(crate) draining: bool,
     /// By name, whether a neighbor has been disabled or enabled by command.
-    pub(super) disabled: BTreeMap<Arc<str>, bool>,
+    pub(crate) disabled: BTreeMap<Arc<str>, bool>,
     /// The router at the far end of each unnumbered link.
-    pub(super) routers: BTreeMap<LinkId, IpAddr>,
+    pub(crate) routers: BTreeMap<LinkId, IpAddr>,
     /// Those who have connected from a range.
-    pub(super) callers: BTreeSet<IpAddr>,
+    pub(crate) callers: BTreeSet<IpAddr>,
 }
 
 /// The entry that finds the neighbor on a link. One that names the link outranks wildcards.
-pub(super) fn finder<'a>(file: &'a Config, interface: &str) -> Option<&'a Arc<Neighbor>> {
+pub(crate) fn finder<'a>(file: &'a Config, interface: &str) -> Option<&'a Arc<Neighbor>> {
     let claims = file.neighbors.iter().filter(|neighbor| {
         let peering = &neighbor.peering;
         let on_link = peering.search == Some(Search::Interface) || is_link_local(peering.address);
@@ -47,7 +47,7 @@ fn range_of(file: &Config, address: IpAddr) -> Option<(&Arc<Neighbor>, u16)> {
 }
 
 /// The links from which an IPv6 range admits callers.
-pub(super) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
+pub(crate) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
     let enabled = file.neighbors.iter().filter(|neighbor| !neighbor.disabled);
     let ranges = enabled.filter_map(|neighbor| match neighbor.peering.search? {
         Search::Range(range, _) if range.family() == Family::Ipv6 => Some(range),
@@ -59,7 +59,7 @@ pub(super) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
     global.filter(|ours| reached(ours.subnet)).map(|ours| ours.link).collect()
 }
 
-pub(super) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
+pub(crate) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
     let mut config = file.clone();
     config.neighbors = neighbors;
     config
@@ -67,7 +67,7 @@ pub(super) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Co
 
 impl Circumstances {
     /// Takes in a caller, or says why not.
-    pub(super) fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
+    pub(crate) fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
         let (entry, most) = range_of(file, address).ok_or("no neighbor has this address")?;
         let fellows = self.callers.iter().filter(|&&other| {
             other != address
@@ -84,17 +84,17 @@ impl Circumstances {
     }
 
     /// An earlier run's gateways are the best guess at who will return.
-    pub(super) fn recall(&mut self, file: &Config, gateways: &[Gateway]) {
+    pub(crate) fn recall(&mut self, file: &Config, gateways: &[Gateway]) {
         for gateway in gateways.iter().filter(|gateway| !is_link_local(gateway.address)) {
             self.admit(file, gateway.address).ok();
         }
     }
 
-    pub(super) fn apply(&self, file: &Config, host: &Host) -> Config {
+    pub(crate) fn apply(&self, file: &Config, host: &Host) -> Config {
         with_neighbors(file, self.neighbors(file, host))
     }
 
-    pub(super) fn neighbors(&self, file: &Config, host: &Host) -> Vec<Arc<Neighbor>> {
+    pub(crate) fn neighbors(&self, file: &Config, host: &Host) -> Vec<Arc<Neighbor>> {
         let found = |entry: &Neighbor, place: String, address: Option<IpAddr>| {
             let mut neighbor = entry.clone();
             neighbor.name = format!("{}@{}", entry.name, Escaped(&place)).into();

@@ -30,35 +30,22 @@ pub(crate) struct Exchange {
     /// Rung by whoever has taken something out of a channel that the RIB fills.
     pub(crate) room: Arc<Notify>,
     pub(crate) restarted: watch::Sender<Restarted>,
+    pub(crate) outlets: AHashMap<NeighborId, Outlet>,
 }
 
 impl Exchange {
     /// Works until the daemon has gone.
     pub(crate) async fn run(mut self, rib: &mut Rib) {
-        let mut outlets = AHashMap::<NeighborId, Outlet>::new();
         loop {
             // What has just come in goes out first, while it is in the cache.
-            let busy = (0..ROUNDS).all(|_| self.deliver(rib, &mut outlets));
+            let busy = (0..ROUNDS).all(|_| self.deliver(rib));
             tokio::select! {
                 errand = self.errands.recv() => match errand {
                     Some(errand) => errand(rib),
                     None => return,
                 },
-                Ok(()) = self.host.changed() => self.follow_host(rib),
-                Some((from, Envelope { event, outlet })) = self.inbox.next() => {
-                    // The session may have seen a link that the RIB has not.
-                    if self.host.has_changed().unwrap_or(false) {
-                        self.follow_host(rib);
-                    }
-                    if matches!(event, Event::Down | Event::Suspended) {
-                        outlets.remove(&from);
-                    }
-                    outlets.extend(outlet.map(|outlet| (from, outlet)));
-                    if let Some(batch) = rib.foresee(from, &event) {
-                        self.fib.send(batch).await.ok();
-                    }
-                    rib.handle(from, event, Instant::now());
-                }
+                Ok(()) = self.host.changed() => self.follow_host(rib, Instant::now()),
+                Some((from, envelope)) = self.inbox.next() => self.receive(rib, from, envelope, Instant::now()).await,
                 () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),
                 () = self.room.notified() => {}
                 () = tokio::task::coop::consume_budget(), if busy => {}
@@ -66,13 +53,37 @@ impl Exchange {
         }
     }
 
-    fn follow_host(&mut self, rib: &mut Rib) {
+    pub(crate) fn follow_host(&mut self, rib: &mut Rib, now: Instant) {
         let host = self.host.borrow_and_update().clone();
-        rib.set_host(host, Instant::now());
+        rib.set_host(host, now);
+    }
+
+    /// Gives the RIB one turn of a session's events.
+    pub(crate) async fn receive(
+        &mut self,
+        rib: &mut Rib,
+        from: NeighborId,
+        envelope: Envelope,
+        now: Instant,
+    ) {
+        let Envelope { event, outlet } = envelope;
+        // The session may have seen a link that the RIB has not.
+        if self.host.has_changed().unwrap_or(false) {
+            self.follow_host(rib, now);
+        }
+        if matches!(event, Event::Down | Event::Suspended) {
+            self.outlets.remove(&from);
+        }
+        self.outlets.extend(outlet.map(|outlet| (from, outlet)));
+        if let Some(batch) = rib.foresee(from, &event) {
+            self.fib.send(batch).await.ok();
+        }
+        rib.handle(from, event, now);
     }
 
     /// Says whether there may be more to deliver at once.
-    fn deliver(&self, rib: &mut Rib, outlets: &mut AHashMap<NeighborId, Outlet>) -> bool {
+    pub(crate) fn deliver(&mut self, rib: &mut Rib) -> bool {
+        let outlets = &mut self.outlets;
         if self.restarted.borrow().waiting && !rib.is_deferring() {
             self.restarted.send_modify(|restarted| restarted.waiting = false);
         }

@@ -5,7 +5,7 @@ use crate::view::RouteView;
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
-use steadyd_policy::{Contender, Probe, Rank, Route, Source, compare};
+use steadyd_policy::{Contender, Probe, Rank, Reach, Route, Source, compare};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, Escaped, Prefix};
 
@@ -14,8 +14,8 @@ pub(crate) struct Witness<'a> {
     pub(crate) neighbor: &'a Neighbor,
     pub(crate) agreement: &'a Agreement,
     pub(crate) source: &'a Source,
-    /// Each route's path number and attributes, and whether its next hop can be reached.
-    pub(crate) sent: Vec<(u32, Arc<Attributes>, bool)>,
+    /// Each route's path number and attributes, and how its next hop is reached.
+    pub(crate) sent: Vec<(u32, Arc<Attributes>, Reach)>,
     /// Why it is sent nothing of this family, if so.
     pub(crate) mute: Option<&'static str>,
 }
@@ -84,19 +84,21 @@ pub(crate) fn explain(
     witnesses: &[Witness<'_>],
 ) -> Explanation {
     let (domain, mut usable, mut refused) = (&config.domain, Vec::new(), Vec::new());
-    let mut admit = |route: Route, from, mut passage: Passage| {
+    let mut admit = |route: Route, reach, from, mut passage: Passage| {
         passage.result = Some(RouteView::of(prefix, &route));
-        usable.push(Usable { rank: domain.order().rank(&route), route, from, passage });
+        let rank = domain.order().rank(&route).with_reach(reach);
+        usable.push(Usable { rank, route, from, passage });
     };
     if let Some((route, steps)) = own {
         admit(
             route,
+            Reach::OnLink,
             None,
             Passage { neighbor: None, received: None, steps, result: None, verdict: String::new() },
         );
     }
     for witness in witnesses {
-        for (path_id, attributes, reachable) in &witness.sent {
+        for (path_id, attributes, reach) in &witness.sent {
             let (Witness { neighbor, agreement, .. }, mut probe) =
                 (witness, Probe::tracing(prefix));
             let outcome = neighbor.import.apply(
@@ -115,8 +117,8 @@ pub(crate) fn explain(
                 verdict,
             };
             match outcome {
-                Ok(route) if *reachable => {
-                    admit(route, Some((witness, *path_id)), passage(String::new()))
+                Ok(route) if *reach != Reach::Unresolved || !config.kernel.install => {
+                    admit(route, *reach, Some((witness, *path_id)), passage(String::new()))
                 }
                 Ok(_) => {
                     refused.push(passage("rejected: no kernel route leads to the next hop".into()))
@@ -134,6 +136,11 @@ pub(crate) fn explain(
             (0, ..) => "chosen".into(),
             (_, true, _) => format!("shares the traffic, and is not the one advertised: {why}"),
             (_, _, true) => format!("kept and advertised too, though not the first: {why}"),
+            _ if domain.order().ties(&usable[at].rank, &usable[0].rank)
+                && usable[0].from.is_some() =>
+            {
+                format!("lost: {why}; routes through off-link members share no traffic")
+            }
             _ => format!("lost: {why}"),
         }
     };

@@ -1,8 +1,10 @@
 //! The state of the promise: whom it covers, and what it depends on.
 
+use crate::host::is_link_local;
 use serde::{Deserialize, Serialize};
-use std::{fmt, sync::Arc};
-use steadyd_config::Config;
+use std::{collections::BTreeSet, fmt, sync::Arc};
+use steadyd_config::{Config, Neighbor, Search, Selector};
+use steadyd_policy::Import;
 
 /// `show guarantee --json`. Fields may be added, never changed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +20,9 @@ pub(crate) struct Guarantee {
     pub(crate) members: Vec<Arc<str>>,
     pub(crate) outside: Vec<Arc<str>>,
     pub(crate) conditions: Vec<Condition>,
+    /// What a file cannot show, and only the running daemon can tell.
+    #[serde(default)]
+    pub(crate) assumptions: Vec<Condition>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,26 +32,100 @@ pub(crate) struct Condition {
     pub(crate) requires: String,
 }
 
+const OFF_LINK: &str =
+    "the routers on the way to it forward packets along that way too, or to a nearer exit";
+
+impl Condition {
+    fn new(neighbor: &Neighbor, key: &str, requires: impl Into<String>) -> Condition {
+        Condition { neighbor: neighbor.name.clone(), key: key.into(), requires: requires.into() }
+    }
+
+    /// Those that one neighbor brings. `off_link` says whether routers stand between it and us.
+    fn all_for(config: &Config, neighbor: &Neighbor, off_link: bool) -> Vec<Condition> {
+        let mut conditions = Vec::new();
+        let mut add =
+            |key, requires: &str| conditions.push(Condition::new(neighbor, key, requires));
+        if neighbor.terms.trusted {
+            add("trusted", "its policies never improve a route");
+        }
+        if neighbor.terms.allow_reentry {
+            add(
+                "allow-reentry",
+                "routes that leave and come back through it are no better than when they left",
+            );
+        }
+        if off_link {
+            add(
+                if neighbor.peering.multihop.is_some() { "multihop" } else { "off-link" },
+                OFF_LINK,
+            );
+        }
+        if !neighbor.is_member() || neighbor.disabled {
+            return conditions;
+        }
+        if neighbor.max_prefixes < Neighbor::DEFAULT_MAX_PREFIXES {
+            let limit = neighbor.max_prefixes;
+            add(
+                "max-prefixes",
+                &format!("it never offers more than {limit} routes, even for a moment"),
+            );
+        }
+        let by_mark = config.kernel.classes.iter().any(|c| matches!(c.selector, Selector::Mark(_)));
+        if by_mark && config.domain.order().is_partial() {
+            add("fwmark", "it marks the same packets as we do");
+        }
+        if !config.kernel.install && may_be_transit_for(config, neighbor) {
+            add("install", "our kernel forwards the routes that we pass on to it as we chose them");
+        }
+        conditions
+    }
+}
+
+/// Whether the member may be sent a route that another neighbor has sent us.
+fn may_be_transit_for(config: &Config, member: &Neighbor) -> bool {
+    let gives_routes = |other: &Neighbor| match &other.import {
+        Import::Member(policy) => !policy.rejects_all(),
+        Import::Outside(policy) => policy.as_ref().is_some_and(|policy| !policy.rejects_all()),
+        _ => true,
+    };
+    let mut others = config
+        .neighbors
+        .iter()
+        .filter(|other| other.name != member.name || other.peering.is_plural());
+    !member.export.is_silent() && others.any(|other| !other.disabled && gives_routes(other))
+}
+
+/// Whether the file ties a neighbor to a link.
+fn must_be_on_link(neighbor: &Neighbor) -> bool {
+    let peering = &neighbor.peering;
+    peering.search == Some(Search::Interface)
+        || is_link_local(peering.address)
+        || peering.multihop.is_none() && (!peering.is_interior() || peering.interface.is_some())
+}
+
 impl Guarantee {
-    pub(crate) fn of(config: &Config) -> Guarantee {
+    /// As far as a file shows it.
+    pub(crate) fn of_file(config: &Config) -> Guarantee {
+        let may_be_far = |n: &&Arc<Neighbor>| n.is_member() && !n.disabled && !must_be_on_link(n);
+        let (multihop, unknown): (Vec<_>, Vec<_>) =
+            config.neighbors.iter().filter(may_be_far).partition(|n| n.peering.multihop.is_some());
+        let assumption = |neighbor: &&Arc<Neighbor>| {
+            Condition::new(neighbor, "address", "it is on one of our links")
+        };
+        Guarantee {
+            assumptions: unknown.iter().map(assumption).collect(),
+            ..Guarantee::of(config, &multihop.iter().map(|n| n.name.clone()).collect())
+        }
+    }
+
+    /// `off_link` names the neighbors that are reached through other routers.
+    pub(crate) fn of(config: &Config, off_link: &BTreeSet<Arc<str>>) -> Guarantee {
         let ranges = config.domain.asns.ranges().iter().map(|r| (r.start().get(), r.end().get()));
         let names = |member| {
             config.neighbors.iter().filter(move |n| n.is_member() == member).map(|n| n.name.clone())
         };
         let conditions = config.neighbors.iter().flat_map(|neighbor| {
-            let keys = [
-                (neighbor.terms.trusted, "trusted", "its policies never improve a route"),
-                (
-                    neighbor.terms.allow_reentry,
-                    "allow-reentry",
-                    "routes that leave and come back through it are no better than when they left",
-                ),
-            ];
-            keys.into_iter().filter(|(set, ..)| *set).map(|(_, key, requires)| Condition {
-                neighbor: neighbor.name.clone(),
-                key: key.into(),
-                requires: requires.into(),
-            })
+            Condition::all_for(config, neighbor, off_link.contains(&neighbor.name))
         });
         let conditions: Vec<_> = conditions.collect();
         let range =
@@ -62,6 +141,7 @@ impl Guarantee {
             members: names(true).collect(),
             outside: names(false).collect(),
             conditions,
+            assumptions: Vec::new(),
         }
     }
 }
@@ -74,6 +154,16 @@ impl fmt::Display for Guarantee {
         writeln!(f, "Promise:  {kind}: the domain reaches one stable state, without loops")?;
         for Condition { neighbor, key, requires } in &self.conditions {
             writeln!(f, "          if, for neighbor {neighbor} ({key}), {requires}")?;
+        }
+        if !self.assumptions.is_empty() {
+            let names: Vec<_> = self.assumptions.iter().map(|a| a.neighbor.clone()).collect();
+            writeln!(
+                f,
+                "Assumes:  each of these neighbors is on one of our links: {}",
+                list(&names)
+            )?;
+            writeln!(f, "          If one is not, freedom from loops is conditional.")?;
+            writeln!(f, "          `steadyd show guarantee` asks the kernel, and says which.")?;
         }
         let size = if self.domain_size == 1 {
             "one AS".into()

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use steadyd_config::Peering;
+use steadyd_policy::Reach;
 use steadyd_proto::{Family, NextHop, PerFamily, Prefix};
 
 /// An interface index.
@@ -21,6 +22,14 @@ pub(crate) struct Gateway {
 
 /// Sorted, without repeats.
 pub(crate) type Gateways = Arc<[Gateway]>;
+
+/// Where the kernel sends packets for a next hop.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Resolution {
+    /// Empty if the next hop is unreachable.
+    pub(crate) gateways: Gateways,
+    pub(crate) reach: Reach,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Link {
@@ -88,7 +97,7 @@ impl Host {
         self.links.get(&link).map_or_else(|| format!("#{link}"), |link| link.name.clone())
     }
 
-    fn addresses_on(&self, link: LinkId) -> impl Iterator<Item = &Address> + Clone {
+    pub(crate) fn addresses_on(&self, link: LinkId) -> impl Iterator<Item = &Address> + Clone {
         self.addresses.iter().filter(move |address| address.link == link)
     }
 
@@ -108,48 +117,64 @@ impl Host {
         routes.into_iter().flatten().flat_map(|route| &route.via).any(|via| via.gateway.is_none())
     }
 
+    /// Whether another's route keeps ours for this prefix out of the kernel. Ours have this metric.
+    pub(crate) fn clashes(&self, prefix: Prefix, metric: u32) -> bool {
+        let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
+        self.is_on_link(prefix) || routes.any(|route| route.metric == metric)
+    }
+
     /// The prefixes of the static routes that work.
     pub(crate) fn statics(&self) -> impl Iterator<Item = Prefix> {
-        self.routes.by_prefix.iter().filter_map(|(net, routes)| {
-            let works = routes.iter().any(|route| route.is_static && self.works(route));
-            Prefix::new(net.addr(), net.prefix_len()).filter(|p| works && p.is_routable())
-        })
+        self.foreign_prefixes().filter(|&prefix| self.has_static(prefix))
+    }
+
+    pub(crate) fn has_static(&self, prefix: Prefix) -> bool {
+        let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
+        prefix.is_routable() && routes.any(|route| route.is_static && self.works(route))
     }
 
     fn works(&self, route: &ForeignRoute) -> bool {
         route.via.is_empty() || route.via.iter().any(|via| self.is_up(via.link))
     }
 
-    /// The live next hops of the longest match. A default route does not count: it would make
-    /// any mistaken next hop look reachable.
-    fn lookup(&self, address: IpAddr) -> impl Iterator<Item = Via> {
-        let covering = self.routes.by_prefix.cover(&Prefix::host(address).into());
-        let longest = covering
-            .filter(|(net, _)| net.prefix_len() > 0)
-            .filter_map(|(_, routes)| routes.iter().find(|route| self.works(route)))
-            .last();
-        longest
-            .into_iter()
-            .flat_map(|route| route.via.iter().copied())
-            .filter(|via| self.is_up(via.link))
+    /// The longest match that works, among the routes that are not ours.
+    pub(crate) fn longest_match(&self, target: Prefix) -> Option<(Prefix, &ForeignRoute)> {
+        let working = self.routes.by_prefix.cover(&target.into()).filter_map(|(net, routes)| {
+            let route = routes.iter().find(|route| self.works(route))?;
+            Some((Prefix::new(net.addr(), net.prefix_len())?, route))
+        });
+        working.last()
     }
 
-    /// The gateways that lead to a next hop; none if it is unreachable. A neighbor on the link
-    /// `session` can send us traffic only there, or it could make us loop it through a member;
-    /// `anywhere` lifts that.
+    /// A default route does not count: it would make any mistaken next hop look reachable.
+    fn route_to(&self, address: IpAddr) -> Option<&ForeignRoute> {
+        let (prefix, route) = self.longest_match(Prefix::host(address))?;
+        (prefix.length() > 0).then_some(route)
+    }
+
+    /// The live next hops of the longest match.
+    fn lookup(&self, address: IpAddr) -> impl Iterator<Item = Via> {
+        let next_hops = self.route_to(address).into_iter().flat_map(|route| &route.via);
+        next_hops.copied().filter(|via| self.is_up(via.link))
+    }
+
+    /// How packets reach a next hop, for a route of this family. A neighbor on the link `session`
+    /// can send us traffic only there, or it could make us loop it through a member; `anywhere`
+    /// lifts that.
     pub(crate) fn resolve(
         &self,
         next_hop: NextHop,
+        family: Family,
         session: Option<LinkId>,
         anywhere: bool,
-    ) -> Gateways {
+    ) -> Resolution {
         let address = next_hop.address();
         let on_session_link = session.filter(|&link| self.is_up(link)).and_then(|link| {
             let direct = self.addresses_on(link).any(|ours| ours.subnet.contains(address));
             let address = next_hop.link_local().map(IpAddr::V6).or(direct.then_some(address))?;
             Some(Gateway { link, address })
         });
-        let gateways: BTreeSet<Gateway> = match on_session_link {
+        let mut gateways: BTreeSet<Gateway> = match on_session_link {
             Some(gateway) => [gateway].into(),
             None if is_link_local(address) => BTreeSet::new(),
             None => {
@@ -167,10 +192,36 @@ impl Host {
                 ours.local == address && in_scope(ours) || is_broadcast(ours.subnet, address)
             })
         };
-        gateways
-            .into_iter()
-            .filter(|g| !is_ours(g.link, g.address) && !is_ours(g.link, address))
-            .collect()
+        gateways.retain(|g| !is_ours(g.link, g.address) && !is_ours(g.link, address));
+        // The kernel forwards IPv4 through IPv6 gateways, but not the other way round.
+        gateways.retain(|gateway| family == Family::Ipv4 || gateway.address.is_ipv6());
+        let reach = if gateways.is_empty() {
+            Reach::Unresolved
+        } else if on_session_link.is_some() || gateways.iter().all(|g| g.address == address) {
+            Reach::OnLink
+        } else {
+            self.route_to(address).map_or(Reach::Unresolved, |route| Reach::Routed(route.metric))
+        };
+        Resolution { gateways: gateways.into_iter().collect(), reach }
+    }
+
+    /// How the packets of a session reach the neighbor.
+    pub(crate) fn reach(&self, peering: &Peering) -> Reach {
+        let address = peering.address;
+        let may_be_far = peering.multihop.is_some() || self.link_for(peering) == Ok(None);
+        if !may_be_far || address.is_loopback() || is_link_local(address) {
+            return Reach::OnLink;
+        }
+        let next_hops: Vec<Via> = self.lookup(address).collect();
+        match self.route_to(address) {
+            Some(route)
+                if next_hops.iter().any(|via| via.gateway.is_some_and(|g| g != address)) =>
+            {
+                Reach::Routed(route.metric)
+            }
+            _ if next_hops.is_empty() => Reach::Unresolved,
+            _ => Reach::OnLink,
+        }
     }
 
     /// The link that a session must use, if any, or why it cannot run.

@@ -9,6 +9,7 @@
 
 mod arrival;
 mod bfd;
+mod circumstances;
 mod cli;
 mod control;
 mod daemon;

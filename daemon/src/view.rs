@@ -9,6 +9,9 @@ use steadyd_policy::algebra::{Algebra, Metric};
 use steadyd_policy::{Contender, Route};
 use steadyd_proto::{Attributes, Hop, Origin, Prefix};
 
+/// The kernel status of a route that another's route keeps out.
+pub(crate) const CLASH: &str = "clash: another route holds this prefix";
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum HopView {

@@ -36,7 +36,7 @@ tests:
               summary: "The session of r1 with a keeps dropping"
   - interval: 1m
     input_series:
-      - {series: 'steadyd_prefixes_received{instance="r1",neighbor="a",family="ipv4"}', values: 50 50 95x9}
+      - {series: 'steadyd_prefix_limit_used{instance="r1",neighbor="a"}', values: 50 50 95x9}
       - {series: 'steadyd_prefix_limit{instance="r1",neighbor="a"}', values: 100x11}
     alert_rule_test:
       - {alertname: SteadydNearPrefixLimit, eval_time: 1m}
@@ -100,4 +100,4 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, instance: r1}
             exp_annotations:
-              summary: "Convergence at r1 has begun to depend on other vendors' policies"
+              summary: "The promise at r1 has become conditional: see steadyd show guarantee"

@@ -20,7 +20,7 @@ groups:
         annotations:
           summary: "The session of {{ $labels.instance }} with {{ $labels.neighbor }} keeps dropping"
       - alert: SteadydNearPrefixLimit
-        expr: sum without (family) (steadyd_prefixes_received) > 0.9 * steadyd_prefix_limit
+        expr: steadyd_prefix_limit_used > 0.9 * steadyd_prefix_limit
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -52,4 +52,4 @@ groups:
         expr: steadyd_promise_unconditional == 0 and steadyd_promise_unconditional offset 1h == 1
         labels: {severity: info}
         annotations:
-          summary: "Convergence at {{ $labels.instance }} has begun to depend on other vendors' policies"
+          summary: "The promise at {{ $labels.instance }} has become conditional: see steadyd show guarantee"

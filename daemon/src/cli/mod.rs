@@ -151,7 +151,7 @@ fn check(config: &ConfigArg, json: bool) -> anyhow::Result<()> {
     let loaded = Config::load(&config.path)?;
     write!(io::stderr(), "{}", loaded.warnings)?;
     anyhow::ensure!(!loaded.foreign, crate::daemon::FOREIGN);
-    let guarantee = Guarantee::of(&loaded);
+    let guarantee = Guarantee::of_file(&loaded);
     if json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&guarantee)?)?;
     } else {

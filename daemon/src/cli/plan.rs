@@ -19,14 +19,17 @@ struct Scenario {
     /// What outside neighbors announce: a TOML file, or an MRT dump
     #[arg(long, value_name = "FILE")]
     announce: Vec<PathBuf>,
-    /// Take down ROUTER, or the session ROUTER:NEIGHBOR
+    /// Take down ROUTER, the session ROUTER:NEIGHBOR, or the link at NODE:INTERFACE
     #[arg(long, value_name = "WHAT")]
     fail: Vec<String>,
+    /// Have this router drained
+    #[arg(long, value_name = "ROUTER")]
+    drain: Vec<String>,
 }
 
 impl Scenario {
     fn load(&self, files: &[PathBuf]) -> anyhow::Result<(Plan, Outage)> {
-        let plan = Plan::load(files, &self.announce)?;
+        let plan = Plan::load(files, &self.announce, &self.drain)?;
         let outage = plan.outage(&self.fail)?;
         Ok((plan, outage))
     }
@@ -44,7 +47,7 @@ pub(super) struct PlanArgs {
     /// Show only this router's routes
     #[arg(long, value_name = "NAME")]
     router: Vec<String>,
-    /// Print routes, a sweep or a diff as JSON
+    /// Print routes, a trace, a sweep or a diff as JSON
     #[arg(long, conflicts_with_all = ["summary", "dot", "optimum", "expect"])]
     json: bool,
 }
@@ -59,6 +62,9 @@ struct Question {
     /// Draw one prefix's forwarding graph, for Graphviz
     #[arg(long, value_name = "PREFIX")]
     dot: Option<Target>,
+    /// Follow packets for an address from each router, in every class
+    #[arg(long, value_name = "ADDRESS")]
+    trace: Option<Target>,
     /// Fail each session and router in turn, and list what becomes unreachable
     #[arg(long)]
     sweep: bool,
@@ -76,10 +82,8 @@ struct Question {
 impl PlanArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let (plan, outage) = self.scenario.load(&self.files)?;
-        let (mut faults, mut notes) = (
-            Vec::from_iter(plan.faults.iter().cloned()),
-            Vec::from_iter(plan.notes.iter().cloned()),
-        );
+        let mut faults = Vec::from_iter(plan.faults.iter().chain(&outage.faults).cloned());
+        let mut notes = Vec::from_iter(plan.notes.iter().cloned());
         let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
         faults.extend(self.answer(&plan, &outage, &mut out)?);
         out.flush()?;
@@ -89,7 +93,9 @@ impl PlanArgs {
             Some(Verdict::Unknown(why)) => if plan.is_conditional() { &mut faults } else { &mut notes }.push(format!("cannot tell whether the network is safe: {why}")),
             None => {}
         }
-        faults.extend(plan.forwarding_faults(&outage));
+        let [strays, doubts] = plan.strays(&outage);
+        faults.extend(strays);
+        notes.extend(doubts);
         for (kind, findings) in [("note", &notes), ("fault", &faults)] {
             findings
                 .iter()
@@ -105,7 +111,7 @@ impl PlanArgs {
         Ok(())
     }
 
-    /// Gives the expectations that are broken.
+    /// Gives the faults that only this question shows.
     fn answer(
         &self,
         plan: &Plan,
@@ -139,7 +145,9 @@ impl PlanArgs {
                 }
             )?;
         } else if question.sweep {
-            self.sweep(plan, outage, out)?;
+            return self.sweep(plan, outage, out);
+        } else if let Some(target) = question.trace {
+            self.trace(plan, target, outage, out)?;
         } else if !question.diff.is_empty() {
             self.diff(plan, outage, out)?;
         } else {
@@ -188,20 +196,45 @@ impl PlanArgs {
         Ok(writeln!(out, "\n}}")?)
     }
 
-    fn sweep(&self, plan: &Plan, outage: &Outage, out: &mut impl Write) -> anyhow::Result<()> {
-        let losses = plan.sweep(outage);
+    fn trace(
+        &self,
+        plan: &Plan,
+        target: Target,
+        outage: &Outage,
+        out: &mut impl Write,
+    ) -> anyhow::Result<()> {
+        let traces = plan.trace(target, &self.router, outage)?;
         if self.json {
-            return Ok(writeln!(out, "{}", serde_json::to_string(&losses)?)?);
-        } else if losses.is_empty() {
-            return Ok(writeln!(out, "No single failure makes anything unreachable.")?);
+            return Ok(writeln!(out, "{}", serde_json::to_string(&traces)?)?);
         }
-        let mut table = Table::new(out, &["FAILURE", "PREFIX", "UNREACHABLE FROM"]);
-        for (failure, prefixes) in losses {
-            prefixes.into_iter().try_for_each(|(prefix, routers)| {
-                table.row(vec![failure.clone(), prefix.to_string(), routers.join(" ")])
-            })?;
+        let mut table = Table::new(out, &["CLASS", "WAY"]);
+        for way in traces.into_values().flatten() {
+            table.row(vec![way.class.clone(), way.to_string()])?;
         }
         Ok(table.finish()?)
+    }
+
+    fn sweep(
+        &self,
+        plan: &Plan,
+        outage: &Outage,
+        out: &mut impl Write,
+    ) -> anyhow::Result<Vec<String>> {
+        let (losses, faults) = plan.sweep(outage);
+        if self.json {
+            writeln!(out, "{}", serde_json::to_string(&losses)?)?;
+        } else if !losses.is_empty() {
+            let mut table = Table::new(out, &["FAILURE", "PREFIX", "UNREACHABLE FROM"]);
+            for (failure, prefixes) in losses {
+                prefixes.into_iter().try_for_each(|(prefix, routers)| {
+                    table.row(vec![failure.clone(), prefix.to_string(), routers.join(" ")])
+                })?;
+            }
+            table.finish()?;
+        } else if faults.is_empty() {
+            writeln!(out, "No single failure makes anything unreachable.")?;
+        }
+        Ok(faults)
     }
 
     fn diff(&self, plan: &Plan, outage: &Outage, out: &mut impl Write) -> anyhow::Result<()> {
@@ -262,8 +295,10 @@ impl ExplainArgs {
         };
         if self.plan.is_empty() {
             ensure!(
-                self.scenario.announce.is_empty() && self.scenario.fail.is_empty(),
-                "--announce and --fail need --plan"
+                self.scenario.announce.is_empty()
+                    && self.scenario.fail.is_empty()
+                    && self.scenario.drain.is_empty(),
+                "--announce, --fail and --drain need --plan"
             );
             return control::ask(
                 self.socket.path.as_deref(),
@@ -272,7 +307,10 @@ impl ExplainArgs {
             );
         }
         let (plan, outage) = self.scenario.load(&self.plan)?;
-        plan.faults.iter().try_for_each(|fault| writeln!(io::stderr(), "fault: {fault}"))?;
+        plan.faults
+            .iter()
+            .chain(&outage.faults)
+            .try_for_each(|fault| writeln!(io::stderr(), "fault: {fault}"))?;
         print(plan.explain(self.router.as_deref(), self.target, &outage)?)
     }
 }

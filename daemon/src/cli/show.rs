@@ -250,6 +250,10 @@ fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) -> io::Result
         ("Stale routes", neighbor.stale.then(|| "kept until it confirms them".into())),
         ("Round trip", neighbor.round_trip.map(|seconds| format!("{:.1} ms", seconds * 1e3))),
         (
+            "Path MTU",
+            neighbor.path_mtu.map(|mtu| format!("{mtu}, which is less than `packet-size`")),
+        ),
+        (
             "Malformed",
             (neighbor.malformed_updates > 0)
                 .then(|| format!("{} UPDATEs", neighbor.malformed_updates)),

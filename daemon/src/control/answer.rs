@@ -3,7 +3,6 @@
 use super::server::Reply;
 use super::{NeighborView, Request, Target};
 use crate::daemon::Handles;
-use crate::guarantee::Guarantee;
 use crate::rib::Selection;
 use anyhow::bail;
 use steadyd_proto::Escaped;
@@ -17,10 +16,7 @@ pub(super) async fn answer(
     reply: &mut Reply,
 ) -> anyhow::Result<()> {
     match request {
-        Request::Guarantee => {
-            let guarantee = Guarantee::of(&daemon.config.borrow());
-            reply.rows(&[guarantee]).await
-        }
+        Request::Guarantee => reply.rows(&[daemon.guarantee().await?]).await,
         Request::Neighbors(name) => {
             name.as_deref().map(|name| daemon.contact(name)).transpose()?;
             let summary = daemon.rib.ask(|rib| rib.summary()).await?;

@@ -38,6 +38,8 @@ pub(crate) struct NeighborView {
     pub(crate) transport: String,
     pub(crate) datagrams: Option<steadyd_proto::udp::Counts>,
     pub(crate) round_trip: Option<f64>,
+    /// Null unless the path drops UDP packets of `packet-size`.
+    pub(crate) path_mtu: Option<usize>,
     /// Null if BFD does not run.
     pub(crate) bfd: Option<steadyd_proto::bfd::State>,
     /// Whether it has routes to confirm, after a restart or in a refresh.
@@ -112,6 +114,7 @@ impl NeighborView {
             .into(),
             datagrams: status.datagrams.map(|(counts, _)| counts),
             round_trip: status.datagrams.and_then(|(_, time)| Some(time?.as_secs_f64())),
+            path_mtu: status.path_mtu,
             reason: status.reason,
             last_down: status.last_down,
         }

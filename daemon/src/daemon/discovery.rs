@@ -1,7 +1,7 @@
 //! Neighbors that come and go: those on unnumbered links, and callers from a range.
 
 use super::Daemon;
-use super::circumstances::{finder, with_neighbors};
+use crate::circumstances::{finder, with_neighbors};
 use crate::host::{Gateway, is_link_local};
 use anyhow::Context;
 use std::net::SocketAddr;

@@ -1,13 +1,13 @@
 //! `steadyd run`: starts the parts, joins them up, and obeys signals.
 
 mod advertiser;
-mod circumstances;
 mod discovery;
 mod orders;
 mod reload;
 mod systemd;
 
 use crate::bfd::Bfd;
+use crate::circumstances::{self, Circumstances};
 use crate::control::{self, Order};
 use crate::exchange::Exchange;
 use crate::fib::{Fib, FibStats};
@@ -21,7 +21,6 @@ use crate::throttle::Throttle;
 use crate::worker::{self, Remote, sleep_until};
 use advertiser::Advertiser;
 use anyhow::{Context, bail};
-use circumstances::Circumstances;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use std::path::PathBuf;
@@ -72,6 +71,12 @@ impl Handles {
             });
             format!("there is no neighbor `{}`: {hint}", Escaped(name))
         })
+    }
+
+    /// The state of the promise, with next hops as the kernel now resolves them.
+    pub(crate) async fn guarantee(&self) -> anyhow::Result<Guarantee> {
+        let off_link = self.rib.ask(|rib| rib.off_link()).await?;
+        Ok(Guarantee::of(&self.config.borrow(), &off_link))
     }
 
     /// Completes once the RIB and the FIB have each got round to answering.
@@ -204,6 +209,7 @@ impl Daemon {
             fib: batches,
             room: room.clone(),
             restarted,
+            outlets: Default::default(),
         };
         worker::thread("rib")?.spawn(async move { exchange.run(&mut rib).await });
         worker::thread("fib")?.spawn(async move {
@@ -268,7 +274,7 @@ impl Daemon {
 
 fn announce(config: &Config) {
     config.warnings.lines().for_each(|warning| warn!("{warning}"));
-    let guarantee = Guarantee::of(config);
+    let guarantee = Guarantee::of_file(config);
     info!(
         asn = %config.domain.own,
         id = %config.id,

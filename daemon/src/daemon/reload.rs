@@ -1,7 +1,7 @@
 //! Applying a new configuration: whole, or not at all.
 
 use super::{Daemon, announce, discovery};
-use crate::rib::{Counts, Selection, Summary};
+use crate::rib::{Selection, Summary};
 use anyhow::{anyhow, bail};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -77,7 +77,7 @@ impl Daemon {
         let config = self.circumstances.apply(&self.file, &self.host.borrow());
         self.circumstances.disabled.retain(|name, _| config.neighbor(name).is_some());
         self.apply(config).await?;
-        let open_links = super::circumstances::open_links(&self.file, &self.host.borrow());
+        let open_links = crate::circumstances::open_links(&self.file, &self.host.borrow());
         self.handles.rib.ask(move |rib| rib.await_callers_only_on(&open_links)).await?;
         announce(&self.file);
         self.publish_state();
@@ -128,12 +128,7 @@ impl Daemon {
 }
 
 fn session_changes(old: &Config, new: &Config, summary: &Summary) -> Vec<String> {
-    let received = |name| {
-        summary
-            .neighbors
-            .get(name)
-            .map_or(0, |counts| counts.values().map(Counts::received).sum::<u64>())
-    };
+    let offered = |name| summary.offered.get(name).copied().unwrap_or(0);
     let added = new.neighbors.iter().filter(|after| old.neighbor(&after.name).is_none());
     let changed = old.neighbors.iter().filter_map(|before| {
         let fate = match new.neighbor(&before.name) {
@@ -146,7 +141,7 @@ fn session_changes(old: &Config, new: &Config, summary: &Summary) -> Vec<String>
                 }
             }
             Some(after) if after.peering != before.peering => "reset",
-            Some(after) if received(&before.name) > after.max_prefixes.into() => {
+            Some(after) if offered(&before.name) > after.max_prefixes.into() => {
                 "closed by `max-prefixes`"
             }
             Some(_) => return None,

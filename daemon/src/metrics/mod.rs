@@ -78,7 +78,7 @@ impl Series {
 async fn render(daemon: &Handles) -> anyhow::Result<String> {
     let summary = daemon.rib.ask(|rib| rib.summary()).await?;
     let mut series = Series::default();
-    router(&mut series, daemon, &summary);
+    router(&mut series, daemon, &summary, &daemon.guarantee().await?);
     for contact in daemon.roster.borrow().iter() {
         neighbor(&mut series, contact, &summary);
     }
@@ -89,13 +89,12 @@ async fn render(daemon: &Handles) -> anyhow::Result<String> {
 }
 
 #[rustfmt::skip]
-fn router(series: &mut Series, daemon: &Handles, summary: &Summary) {
+fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &Guarantee) {
     let (fib, state) = (*daemon.fib_stats.borrow(), *daemon.state.borrow());
-    let guarantee = Guarantee::of(&daemon.config.borrow());
     series.count("build_info", "The version that is running.", &[("version", env!("CARGO_PKG_VERSION"))], true);
-    series.count("promise_unconditional", "1 unless a neighbor's key makes convergence conditional.", &[], guarantee.unconditional);
+    series.count("promise_unconditional", "1 unless a neighbor makes the promise conditional.", &[], guarantee.unconditional);
     for condition in &guarantee.conditions {
-        series.count("promise_condition_info", "A key that makes convergence conditional.", &[("neighbor", &condition.neighbor), ("key", &condition.key)], true);
+        series.count("promise_condition_info", "What makes the promise conditional.", &[("neighbor", &condition.neighbor), ("key", &condition.key)], true);
     }
     series.count("last_reload_successful", "1 unless the last reload was refused or rolled back.", &[], state.reloaded);
     series.count("reload_unconfirmed", "1 while a reload waits to be confirmed.", &[], state.unconfirmed);
@@ -128,6 +127,7 @@ fn neighbor(series: &mut Series, contact: &Contact, summary: &Summary) {
     series.count("session_flaps_total", "Established sessions that ended.", &[who], status.flaps);
     series.count("malformed_updates_total", "UPDATEs with a malformed attribute.", &[who], status.malformed);
     series.count("prefix_limit", "The neighbor's max-prefixes.", &[who], config.max_prefixes);
+    series.count("prefix_limit_used", "The routes that count toward max-prefixes.", &[who], summary.offered.get(&config.name).copied().unwrap_or(0));
     series.count("routes_stale", "1 while the neighbor has routes to confirm.", &[who], summary.stale.contains(&config.name));
     if config.bfd.is_some() {
         series.count("bfd_up", "1 if the BFD session is up.", &[who], status.bfd == Some(steadyd_proto::bfd::State::Up));
@@ -147,6 +147,9 @@ fn neighbor(series: &mut Series, contact: &Contact, summary: &Summary) {
             series.count("datagrams_refused_total", "UDP datagrams that changed nothing.", &[who, ("reason", reason)], count);
         }
         series.count("digest_repairs_total", "Routes sent again because digests differed.", &[who], counts.repaired);
+        if let Some(mtu) = status.path_mtu {
+            series.count("path_mtu_bytes", "The largest packet that the path carries, while that is less than packet-size.", &[who], mtu as u64);
+        }
         round_trip.inspect(|time| series.put("round_trip_seconds", "The smoothed time of a round trip.", &[who], time.as_secs_f64()));
     }
     for family in config.peering.session.families.enabled() {

@@ -1,6 +1,7 @@
 //! What routers outside the plan announce: a small TOML file, or an MRT dump.
 
 use super::Plan;
+use super::discovery::entry_name;
 use super::input::{Texts, read_toml};
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use steadyd_proto::mrt::{Entry, Peer, Reader};
 use steadyd_proto::session::ExpectedAs;
-use steadyd_proto::{Asn, Attributes, Escaped, Origin, Prefix};
+use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, Origin, Prefix};
 
 const MAX_RECORD_LEN: usize = 16 << 20;
 
@@ -30,7 +31,7 @@ struct Announce {
     router: String,
     neighbor: String,
     prefix: Option<Texts>,
-    path: Option<Vec<Asn>>,
+    path: Option<Vec<Step>>,
     communities: Option<Texts>,
     med: Option<u32>,
     origin: Option<Origin>,
@@ -40,6 +41,26 @@ struct Announce {
     id: Option<String>,
     mrt: Option<PathBuf>,
     peer: Option<IpAddr>,
+}
+
+/// An AS, or a list of them for an AS_SET.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected an AS number, or a list of them for a set")]
+enum Step {
+    As(Asn),
+    Set(Vec<Asn>),
+}
+
+fn as_path(steps: &[Step]) -> AsPath {
+    let numbers = |step: &Step| match step {
+        Step::As(asn) => vec![asn.get()],
+        Step::Set(asns) => asns.iter().map(|asn| asn.get()).collect(),
+    };
+    let numbers: Vec<Vec<u32>> = steps.iter().map(numbers).collect();
+    AsPath::from_hops(steps.iter().zip(&numbers).map(|(step, numbers)| match step {
+        Step::As(asn) => Hop::As(asn.get()),
+        Step::Set(_) => Hop::Set(numbers),
+    }))
 }
 
 impl Plan {
@@ -59,8 +80,11 @@ impl Plan {
         let router = &self.routers[self.router_named(&announce.router)?];
         let strangers =
             || router.sessions.clone().filter(|&session| self.sessions[session].twin.is_none());
-        let Some(session) =
-            strangers().find(|&session| *self.sessions[session].neighbor.name == announce.neighbor)
+        let name = |session: usize| &*self.sessions[session].neighbor.name;
+        let found_by_entry: Vec<_> =
+            strangers().filter(|&at| entry_name(name(at)) == announce.neighbor).collect();
+        let only_one = found_by_entry.first().copied().filter(|_| found_by_entry.len() == 1);
+        let Some(session) = strangers().find(|&at| name(at) == announce.neighbor).or(only_one)
         else {
             let names: Vec<_> = strangers().map(|session| self.far_name(session)).collect();
             bail!(
@@ -78,7 +102,7 @@ impl Plan {
         let routes = match (announce.prefix, announce.mrt) {
             (Some(prefixes), None) => {
                 let mut attributes = Attributes::default();
-                attributes.path = announce.path.into_iter().flatten().collect();
+                attributes.path = as_path(&announce.path.unwrap_or_default());
                 (attributes.med, attributes.local_pref, attributes.origin) =
                     (announce.med, announce.pref, announce.origin.unwrap_or_default());
                 for text in announce.communities.iter().flat_map(Texts::items) {

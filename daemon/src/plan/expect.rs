@@ -2,12 +2,14 @@
 
 use super::forwarding::{Fate, Forwarding};
 use super::input::{Texts, read_toml};
+use super::way::Query;
 use super::{Outage, Plan, work};
 use crate::control::Target;
 use anyhow::{Context, ensure};
 use serde::Deserialize;
 use std::path::Path;
-use steadyd_proto::Prefix;
+use steadyd_config::Selector;
+use steadyd_proto::{Escaped, Prefix};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +25,7 @@ struct Written {
     reachable: Option<bool>,
     through: Option<Texts>,
     avoids: Option<Texts>,
+    class: Option<Texts>,
     #[serde(default)]
     survives_any_failure: bool,
 }
@@ -34,6 +37,8 @@ struct Expectation {
     reachable: bool,
     through: Vec<usize>,
     avoids: Vec<usize>,
+    /// The packets that it is about, each kind with its name.
+    traffic: Vec<(String, Option<Selector>)>,
     survives: bool,
 }
 
@@ -62,8 +67,22 @@ impl Expectations {
                 reachable || written.through.is_none(),
                 "{label}: what is not reachable passes through nothing: remove one key"
             );
+            let classes = written.class.as_ref().map(Texts::items);
+            for class in classes.into_iter().flatten() {
+                let is_known = plan.traffic().any(|(name, _)| name == class);
+                ensure!(
+                    is_known,
+                    "{label}: there is no class `{}`; packets of none are `main`",
+                    Escaped(class)
+                );
+            }
+            let is_meant =
+                |name: &str| classes.is_none_or(|all| all.iter().any(|class| class == name));
+            let traffic = plan.traffic().filter(|(name, _)| is_meant(name));
+            let traffic: Vec<_> =
+                traffic.map(|(name, selector)| (name.to_owned(), selector)).collect();
             ensure!(
-                !from.is_empty() && !written.to.items().is_empty(),
+                !from.is_empty() && !traffic.is_empty() && !written.to.items().is_empty(),
                 "{label}: an empty list would hold whatever happens"
             );
             for target in written.to.items() {
@@ -79,6 +98,7 @@ impl Expectations {
                     reachable,
                     through,
                     avoids,
+                    traffic: traffic.clone(),
                     survives: written.survives_any_failure,
                 });
             }
@@ -92,6 +112,9 @@ impl Expectations {
 
     /// For each one that is broken, the offending path.
     pub(crate) fn check(&self, plan: &Plan, outage: &Outage) -> Vec<String> {
+        let survives = self.0.iter().any(|expectation| expectation.survives);
+        let failures =
+            if survives { plan.outages_after_one_more_failure(outage) } else { Vec::new() };
         let broken = work::map("checking expectations", &self.0, |expectation| {
             let breach = |outage: &Outage| {
                 expectation.breach(plan, &plan.forwarding(expectation.to, outage), outage)
@@ -102,11 +125,11 @@ impl Expectations {
                     .covering(expectation.to)
                     .next()
                     .map_or(&[][..], |prefix| &plan.prefixes[&prefix].own);
-                let fair = plan.single_failures(outage).filter(
-                    |(_, outage)| !matches!(origins, [(only, _)] if outage.routers.contains(only)),
+                let mut fair = failures.iter().filter(
+                    |(_, outage)| !matches!(origins, [(only, _)] if outage.failures.routers.contains(only)),
                 );
-                fair.into_iter().find_map(|(name, outage)| {
-                    Some(format!("with {name} down, {}", breach(&outage)?))
+                fair.find_map(|(name, outage)| {
+                    Some(format!("with {name} down, {}", breach(outage)?))
                 })
             };
             let why =
@@ -119,26 +142,44 @@ impl Expectations {
 
 impl Expectation {
     fn breach(&self, plan: &Plan, forwarding: &Forwarding<'_>, outage: &Outage) -> Option<String> {
-        let name = |router: usize| &plan.routers[router].name;
-        self.from.iter().filter(|from| !outage.routers.contains(from)).find_map(|&from| {
-            let wrong_end =
-                forwarding.find(from, None, |way| (way.fate == Fate::Delivered) != self.reachable);
-            let bypass = || {
-                self.through.iter().find_map(|&router| {
-                    Some((
-                        format!("it does not pass {}", name(router)),
-                        forwarding.find(from, Some(router), |_| true)?,
-                    ))
-                })
-            };
-            let trespass = || {
-                self.avoids.iter().find_map(|&router| {
-                    Some((format!("it passes {}", name(router)), forwarding.reach(from, router)?))
-                })
-            };
-            let what = format!("it is {}reachable", if self.reachable { "not " } else { "" });
-            let (what, way) = wrong_end.map(|way| (what, way)).or_else(bypass).or_else(trespass)?;
-            Some(format!("{what}: {}", way.describe(plan)))
+        if let Err(why) = forwarding.check_settled() {
+            return Some(why);
+        }
+        let running = || self.from.iter().filter(|from| !outage.failures.routers.contains(from));
+        self.traffic.iter().find_map(|(class, traffic)| {
+            let breach = running()
+                .find_map(|&from| self.breach_from(from, Query::of(*traffic), plan, forwarding))?;
+            Some(if traffic.is_some() { format!("in class {class}, {breach}") } else { breach })
         })
+    }
+
+    fn breach_from(
+        &self,
+        from: usize,
+        query: Query,
+        plan: &Plan,
+        forwarding: &Forwarding<'_>,
+    ) -> Option<String> {
+        let name = |router: usize| &plan.routers[router].name;
+        let is_wrong = |fate| fate == Fate::Unknown || (fate == Fate::Delivered) != self.reachable;
+        let wrong_end = forwarding.find(&[from], query, |way| is_wrong(way.fate)).map(|way| {
+            let what = match way.fate {
+                Fate::Unknown => "it may or may not be reachable",
+                Fate::Delivered => "it is reachable",
+                Fate::BlackHole | Fate::Loop => "it is not reachable",
+            };
+            (what.to_owned(), way)
+        });
+        let bypass = |&router: &usize| {
+            let way = forwarding.find(&[from], query.avoiding(router), |_| true)?;
+            Some((format!("it does not pass {}", name(router)), way))
+        };
+        let trespass = |&router: &usize| {
+            Some((format!("it passes {}", name(router)), forwarding.reach(from, router, query)?))
+        };
+        let (what, way) = wrong_end
+            .or_else(|| self.through.iter().find_map(bypass))
+            .or_else(|| self.avoids.iter().find_map(trespass))?;
+        Some(format!("{what}: {}", way.describe(plan)))
     }
 }

@@ -1,28 +1,53 @@
-//! Where packets go, by longest match over every branch of multipath.
+//! What one node does with a packet: longest match among its kernel's routes and steadyd's.
 
-use super::solve::{Outage, Solution};
-use super::{Plan, work};
-use std::collections::BTreeSet;
+use super::next_hop::Delivery;
+use super::solve::{Offer, Solution};
+use super::{Outage, Plan};
+use crate::host::{ForeignRoute, Gateway};
+use std::cell::OnceCell;
+use std::ops::Bound::{Excluded, Unbounded};
+use steadyd_config::Selector;
 use steadyd_proto::Prefix;
 
 /// How a way through the network ends.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Fate {
     Delivered,
     BlackHole,
     Loop,
+    /// It goes to a node whose routes the plan cannot see.
+    Unknown,
 }
 
-/// The routers that a packet passes, and what becomes of it.
-pub(super) struct Way {
-    routers: Vec<usize>,
-    pub(super) fate: Fate,
-    /// The session by which it leaves the plan.
-    exit: Option<usize>,
+/// Where a packet goes from a site.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Step {
+    To(usize),
+    /// Out of the plan, by this session.
+    Exit(usize),
+    End(Fate),
 }
 
-/// The solutions of a prefix and of all that cover it, longest first.
-pub(super) struct Forwarding<'a>(Vec<Solution<'a>>);
+/// The route that decides at a site.
+#[derive(Clone, Copy)]
+pub(super) enum Match<'a> {
+    Learned(&'a Solution<'a>, Option<usize>),
+    Kernel(Prefix, &'a ForeignRoute),
+}
+
+/// All that decides where packets for a target go.
+pub(super) struct Forwarding<'a> {
+    pub(super) plan: &'a Plan,
+    outage: &'a Outage,
+    target: Prefix,
+    /// Of the target and of all prefixes that cover it, longest first.
+    pub(super) solutions: Vec<Solution<'a>>,
+    /// Whether an origin whose kernel cannot be seen is taken to lack its prefix.
+    pub(super) doubts_origins: bool,
+    /// Whether longer prefixes fill the target, so that no packet is left for it.
+    is_filled: OnceCell<bool>,
+}
 
 impl Plan {
     pub(super) fn covering(&self, target: Prefix) -> impl Iterator<Item = Prefix> {
@@ -33,158 +58,232 @@ impl Plan {
     }
 
     pub(super) fn forwarding<'a>(&'a self, target: Prefix, outage: &'a Outage) -> Forwarding<'a> {
-        Forwarding(self.covering(target).map(|prefix| self.solve(prefix, outage)).collect())
+        let solutions = self.covering(target).map(|prefix| self.solve(prefix, outage)).collect();
+        Forwarding {
+            plan: self,
+            outage,
+            target,
+            solutions,
+            doubts_origins: false,
+            is_filled: OnceCell::new(),
+        }
     }
 
-    /// Prefixes that never settle, and the loops and black holes that arise where a router lacks a
-    /// prefix and follows a shorter one.
-    pub(crate) fn forwarding_faults(&self, outage: &Outage) -> Vec<String> {
-        let suspects = self
-            .prefixes
-            .keys()
-            .copied()
-            .filter(|&prefix| !self.increasing || self.covering(prefix).nth(1).is_some());
-        let faults = work::map("following packets", &suspects.collect::<Vec<_>>(), |&prefix| {
-            let own = self.solve(prefix, outage);
-            if !own.settled {
-                return Some(format!(
-                    "{prefix} does not settle: the routes shown for it are one moment of many"
-                ));
-            }
-            let lacking: Vec<usize> =
-                (0..self.routers.len()).filter(|&router| own.kept[router].is_empty()).collect();
-            // A prefix that every router refuses is simply not there.
-            if lacking.is_empty() || lacking.len() == self.routers.len() {
-                return None;
-            }
-            let forwarding = self.forwarding(prefix, outage);
-            let way = lacking
-                .into_iter()
-                .filter(|&router| forwarding.longest(router).is_some())
-                .find_map(|router| {
-                    forwarding.find(router, None, |way| way.fate != Fate::Delivered)
-                })?;
-            let (first, shorter) =
-                (&self.routers[way.routers[0]].name, forwarding.longest(way.routers[0])?.prefix);
-            Some(format!(
-                "{first} lacks {prefix} and follows {shorter} instead: {}",
-                way.describe(self)
-            ))
-        });
-        faults.into_iter().flatten().collect()
+    /// Packets of no class, and then those of each, with its name.
+    pub(super) fn traffic(&self) -> impl Iterator<Item = (&str, Option<Selector>)> {
+        let classes = self.classes.iter().map(|(name, selector)| (&**name, Some(*selector)));
+        [("main", None)].into_iter().chain(classes)
+    }
+
+    /// Whether packets of no class find steadyd's routes at a router.
+    pub(super) fn uses_its_routes(&self, router: usize) -> bool {
+        let kernel = &self.routers[router].config.kernel;
+        let may_have_a_rule = !self.underlay.sites[router].is_complete();
+        kernel.install && (kernel.table == u32::from(libc::RT_TABLE_MAIN) || may_have_a_rule)
+    }
+
+    pub(super) fn is_filled(&self, target: Prefix) -> bool {
+        let after = (Excluded(target), Unbounded);
+        let planned =
+            self.prefixes.range(after).map(|(prefix, _)| prefix).take_while(|&&p| target.covers(p));
+        let in_kernels =
+            self.underlay.kernel_prefixes.range(after).take_while(|&&p| target.covers(p));
+        let mut inside: Vec<Prefix> = planned.chain(in_kernels).copied().collect();
+        inside.sort_unstable();
+        inside.dedup_by(|later, earlier| earlier.covers(*later));
+        // The whole target counts as 2^127.
+        let share =
+            |prefix: &Prefix| (1u128 << 127) >> (prefix.length() - target.length()).min(127);
+        inside.iter().map(share).fold(0, u128::saturating_add) >= 1 << 127
     }
 }
 
 impl Solution<'_> {
-    /// The sessions that a router's packets leave by.
-    pub(super) fn next_hops(&self, router: usize) -> Vec<usize> {
-        let (offers, config) = (self.offers(router), &self.plan.routers[router].config);
+    /// The routes that a router's packets take, by the main table or a class's.
+    pub(super) fn forwarding_set(&self, router: usize, class: Option<usize>) -> Vec<Offer> {
+        let offers = self.offers(router);
+        let domain = &self.plan.routers[router].config.domain;
         let places =
-            config.domain.forwarding(offers.iter().map(|offer| self.plan.contender(offer)), None);
-        places
-            .into_iter()
-            .filter_map(|at| Some(offers[at].over?.0))
-            .take(config.kernel.max_paths.into())
-            .collect()
+            domain.forwarding(offers.iter().map(|offer| self.plan.contender(offer)), class);
+        places.into_iter().map(|at| offers[at].clone()).collect()
+    }
+
+    pub(super) fn is_own(&self, router: usize) -> bool {
+        self.kept
+            .get(router)
+            .and_then(|kept| kept.first())
+            .is_some_and(|offer| offer.over.is_none())
+    }
+}
+
+impl Match<'_> {
+    pub(super) fn prefix(self) -> Prefix {
+        match self {
+            Match::Learned(solution, _) => solution.prefix,
+            Match::Kernel(prefix, _) => prefix,
+        }
     }
 }
 
 impl Forwarding<'_> {
-    /// The route that decides at a router.
-    fn longest(&self, router: usize) -> Option<&Solution<'_>> {
-        let held = self.0.iter().filter(|solution| !solution.kept[router].is_empty());
-        // What a router only originates is not in its kernel, so packets for another's part of it
-        // go on to the next shorter prefix.
-        let takes_packets = |solution: &&Solution<'_>| {
-            solution.prefix == self.0[0].prefix
-                || solution.kept[router][0].over.is_some()
-                || solution.plan.routers[router].connected.contains(&solution.prefix)
-        };
-        held.clone().find(takes_packets).or(held.clone().next())
+    pub(super) fn check_settled(&self) -> Result<(), String> {
+        self.solutions.iter().try_for_each(Solution::check_settled)
     }
 
-    /// Some way from one router that passes another.
-    pub(super) fn reach(&self, from: usize, router: usize) -> Option<Way> {
-        let way =
-            self.walk(from, |at| at == router, None, |way| way.routers.last() == Some(&router))?;
-        let rest = self.find(router, None, |_| true)?;
-        Some(Way { routers: [&way.routers[..], &rest.routers[1..]].concat(), ..rest })
-    }
-
-    /// Some way from a router that is `wanted`, and does not pass `barrier`.
-    pub(super) fn find(
+    /// What a router only originates is not in its kernel. A class's table holds steadyd's routes
+    /// alone, and hands a packet on to the main table if the kernel has a longer match there.
+    pub(super) fn longest_match(
         &self,
-        from: usize,
-        barrier: Option<usize>,
-        wanted: impl Fn(&Way) -> bool,
-    ) -> Option<Way> {
-        self.walk(from, |_| false, barrier, wanted)
-    }
-
-    /// Depth first. A way also ends at a router that is a `goal`.
-    fn walk(
-        &self,
-        from: usize,
-        goal: impl Fn(usize) -> bool,
-        barrier: Option<usize>,
-        wanted: impl Fn(&Way) -> bool,
-    ) -> Option<Way> {
-        let mut way = Way { routers: Vec::new(), fate: Fate::BlackHole, exit: None };
-        let (mut visited, mut stack) = (BTreeSet::new(), vec![(0, Ok(from))]);
-        while let Some((depth, step)) = stack.pop() {
-            way.routers.truncate(depth);
-            way.exit = step.err();
-            way.fate = match step {
-                Ok(router) if Some(router) == barrier => continue,
-                Ok(router) if goal(router) => Fate::Delivered,
-                Ok(router) if way.routers.contains(&router) => Fate::Loop,
-                Ok(router) if !visited.insert(router) => continue,
-                Ok(router) => match self
-                    .longest(router)
-                    .map(|solution| (solution, solution.next_hops(router)))
-                {
-                    Some((solution, hops)) if !hops.is_empty() => {
-                        way.routers.push(router);
-                        let far = |session: usize| {
-                            solution.plan.sessions[session].twin.map(|(_, far)| far).ok_or(session)
-                        };
-                        stack.extend(
-                            hops.into_iter().rev().map(|session| (depth + 1, far(session))),
-                        );
-                        continue;
-                    }
-                    // The origin of a shorter prefix does not have what another router announced.
-                    Some((solution, _)) if solution.prefix == self.0[0].prefix => Fate::Delivered,
-                    _ => Fate::BlackHole,
-                },
-                // The outside can be trusted with a prefix that it announces itself.
-                Err(_) if self.0[0].plan.prefixes[&self.0[0].prefix].announced.is_empty() => {
-                    Fate::BlackHole
-                }
-                Err(_) => Fate::Delivered,
+        site: usize,
+        traffic: Option<Selector>,
+    ) -> Option<Match<'_>> {
+        let host = self.plan.underlay.host(site, &self.outage.changes);
+        let foreign = host.longest_match(self.target);
+        let in_kernel = foreign.map(|(prefix, route)| Match::Kernel(prefix, route));
+        let Some(router) = self.plan.routers.get(site) else { return in_kernel };
+        let kernel = &router.config.kernel;
+        let class =
+            kernel.classes.iter().position(|rule| Some(rule.selector) == traffic && kernel.install);
+        let is_installed = |solution: &&Solution<'_>| {
+            let clashes = match class {
+                Some(_) => host.is_on_link(solution.prefix),
+                None => host.clashes(solution.prefix, kernel.metric),
             };
-            way.routers.extend(step.ok());
-            if wanted(&way) {
-                return Some(way);
+            solution.kept[site].first().is_some_and(|offer| offer.over.is_some()) && !clashes
+        };
+        let learned = self.solutions.iter().find(is_installed);
+        let wins = |solution: &&Solution<'_>| {
+            foreign.is_none_or(|(prefix, route)| {
+                let by_length = solution.prefix.length().cmp(&prefix.length());
+                by_length.is_gt()
+                    || by_length.is_eq() && (class.is_some() || kernel.metric < route.metric)
+            })
+        };
+        let learned =
+            learned.filter(|_| class.is_some() || self.plan.uses_its_routes(site)).filter(wins);
+        learned.map(|solution| Match::Learned(solution, class)).or(in_kernel)
+    }
+
+    /// Every branch of multipath.
+    pub(super) fn steps(&self, site: usize, traffic: Option<Selector>) -> Vec<Step> {
+        let plan = self.plan;
+        let here = &plan.underlay.sites[site];
+        if here.owns(self.target) {
+            return vec![Step::End(Fate::Delivered)];
+        }
+        if site >= plan.routers.len() && !here.is_complete() {
+            return vec![Step::End(Fate::Unknown)];
+        }
+        let found = self.longest_match(site, traffic);
+        let steps = match found {
+            None => Vec::new(),
+            Some(Match::Learned(solution, class)) => self.learned_steps(solution, site, class),
+            Some(Match::Kernel(prefix, route)) => self.kernel_steps(site, prefix, route),
+        };
+        let steps = if steps.is_empty() { vec![Step::End(Fate::BlackHole)] } else { steps };
+        let Some(longest) = self.solutions.first().filter(|longest| longest.is_own(site)) else {
+            return steps;
+        };
+
+        // At its origin a packet has arrived, unless the kernel is known to send it on.
+        let has_prefix =
+            found.is_some_and(|found| found.prefix().length() >= longest.prefix.length());
+        let may_lack_prefix = here.is_complete() || self.doubts_origins;
+        let goes_on = |step: Step| match step {
+            Step::End(_) => false,
+            Step::To(next) if has_prefix => next < plan.routers.len(),
+            _ => may_lack_prefix && !*self.is_filled.get_or_init(|| plan.is_filled(self.target)),
+        };
+        steps
+            .into_iter()
+            .map(|step| if goes_on(step) { step } else { Step::End(Fate::Delivered) })
+            .collect()
+    }
+
+    fn kernel_steps(&self, site: usize, prefix: Prefix, route: &ForeignRoute) -> Vec<Step> {
+        let underlay = &self.plan.underlay;
+        let changes = &self.outage.changes;
+        let one_address =
+            Some(self.target.address()).filter(|&address| Prefix::host(address) == self.target);
+        // A link has what lies in its subnet, unless some router announces a part of that.
+        let is_here =
+            self.solutions.first().is_none_or(|longest| longest.prefix.length() <= prefix.length());
+        let live = route.via.iter().filter(|via| underlay.host(site, changes).is_up(via.link));
+        live.map(|via| {
+            let found = via
+                .gateway
+                .or(one_address)
+                .and_then(|address| underlay.find((site, via.link), address, changes));
+            match (found, via.gateway) {
+                (Some((next, _)), _) => Step::To(next),
+                (None, None) => Step::End(if is_here { Fate::Delivered } else { Fate::BlackHole }),
+                (None, Some(gateway)) if underlay.owners(gateway).is_empty() => {
+                    Step::End(Fate::Unknown)
+                }
+                (None, Some(_)) => Step::End(Fate::BlackHole),
+            }
+        })
+        .collect()
+    }
+
+    fn learned_steps(
+        &self,
+        solution: &Solution<'_>,
+        router: usize,
+        class: Option<usize>,
+    ) -> Vec<Step> {
+        let plan = self.plan;
+        let mut gateways: Vec<Gateway> = Vec::new();
+        let mut steps = Vec::new();
+        for offer in solution.forwarding_set(router, class) {
+            let Some((session, _)) = offer.over else { continue };
+            // Where the plan cannot see, packets are taken to reach the next hop.
+            let named_by = &plan.sessions[offer.named_by];
+            let assumed =
+                named_by.twin.map_or(Step::Exit(offer.named_by), |(_, far)| Step::To(far));
+            let Delivery::Resolved(resolution) =
+                plan.delivery(session, offer.named_by, self.target.family(), self.outage)
+            else {
+                steps.push(assumed);
+                continue;
+            };
+            for &gateway in resolution.gateways.iter() {
+                if gateways.contains(&gateway) {
+                    continue;
+                }
+                gateways.push(gateway);
+                let is_unseen = |site: usize| {
+                    let is_neighbor = plan.underlay.sites[site]
+                        .owns(Prefix::host(named_by.neighbor.peering.address));
+                    site >= plan.routers.len()
+                        && (is_neighbor || !plan.underlay.sites[site].is_complete())
+                };
+                steps.push(
+                    match plan.underlay.find(
+                        (router, gateway.link),
+                        gateway.address,
+                        &self.outage.changes,
+                    ) {
+                        Some((next, _)) if is_unseen(next) => assumed,
+                        Some((next, _)) => Step::To(next),
+                        None if plan.underlay.owners(gateway.address).is_empty() => assumed,
+                        None => Step::End(Fate::BlackHole),
+                    },
+                );
             }
         }
-        None
+        steps.truncate(plan.routers[router].config.kernel.max_paths.into());
+        steps
     }
-}
 
-impl Way {
-    pub(super) fn describe(&self, plan: &Plan) -> String {
-        let names = self
-            .routers
-            .iter()
-            .map(|&router| &*plan.routers[router].name)
-            .chain(self.exit.map(|session| plan.far_name(session)));
-        let end = match (self.fate, self.exit) {
-            (Fate::Delivered, _) => "delivered",
-            (Fate::Loop, _) => "a loop",
-            (Fate::BlackHole, Some(_)) => "a black hole: it leaves the network",
-            (Fate::BlackHole, None) => "a black hole",
-        };
-        format!("{} ({end})", names.collect::<Vec<_>>().join(" -> "))
+    /// The outside can be trusted with a prefix that it announces itself.
+    pub(super) fn fate_outside(&self) -> Fate {
+        let is_announced =
+            |longest: &Solution<'_>| !self.plan.prefixes[&longest.prefix].announced.is_empty();
+        if self.solutions.first().is_some_and(is_announced) {
+            Fate::Delivered
+        } else {
+            Fate::BlackHole
+        }
     }
 }

@@ -28,11 +28,9 @@ impl Plan {
         if self.increasing {
             return None;
         }
-        let verdicts = work::map(
-            "looking for disputes",
-            &self.prefixes.keys().copied().collect::<Vec<_>>(),
-            |&prefix| self.judge(prefix, outage),
-        );
+        let verdicts = work::map("looking for disputes", &self.all_prefixes(), |&prefix| {
+            self.judge(prefix, outage)
+        });
         let worst = verdicts
             .iter()
             .find(|verdict| matches!(verdict, Verdict::Dispute(..)))
@@ -48,6 +46,9 @@ impl Plan {
     }
 
     pub(super) fn judge(&self, prefix: Prefix, outage: &Outage) -> Verdict {
+        if self.has_partial_order {
+            return Verdict::Unknown("disputes are not searched for under a partial order".into());
+        }
         let solution = self.solve(prefix, outage);
         let Some(permitted) = Permitted::new(&solution) else {
             return Verdict::Unknown(format!(
@@ -55,9 +56,6 @@ impl Plan {
             ));
         };
         match permitted.cycle() {
-            _ if self.has_partial_order => {
-                Verdict::Unknown("disputes are not searched for under a partial order".into())
-            }
             Some(cycle) => {
                 let states = permitted.stable_states();
                 Verdict::Dispute(permitted.explain(&cycle, states), states)
@@ -199,9 +197,9 @@ impl Permitted<'_> {
             Some((parent, (twin, far))) => solution
                 .send(twin, &self.all[parent].offer, &mut export)
                 .inspect(|_| steps = explain::steps(&routers[far].config, &export)),
-            None => solution.heard(over.0).next().map(|(_, sent)| sent),
+            None => solution.heard(over.0).next().map(|message| message.attributes),
         };
-        sent.and_then(|sent| solution.receive(over, &sent, &mut import));
+        sent.and_then(|sent| solution.import(over.0, &sent, &mut import).ok());
         steps.extend(explain::steps(&routers[*router].config, &import));
         steps.retain(|step| step.held.is_none() && step.text != "accept");
         steps

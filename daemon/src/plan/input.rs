@@ -1,12 +1,14 @@
 //! From files to routers.
 
-use super::pairing::{self, Wiring};
-use super::{Plan, Router, work};
-use crate::lab::{NodeDefinition, Topology};
+use super::site::Knowledge;
+use super::underlay::Underlay;
+use super::{Plan, Router, some_of, work};
+use crate::host::Host;
+use crate::lab::Topology;
 use anyhow::{Context, anyhow, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use steadyd_config::Config;
 use steadyd_policy::{Probe, originate};
 use steadyd_proto::{Escaped, Origin, Prefix};
@@ -40,28 +42,14 @@ impl Texts {
     }
 }
 
-/// The addresses that `ip address add` gives a node, with their subnets and interfaces.
-fn addresses(node: &NodeDefinition) -> impl Iterator<Item = (IpAddr, Prefix, &str)> {
-    node.exec
-        .iter()
-        .filter(|words| {
-            words[0] == "ip"
-                && words.iter().any(|word| word.starts_with('a') && "address".starts_with(&**word))
-        })
-        .filter_map(|words| {
-            let after = |key: &str| words.iter().skip_while(|word| *word != key).nth(1);
-            let given = after("add").or(after("replace"))?;
-            let address: IpAddr = given.split('/').next()?.parse().ok()?;
-            let length = given
-                .split_once('/')
-                .map_or(Some(Prefix::host(address).length()), |(_, length)| length.parse().ok())?;
-            Some((address, Prefix::new(address, length)?, after("dev")?.as_str()))
-        })
-}
-
 impl Plan {
     /// `files` are routers' configurations, directories of them, and at most one topology.
-    pub(crate) fn load(files: &[PathBuf], announcements: &[PathBuf]) -> anyhow::Result<Plan> {
+    /// `drained` names the routers that are draining.
+    pub(crate) fn load(
+        files: &[PathBuf],
+        announcements: &[PathBuf],
+        drained: &[String],
+    ) -> anyhow::Result<Plan> {
         let (mut sources, mut topology) = (BTreeMap::new(), None);
         for given in files {
             let listed = std::fs::read_dir(given).map(|entries| {
@@ -114,25 +102,31 @@ impl Plan {
             .into_iter()
             .zip(loaded.into_iter().flatten())
             .map(|((name, _), config)| (name, config));
-        let mut plan = Plan::new(named.collect(), topology.as_ref())?;
+        let mut plan = Plan::new(named.collect(), topology.as_ref(), drained)?;
         announcements.iter().try_for_each(|path| plan.announce(path))?;
+        plan.apply_limits();
+        let unreachable = plan.unreachable_sessions();
+        plan.faults.extend(unreachable);
         Ok(plan)
     }
 
     pub(super) fn new(
         configs: BTreeMap<String, Config>,
         topology: Option<&Topology>,
+        drained: &[String],
     ) -> anyhow::Result<Plan> {
-        let routers = configs.into_iter().map(|(name, config)| Router {
-            name,
-            config,
-            sessions: 0..0,
-            connected: Vec::new(),
-        });
+        let underlay = Underlay::new(configs.keys().map(String::as_str), topology);
+        let routers =
+            configs.into_iter().map(|(name, config)| Router { name, config, sessions: 0..0 });
         let mut plan = Plan {
             routers: routers.collect(),
             sessions: Vec::new(),
             prefixes: BTreeMap::new(),
+            underlay,
+            classes: Vec::new(),
+            closed: BTreeSet::new(),
+            off_link: Vec::new(),
+            limited: Vec::new(),
             increasing: true,
             has_partial_order: false,
             is_plain: false,
@@ -140,69 +134,88 @@ impl Plan {
             faults: BTreeSet::new(),
             notes: BTreeSet::new(),
         };
-        let mut wiring = Wiring::default();
-        for node in topology.iter().flat_map(|topology| &topology.nodes) {
-            for (address, subnet, interface) in addresses(node) {
-                wiring
-                    .owners
-                    .entry(address)
-                    .or_default()
-                    .push((node.name.clone(), interface.to_owned()));
-                if let Ok(router) = plan.router_named(&node.name)
-                    && subnet.is_routable()
-                {
-                    plan.routers[router].connected.push(subnet);
+        plan.discover();
+        for name in drained {
+            let router = plan.router_named(name)?;
+            for neighbor in &mut plan.routers[router].config.neighbors {
+                Arc::make_mut(neighbor).terms.draining = true;
+            }
+        }
+        plan.connect()?;
+        plan.place_sessions();
+        plan.classify_sessions();
+        plan.prepare();
+        plan.note_what_is_unseen();
+        for (index, router) in plan.routers.iter().enumerate() {
+            let host = &plan.underlay.sites[index].host;
+            let in_kernel = host.connected().chain(host.statics());
+            for prefix in BTreeSet::from_iter(
+                router.config.origination.prefixes.iter().copied().chain(in_kernel),
+            ) {
+                if let Some(route) = router.originates(prefix, host, &mut Probe::new(prefix)) {
+                    plan.prefixes.entry(prefix).or_default().own.push((index, route));
                 }
             }
-        }
-        for [a, b] in topology.iter().flat_map(|topology| &topology.links) {
-            let [a, b] = [a, b].map(|end| (end.node.clone(), end.interface.clone()));
-            wiring.cables.extend([(a.clone(), b.clone()), (b, a)]);
-        }
-        pairing::connect(&mut plan, &wiring)?;
-        plan.prepare();
-        for (index, router) in plan.routers.iter().enumerate() {
-            let origination = &router.config.origination;
-            if origination.statics.is_some()
-                || origination.connected.is_some() && topology.is_none()
+            for (class, rule) in
+                router.config.domain.classes.iter().zip(&router.config.kernel.classes)
             {
-                plan.notes.insert(format!(
-                    "{} redistributes kernel routes that the plan cannot see",
-                    router.name
-                ));
-            }
-            for &prefix in
-                origination.prefixes.iter().chain(&router.connected).collect::<BTreeSet<_>>()
-            {
-                if let Some(route) = router.originates(prefix, &mut Probe::new(prefix)) {
-                    plan.prefixes.entry(prefix).or_default().own.push((index, route));
+                if plan.classes.iter().all(|(_, selector)| *selector != rule.selector) {
+                    plan.classes.push((class.name.clone(), rule.selector));
                 }
             }
         }
         Ok(plan)
     }
+
+    fn note_what_is_unseen(&mut self) {
+        let mut other_tables = Vec::new();
+        for (Router { name, config, .. }, site) in self.routers.iter().zip(&self.underlay.sites) {
+            let redistributes =
+                config.origination.statics.is_some() || config.origination.connected.is_some();
+            match &site.knowledge {
+                Knowledge::Nothing if redistributes => {
+                    self.notes.insert(format!(
+                        "{name} redistributes kernel routes that the plan cannot see"
+                    ));
+                }
+                Knowledge::Partial(why) if !config.foreign => {
+                    self.notes.insert(format!(
+                        "{name} may have addresses and routes that the plan cannot see: {why}"
+                    ));
+                }
+                _ => {}
+            }
+            if config.kernel.table != u32::from(libc::RT_TABLE_MAIN) && !site.is_complete() {
+                other_tables.push(name.clone());
+            }
+        }
+        if !other_tables.is_empty() {
+            let names = some_of(&other_tables);
+            self.notes
+                .insert(format!("{names}: a rule is taken to lead packets to `[kernel] table`"));
+        }
+    }
 }
 
 impl Router {
+    /// Where two sources have the same prefix, the first to accept it wins.
     pub(super) fn originates<'p>(
         &'p self,
         prefix: Prefix,
+        host: &Host,
         probe: &mut Probe<'p>,
     ) -> Option<steadyd_policy::Route> {
         let origination = &self.config.origination;
-        let configured = origination
-            .prefixes
-            .binary_search(&prefix)
-            .is_ok()
-            .then_some((&origination.policy, Origin::Igp));
-        let connected = origination
-            .connected
-            .as_ref()
-            .filter(|_| self.connected.contains(&prefix))
-            .map(|policy| (policy, Origin::Incomplete));
-        configured
-            .into_iter()
-            .chain(connected)
-            .find_map(|(policy, origin)| originate(policy, origin, probe).ok())
+        let configured =
+            origination.prefixes.binary_search(&prefix).is_ok().then_some(&origination.policy);
+        let connected =
+            origination.connected.as_ref().filter(|_| host.connected().any(|p| p == prefix));
+        let statics = origination.statics.as_ref().filter(|_| host.has_static(prefix));
+        let sources = [
+            (configured, Origin::Igp),
+            (connected, Origin::Incomplete),
+            (statics, Origin::Incomplete),
+        ];
+        sources.into_iter().find_map(|(policy, origin)| originate(policy?, origin, probe).ok())
     }
 }

@@ -4,39 +4,49 @@
 //! negotiation. Only the order of events is different, and the promise says that it cannot matter.
 
 mod announce;
+mod connect;
+mod discovery;
 mod expect;
 mod forwarding;
 mod freeness;
 mod input;
+mod limit;
+mod next_hop;
+mod outage;
 mod pairing;
 mod paths;
 mod report;
+mod search;
+mod site;
 mod solve;
+mod strays;
 #[cfg(test)]
 mod tests;
+mod underlay;
+mod way;
 mod work;
 
 pub(crate) use expect::Expectations;
 pub(crate) use freeness::Verdict;
-pub(crate) use solve::Outage;
+pub(crate) use outage::Outage;
 
+use next_hop::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{ops::Range, sync::Arc};
-use steadyd_config::{Config, Neighbor};
+use steadyd_config::{Config, Neighbor, Selector};
 use steadyd_policy::{Audience, Route, Source};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, Prefix};
+use underlay::Underlay;
 
 struct Router {
     /// The stem of its file, or the name of its node.
     name: String,
     config: Config,
     sessions: Range<usize>,
-    /// The subnets of its addresses, which only a topology tells.
-    connected: Vec<Prefix>,
 }
 
-/// One router's end of a session that comes up.
+/// One router's end of a session that the files allow to come up.
 struct Session {
     router: usize,
     neighbor: Arc<Neighbor>,
@@ -45,6 +55,7 @@ struct Session {
     audience: Audience,
     /// The other end, and its router. `None` if that is not in the plan.
     twin: Option<(usize, usize)>,
+    placement: Placement,
 }
 
 /// Where a prefix enters the plan.
@@ -60,6 +71,15 @@ pub(crate) struct Plan {
     routers: Vec<Router>,
     sessions: Vec<Session>,
     prefixes: BTreeMap<Prefix, Entries>,
+    underlay: Underlay,
+    /// The name and the packets of each class that some router has.
+    classes: Vec<(String, Selector)>,
+    /// The sessions that are down whatever happens.
+    closed: BTreeSet<usize>,
+    /// Those that the topology shows to run through its routing tables.
+    off_link: Vec<usize>,
+    /// Those between routers of the plan that could pass their `max-prefixes`.
+    limited: Vec<usize>,
     /// Whether every session between two routers is between members that run steadyd.
     /// Then there is exactly one stable state.
     increasing: bool,
@@ -89,9 +109,28 @@ impl Plan {
         })
     }
 
+    fn all_prefixes(&self) -> Vec<Prefix> {
+        self.prefixes.keys().copied().collect()
+    }
+
+    /// As `--fail` takes it.
+    fn session_name(&self, session: usize) -> String {
+        let session = &self.sessions[session];
+        format!("{}:{}", self.routers[session.router].name, session.neighbor.name)
+    }
+
     /// The router at the other end, or else the neighbor's name.
     fn far_name(&self, session: usize) -> &str {
         let session = &self.sessions[session];
         session.twin.map_or(&session.neighbor.name, |(_, router)| &self.routers[router].name)
+    }
+}
+
+/// The first few of a list.
+fn some_of(names: &[String]) -> String {
+    const SHOWN: usize = 4;
+    match names.split_at_checked(SHOWN).filter(|(_, rest)| !rest.is_empty()) {
+        Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
+        None => names.join(", "),
     }
 }

@@ -1,36 +1,38 @@
-//! Which neighbor in one file is which router of the plan, and whether their session comes up.
+//! Which neighbor in one file is which router of the plan.
 
-use super::{Plan, Session};
+use super::Plan;
+use super::underlay::{Changes, Port};
+use crate::host::is_link_local;
 use ahash::AHashMap;
 use anyhow::bail;
 use std::net::IpAddr;
-use std::sync::Arc;
-use steadyd_config::{Neighbor, Transport};
-use steadyd_policy::Source;
-use steadyd_proto::session::{Agreement, ExpectedAs, Parameters};
-use steadyd_proto::{Asn, Prefix, RouterId};
+use steadyd_config::Neighbor;
+use steadyd_proto::session::ExpectedAs;
+use steadyd_proto::{Asn, Prefix};
 
-/// A node and one of its interfaces.
-type Port = (String, String);
 /// A router, and a neighbor's place in its file.
-type Entry = (usize, usize);
+pub(super) type Entry = (usize, usize);
 
-/// What a topology says. Empty without one.
-#[derive(Default)]
-pub(super) struct Wiring {
-    pub(super) owners: AHashMap<IpAddr, Vec<Port>>,
-    pub(super) cables: AHashMap<Port, Port>,
+/// What an entry turned out to mean.
+#[derive(Clone, Copy)]
+pub(super) enum Counterpart {
+    Entry(Entry),
+    /// This router, which has no entry for us.
+    Silent(usize),
+    /// A router that is not in the plan.
+    Stranger,
 }
 
 struct Matcher<'a> {
     plan: &'a Plan,
-    wiring: &'a Wiring,
     by_as: AHashMap<Asn, Vec<usize>>,
 }
 
 /// How surely two entries are the ends of one session. More is surer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Evidence {
+    /// Each speaks from the address that the other names.
+    mutual: bool,
     wired: bool,
     addressed: bool,
     named: u8,
@@ -43,31 +45,27 @@ impl Matcher<'_> {
     }
 
     /// The port that the topology says an entry speaks to.
-    fn far_port(&self, entry: Entry) -> Option<&Port> {
-        let (peering, name) = (&self.neighbor(entry).peering, &self.plan.routers[entry.0].name);
-        let owners = peering
-            .fixed_address()
-            .and_then(|address| self.wiring.owners.get(&address))
-            .map_or(&[][..], |owners| owners);
-        let cabled = peering
-            .interface
-            .as_ref()
-            .and_then(|interface| self.wiring.cables.get(&(name.clone(), interface.clone())));
-        let next_door = owners
-            .iter()
-            .find(|port| self.wiring.cables.get(port).is_some_and(|end| end.0 == *name));
-        next_door
-            .filter(|_| cabled.is_none())
-            .or(cabled.filter(|_| owners.len() != 1))
-            .or(owners.first())
+    fn far_port(&self, entry: Entry) -> Option<Port> {
+        let underlay = &self.plan.underlay;
+        let site = Some(&underlay.sites[entry.0]).filter(|site| site.is_in_topology());
+        let peering = &self.neighbor(entry).peering;
+        let named = peering.interface.as_ref().and_then(|name| site?.link(name));
+        let link = site.and_then(|site| site.host.link_for(peering).ok().flatten()).or(named);
+        let address = peering.fixed_address();
+        let on_link = || underlay.find((entry.0, link?), address?, &Changes::new());
+        let anywhere = || underlay.owners(address.filter(|&a| !is_link_local(a))?).first().copied();
+        on_link().or_else(anywhere).or_else(|| underlay.far_end((entry.0, named?)))
     }
 
     /// The routers that an entry may mean.
     fn routers(&self, entry: Entry) -> Vec<usize> {
         let (neighbor, plan) = (self.neighbor(entry), self.plan);
         let expected = &neighbor.peering.session.expected;
-        if let Some((node, _)) = self.far_port(entry) {
-            return Vec::from_iter(plan.router_named_exactly(node));
+        if let Some((site, _)) = self.far_port(entry) {
+            return Vec::from_iter((site < plan.routers.len() && site != entry.0).then_some(site));
+        }
+        if neighbor.peering.is_plural() && plan.underlay.sites[entry.0].is_complete() {
+            return Vec::new();
         }
         let named = plan
             .router_named_exactly(&neighbor.name)
@@ -96,15 +94,22 @@ impl Matcher<'_> {
         let (there, back) = (points_at(a, b), points_at(b, a));
         let addresses =
             self.neighbor(a).peering.fixed_address().zip(self.neighbor(b).peering.fixed_address());
-        let addresses = addresses.filter(|&(a, b)| a != b && !crate::host::is_link_local(a));
+        let addresses = addresses.filter(|&(a, b)| a != b && !is_link_local(a));
         let shared = |(a, b): (IpAddr, IpAddr)| {
             (0..=128)
                 .rev()
                 .find(|&length| Prefix::new(a, length).is_some_and(|subnet| subnet.contains(b)))
         };
+        let underlay = &self.plan.underlay;
+        let speaks_as_named = |from: Entry, to: Entry| {
+            let source = underlay.source(from.0, &self.neighbor(from).peering);
+            source.is_some() && source == self.neighbor(to).peering.fixed_address()
+        };
+        let ports = self.far_port(a).zip(self.far_port(b));
         Evidence {
-            wired: self.far_port(a).is_some_and(|port| {
-                self.wiring.cables.get(port).is_some_and(|end| Some(end) == self.far_port(b))
+            mutual: speaks_as_named(a, b) && speaks_as_named(b, a),
+            wired: ports.is_some_and(|(there, here)| {
+                underlay.on_link(there, &Changes::new()).contains(&here)
             }),
             addressed: there.0 || back.0,
             named: u8::from(there.1) + u8::from(back.1),
@@ -124,7 +129,7 @@ impl Plan {
         self.routers.binary_search_by(|router| router.name.as_str().cmp(name)).ok()
     }
 
-    fn describe(&self, (router, at): Entry) -> String {
+    pub(super) fn describe(&self, (router, at): Entry) -> String {
         let config = &self.routers[router].config;
         format!("neighbor `{}` in {}", config.neighbors[at].name, config.source.name())
     }
@@ -192,48 +197,12 @@ fn pair(
     }
 }
 
-/// What both ends settle on, as the first of them sees it, or why they do not.
-fn negotiate(plan: &Plan, near: Entry, far: Entry) -> Result<Agreement, String> {
-    let [(ours, our_config), (theirs, their_config)] = [near, far].map(|(router, at)| {
-        (&plan.routers[router].config.neighbors[at], &plan.routers[router].config)
-    });
-    let is_udp = |neighbor: &Neighbor| neighbor.peering.transport != Transport::Tcp;
-    if is_udp(ours) != is_udp(theirs) {
-        return Err("one speaks TCP and the other UDP: set the same `transport`".into());
+/// Every entry of every file, in order, with what it means.
+pub(super) fn counterparts(plan: &Plan) -> anyhow::Result<Vec<(Entry, Counterpart)>> {
+    let mut matcher = Matcher { plan, by_as: AHashMap::new() };
+    for (index, router) in plan.routers.iter().enumerate() {
+        matcher.by_as.entry(router.config.domain.own).or_default().push(index);
     }
-    if ours.peering.session.passive && theirs.peering.session.passive {
-        return Err("both are `passive`: let one connect".into());
-    }
-    if theirs.keys.first().map_or(!ours.keys.is_empty(), |signing| !ours.keys.contains(signing)) {
-        return Err("their keys differ".into());
-    }
-    let mut open = theirs.peering.session.open();
-    open.capabilities.membership.take_if(|_| their_config.foreign || our_config.foreign);
-    ours.peering.session.negotiate(&open).map_err(|why| why.to_string())
-}
-
-/// A router that is not in the plan is taken to agree with us in everything.
-fn with_stranger(neighbor: &Neighbor, own: Asn) -> Option<Agreement> {
-    let session = &neighbor.peering.session;
-    let asn = if let ExpectedAs::Exactly(asn) = session.expected {
-        Some(asn)
-    } else {
-        (1..100).filter_map(Asn::new).find(|&asn| session.expected.admits(asn))
-    };
-    let id = match neighbor.peering.fixed_address() {
-        Some(IpAddr::V4(address)) => address.to_bits(),
-        _ => u32::MAX,
-    };
-    let mut theirs = Parameters::new(asn?, RouterId::new(id)?, ExpectedAs::Exactly(own));
-    theirs.membership = session.membership;
-    session.negotiate(&theirs.open()).ok()
-}
-
-pub(super) fn connect(plan: &mut Plan, wiring: &Wiring) -> anyhow::Result<()> {
-    let mut matcher = Matcher { plan, wiring, by_as: AHashMap::new() };
-    plan.routers.iter().enumerate().for_each(|(index, router)| {
-        matcher.by_as.entry(router.config.domain.own).or_default().push(index)
-    });
     let entries = |router: usize| {
         (0..plan.routers[router].config.neighbors.len()).map(move |at| (router, at))
     };
@@ -241,69 +210,16 @@ pub(super) fn connect(plan: &mut Plan, wiring: &Wiring) -> anyhow::Result<()> {
         .map(|router| entries(router).map(|entry| matcher.routers(entry)).collect())
         .collect();
     let pairs = pair(&matcher, &meant)?;
-
-    let (mut live, mut faults) = (Vec::new(), Vec::new());
-    for entry in (0..plan.routers.len()).flat_map(entries) {
-        let (config, neighbor) = (&plan.routers[entry.0].config, matcher.neighbor(entry));
-        let exact = matches!(neighbor.peering.session.expected, ExpectedAs::Exactly(_))
-            || matcher.far_port(entry).is_some();
-        match (pairs.get(&entry), &meant[entry.0][entry.1][..]) {
-            (Some(&far), _) => match (negotiate(plan, entry, far), negotiate(plan, far, entry)) {
-                (Ok(agreement), Ok(_)) => {
-                    let other = &plan.routers[far.0].config;
-                    if neighbor.is_member()
-                        && entry < far
-                        && config.domain.asns != other.domain.asns
-                    {
-                        faults.push(format!("{} and {} are members, but list different `[domain] asns`: make them the same", config.source.name(), other.source.name()));
-                    }
-                    live.push((entry, agreement, Some(far)));
-                }
-                (Err(why), other) if entry < far || other.is_ok() => {
-                    faults.push(format!(
-                        "{} gets no session with {}: {why}",
-                        plan.describe(entry),
-                        plan.describe(far)
-                    ));
-                }
-                _ => {}
-            },
-            (None, &[far, ..]) if exact => faults.push(format!(
-                "{} is one-sided: {} has no neighbor for it, with AS {}; add one",
-                plan.describe(entry),
-                plan.routers[far].config.source.name(),
-                config.domain.own
-            )),
-            (None, _) if neighbor.is_member() && !neighbor.terms.trusted => {
-                faults.push(format!("{} is a member, but no file given has a neighbor for it: add that router's file", plan.describe(entry)));
-            }
-            (None, _) => live.extend(
-                with_stranger(neighbor, config.domain.own)
-                    .map(|agreement| (entry, agreement, None)),
-            ),
+    let counterpart = |entry: Entry| {
+        let is_exact = || {
+            matches!(matcher.neighbor(entry).peering.session.expected, ExpectedAs::Exactly(_))
+                || matcher.far_port(entry).is_some()
+        };
+        match (pairs.get(&entry), meant[entry.0][entry.1].first()) {
+            (Some(&far), _) => Counterpart::Entry(far),
+            (None, Some(&router)) if is_exact() => Counterpart::Silent(router),
+            (None, _) => Counterpart::Stranger,
         }
-    }
-    plan.faults.extend(faults);
-
-    let numbers: AHashMap<Entry, usize> = live.iter().map(|(entry, ..)| *entry).zip(0..).collect();
-    for ((router, at), agreement, far) in live {
-        let owner = &mut plan.routers[router];
-        let (neighbor, next) = (Arc::clone(&owner.config.neighbors[at]), plan.sessions.len());
-        owner.sessions =
-            if owner.sessions.is_empty() { next } else { owner.sessions.start }..next + 1;
-        plan.increasing &= far.is_none() || neighbor.is_member() && !owner.config.foreign;
-        plan.sessions.push(Session {
-            router,
-            source: Source {
-                id: agreement.id,
-                address: neighbor.peering.fixed_address(),
-                interface: neighbor.peering.interface.clone(),
-            },
-            audience: neighbor.terms.audience(&owner.config.domain, agreement.asn),
-            twin: far.map(|far| (numbers[&far], far.0)),
-            neighbor,
-            agreement,
-        });
-    }
-    Ok(())
+    };
+    Ok((0..plan.routers.len()).flat_map(entries).map(|entry| (entry, counterpart(entry))).collect())
 }

@@ -1,7 +1,7 @@
 //! Every route that policy would let each router have, chosen or not.
 
-use super::solve::{Offer, Outage, Solution};
-use super::{Plan, work};
+use super::solve::{Offer, Solution};
+use super::{Outage, Plan, work};
 use crate::view::RouteView;
 use std::cmp::Ordering;
 use steadyd_policy::compare;
@@ -33,6 +33,7 @@ impl<'a> Permitted<'a> {
             |router: usize| solution.kept[router].first().is_some_and(|offer| offer.over.is_none());
         let entries = solution
             .entries()
+            .into_iter()
             .filter(|(router, offer)| offer.over.is_none() || !originates(*router));
         let mut all: Vec<_> =
             entries.map(|(router, offer)| Assignment { router, offer, parent: None }).collect();
@@ -47,7 +48,7 @@ impl<'a> Permitted<'a> {
                 else {
                     continue;
                 };
-                let extended = solution.extend(session, &all[next].offer);
+                let extended = solution.extend(session, &all[next].offer, 0);
                 all.extend(extended.map(|offer| Assignment {
                     router: far,
                     offer,
@@ -119,18 +120,20 @@ impl<'a> Permitted<'a> {
 impl Plan {
     /// Where the stable route is worse than the best path that policy allows.
     pub(crate) fn shortfalls(&self, outage: &Outage) -> Vec<String> {
-        let found = work::map(
-            "trying every path",
-            &self.prefixes.keys().copied().collect::<Vec<_>>(),
-            |&prefix| match Permitted::new(&self.solve(prefix, outage)) {
+        let found = work::map("trying every path", &self.all_prefixes(), |&prefix| {
+            let solution = self.solve(prefix, outage);
+            if let Err(why) = solution.check_settled() {
+                return vec![why];
+            }
+            match Permitted::new(&solution) {
                 Some(permitted) => (0..self.routers.len())
                     .filter_map(|router| permitted.shortfall(router))
                     .collect(),
                 None => vec![format!(
                     "{prefix}: unknown, since it has more than the limit of {MAX_ASSIGNMENTS} paths"
                 )],
-            },
-        );
+            }
+        });
         found.concat()
     }
 }

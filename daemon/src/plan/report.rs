@@ -4,7 +4,7 @@ use super::solve::Solution;
 use super::{Outage, Plan, work};
 use crate::control::Target;
 use crate::explain::{self, Explanation, Witness};
-use crate::view::RouteView;
+use crate::view::{CLASH, RouteView};
 use anyhow::Context;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -16,10 +16,14 @@ const MAX_ROWS: usize = 4_000_000;
 /// Prefixes whose rows are made together, while a router's configuration is in the cache.
 const BLOCK: usize = 4;
 
+/// For each single failure that costs anything: the prefixes, and the routers that lose each.
+type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
+
 impl Solution<'_> {
     pub(super) fn view(&self, router: usize) -> Option<RouteView> {
-        let (plan, chosen, offers) =
-            (self.plan, self.kept[router].first()?, self.best_offers(router));
+        let plan = self.plan;
+        let chosen = self.kept[router].first().filter(|_| self.unsettled.is_none())?;
+        let offers = self.best_offers(router);
         let name = |over: Option<(usize, u32)>| Some(plan.sessions[over?.0].neighbor.name.clone());
         let mut view =
             RouteView { neighbor: name(chosen.over), ..RouteView::of(self.prefix, &chosen.route) };
@@ -28,13 +32,38 @@ impl Solution<'_> {
             offers.iter().map(|offer| plan.contender(offer)),
             |at| name(offers[at].over),
         );
+        let kernel = &plan.routers[router].config.kernel;
+        let site = &plan.underlay.sites[router];
+        if chosen.over.is_some()
+            && kernel.install
+            && site.is_in_topology()
+            && site.host.clashes(self.prefix, kernel.metric)
+        {
+            view.kernel = Some(CLASH.into());
+        }
         Some(view)
     }
 }
 
 impl Plan {
-    fn all_prefixes(&self) -> Vec<Prefix> {
-        self.prefixes.keys().copied().collect()
+    /// The routers of these names, or without any, all.
+    pub(super) fn chosen_routers(&self, only: &[String]) -> anyhow::Result<Vec<usize>> {
+        let named: BTreeSet<usize> =
+            only.iter().map(|name| self.router_named(name)).collect::<anyhow::Result<_>>()?;
+        Ok((0..self.routers.len())
+            .filter(|router| named.is_empty() || named.contains(router))
+            .collect())
+    }
+
+    /// The stable state of the prefix itself, or of the longest that holds the address.
+    fn solve_target<'a>(
+        &'a self,
+        target: Target,
+        outage: &'a Outage,
+    ) -> anyhow::Result<Solution<'a>> {
+        let solution = self.solve(self.prefix_for(target)?, outage);
+        solution.check_settled().map_err(anyhow::Error::msg)?;
+        Ok(solution)
     }
 
     /// The prefix itself, or the longest that holds the address.
@@ -60,13 +89,7 @@ impl Plan {
         row: impl Fn(RouteView) -> R + Sync,
         mut each: impl FnMut(&str, Vec<R>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let named = only
-            .iter()
-            .map(|name| self.router_named(name))
-            .collect::<anyhow::Result<BTreeSet<_>>>()?;
-        let routers: Vec<usize> = (0..self.routers.len())
-            .filter(|router| named.is_empty() || named.contains(router))
-            .collect();
+        let routers = self.chosen_routers(only)?;
         let prefixes = self.all_prefixes();
         let blocks: Vec<_> = prefixes.chunks(BLOCK).collect();
         for group in routers.chunks((MAX_ROWS / self.prefixes.len().max(1)).max(1)) {
@@ -94,21 +117,30 @@ impl Plan {
 
     pub(crate) fn summary(&self, outage: &Outage) -> String {
         let held = work::map("solving", &self.all_prefixes(), |&prefix| {
-            self.solve(prefix, outage).kept.iter().filter(|kept| !kept.is_empty()).count()
+            let solution = self.solve(prefix, outage);
+            solution
+                .unsettled
+                .is_none()
+                .then(|| solution.kept.iter().filter(|kept| !kept.is_empty()).count())
         });
-        let (routers, routes) =
-            (self.routers.len() - outage.routers.len(), held.iter().sum::<usize>());
-        let sessions = self.single_failures(outage).count() - routers;
+        let routers = self.routers.len() - outage.failures.routers.len();
+        let routes: usize = held.iter().flatten().sum();
+        let settled = held.iter().flatten().count();
+        let rest = match held.len() - settled {
+            0 => String::new(),
+            count => format!("; {count} prefixes do not settle"),
+        };
         format!(
-            "{routers} routers, {sessions} sessions, {} prefixes: {routes} routes, and {} missing",
+            "{routers} routers, {} sessions, {} prefixes: {routes} routes, and {} missing{rest}",
+            self.live_sessions(outage).count(),
             held.len(),
-            routers * held.len() - routes
+            routers * settled - routes
         )
     }
 
     /// One prefix's forwarding graph. The bold edge is the route advertised.
     pub(crate) fn dot(&self, target: Target, outage: &Outage) -> anyhow::Result<String> {
-        let solution = self.solve(self.prefix_for(target)?, outage);
+        let solution = self.solve_target(target, outage)?;
         let quoted =
             |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
         let mut dot = format!("digraph \"{}\" {{\n  rankdir=LR;\n", solution.prefix);
@@ -118,7 +150,9 @@ impl Plan {
                 if offer.over.is_none() { "peripheries=2" } else { "style=solid" }
             });
             writeln!(dot, "  r{index} [label={}, {style}];", quoted(&router.name))?;
-            for session in solution.next_hops(index) {
+            let sharing =
+                solution.forwarding_set(index, None).into_iter().filter_map(|offer| offer.over);
+            for (session, _) in sharing.take(router.config.kernel.max_paths.into()) {
                 let far = self.sessions[session]
                     .twin
                     .map_or(format!("outside{session}"), |(_, far)| format!("r{far}"));
@@ -141,62 +175,50 @@ impl Plan {
         Ok(dot + "}")
     }
 
-    /// Each session and each router that could fail on top of an outage, with its name.
-    pub(super) fn single_failures<'a>(
-        &'a self,
-        outage: &'a Outage,
-    ) -> impl Iterator<Item = (String, Outage)> {
-        let sessions = self.sessions.iter().enumerate().filter(|(at, end)| {
-            end.twin.is_none_or(|(twin, _)| *at < twin) && !outage.sessions.contains(at)
-        });
-        let sessions = sessions.map(|(at, end)| {
-            let mut worse = outage.clone();
-            self.fail_session(&mut worse, at);
-            (format!("{}:{}", self.routers[end.router].name, end.neighbor.name), worse)
-        });
-        sessions.chain(
-            (0..self.routers.len()).filter(|router| !outage.routers.contains(router)).map(
-                |router| {
-                    let mut worse = outage.clone();
-                    self.fail_router(&mut worse, router);
-                    (self.routers[router].name.clone(), worse)
-                },
-            ),
-        )
-    }
-
-    /// For each single failure that costs anything: the prefixes, and the routers that lose each.
-    pub(crate) fn sweep(&self, outage: &Outage) -> BTreeMap<String, BTreeMap<Prefix, Vec<&str>>> {
-        let failures: Vec<_> = self.single_failures(outage).collect();
-        let losses = work::map("failing each in turn", &self.all_prefixes(), |&prefix| {
+    /// What each single failure costs, and the faults that one would cause.
+    pub(crate) fn sweep(&self, outage: &Outage) -> (Losses<'_>, Vec<String>) {
+        let failures = self.outages_after_one_more_failure(outage);
+        let outcomes = work::map("failing each in turn", &self.all_prefixes(), |&prefix| {
             let before = self.solve(prefix, outage);
             let used: BTreeSet<usize> =
                 before.kept.iter().flatten().filter_map(|offer| Some(offer.over?.0)).collect();
             // Without what no route came over, the same state is still stable.
-            let relevant = failures.iter().filter(|(_, worse)| !worse.sessions.is_disjoint(&used));
-            let losers = relevant.map(|(name, worse)| {
+            let is_relevant = |worse: &Outage| {
+                !worse.sessions.is_disjoint(&used)
+                    || worse.changes != outage.changes
+                    || !worse.flapping.is_empty()
+            };
+            let relevant = failures
+                .iter()
+                .filter(|(_, worse)| before.unsettled.is_none() && is_relevant(worse));
+            let outcomes = relevant.map(|(name, worse)| {
                 let after = self.solve(prefix, worse);
                 let lost = |router: &usize| {
                     !before.kept[*router].is_empty()
                         && after.kept[*router].is_empty()
-                        && !worse.routers.contains(router)
+                        && !worse.failures.routers.contains(router)
                 };
-                (
-                    name,
-                    prefix,
-                    (0..self.routers.len())
-                        .filter(lost)
-                        .map(|router| &*self.routers[router].name)
-                        .collect::<Vec<_>>(),
-                )
+                let losers =
+                    (0..self.routers.len()).filter(lost).map(|router| &*self.routers[router].name);
+                (name, prefix, after.check_settled().map(|()| losers.collect::<Vec<_>>()))
             });
-            losers.filter(|(.., routers)| !routers.is_empty()).collect::<Vec<_>>()
+            outcomes
+                .filter(|(.., losers)| !losers.as_ref().is_ok_and(Vec::is_empty))
+                .collect::<Vec<_>>()
         });
-        let mut report = BTreeMap::<_, BTreeMap<_, _>>::new();
-        losses.into_iter().flatten().for_each(|(name, prefix, routers)| {
-            drop(report.entry(name.clone()).or_default().insert(prefix, routers))
-        });
-        report
+        let mut losses = Losses::new();
+        let mut faults = Vec::new();
+        for (name, worse) in &failures {
+            let new = worse.faults.iter().filter(|fault| !outage.faults.contains(fault));
+            faults.extend(new.map(|fault| format!("with {name} down, {fault}")));
+        }
+        for (name, prefix, outcome) in outcomes.into_iter().flatten() {
+            match outcome {
+                Ok(routers) => losses.entry(name.clone()).or_default().extend([(prefix, routers)]),
+                Err(why) => faults.push(format!("with {name} down, {why}")),
+            }
+        }
+        (losses, faults)
     }
 
     /// The routes that differ from those of an earlier plan: the router, and before and after.
@@ -216,9 +238,11 @@ impl Plan {
             old.prefixes.keys().chain(self.prefixes.keys()).copied().collect();
         let changes = work::map("comparing", &Vec::from_iter(prefixes), |&prefix| {
             let solutions = [old.solve(prefix, old_outage), self.solve(prefix, outage)];
-            let views = places.iter().map(|(name, place)| {
-                (*name, prefix, [0, 1].map(|at| solutions[at].view(place[at]?)))
-            });
+            // An earlier state that does not settle shows as no route. A new one is a fault.
+            let views =
+                places.iter().filter(|_| solutions[1].unsettled.is_none()).map(|(name, place)| {
+                    (*name, prefix, [0, 1].map(|at| solutions[at].view(place[at]?)))
+                });
             views.filter(|(.., [before, after])| before != after).collect::<Vec<_>>()
         });
         let mut changes = changes.concat();
@@ -233,25 +257,37 @@ impl Plan {
         outage: &Outage,
     ) -> anyhow::Result<Explanation> {
         let only = (self.routers.len() == 1).then_some(0).context("say which router with --router");
-        let router = &self.routers[router.map_or(only, |name| self.router_named(name))?];
-        let solution = self.solve(self.prefix_for(target)?, outage);
-        let (prefix, mut probe) = (solution.prefix, Probe::tracing(solution.prefix));
+        let index = router.map_or(only, |name| self.router_named(name))?;
+        let router = &self.routers[index];
+        let solution = self.solve_target(target, outage)?;
+        let prefix = solution.prefix;
+        let mut probe = Probe::tracing(prefix);
         let own = router
-            .originates(prefix, &mut probe)
+            .originates(prefix, self.underlay.host(index, &outage.changes), &mut probe)
             .map(|route| (route, explain::steps(&router.config, &probe)));
         let witnesses =
             router.sessions.clone().filter(|at| !outage.sessions.contains(at)).map(|at| {
                 let end = &self.sessions[at];
+                let sent = solution.heard(at).filter_map(|message| {
+                    let reach = solution.reach(at, &message)?;
+                    Some((message.path_id, message.attributes, reach))
+                });
+                let has_no_address = |(twin, _)| {
+                    self.delivery(twin, twin, prefix.family(), outage).reach().is_none()
+                };
+                let mute = if end.agreement.families[prefix.family()] {
+                    end.twin
+                        .is_some_and(has_no_address)
+                        .then_some("the link has no address of this family")
+                } else {
+                    Some("the session lacks this family")
+                };
                 Witness {
                     neighbor: &end.neighbor,
                     agreement: &end.agreement,
                     source: &end.source,
-                    sent: solution
-                        .heard(at)
-                        .map(|(path_id, attributes)| (path_id, attributes, true))
-                        .collect(),
-                    mute: (!end.agreement.families[prefix.family()])
-                        .then_some("the session lacks this family"),
+                    sent: sent.collect(),
+                    mute,
                 }
             });
         Ok(explain::explain(&router.config, prefix, own, &witnesses.collect::<Vec<_>>()))

@@ -1,24 +1,11 @@
-//! The stable state of one prefix.
+//! The state of one prefix, and what each session carries in it.
 
-use super::Plan;
-use anyhow::bail;
+use super::{Outage, Plan};
 use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
-use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::sync::Arc;
-use steadyd_policy::{Contender, Export, Order, Policy, Probe, Rank, Route, compare};
+use steadyd_policy::{Contender, Order, Probe, Rank, Reach, Reject, Route, compare};
 use steadyd_proto::{Attributes, Prefix};
-
-/// Choices for each router, after which a network without the promise counts as not settling.
-const MAX_CHOICES: usize = 200;
-
-/// Routers and sessions that are down. Both ends of a session are listed.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Outage {
-    pub(super) routers: BTreeSet<usize>,
-    pub(super) sessions: BTreeSet<usize>,
-}
 
 /// A route at a router.
 #[derive(Clone, PartialEq)]
@@ -27,9 +14,28 @@ pub(super) struct Offer {
     pub(super) rank: Rank,
     /// The session that it came over, and its path number. `None` if it is the router's own.
     pub(super) over: Option<(usize, u32)>,
+    /// The session whose neighbor is its next hop. That is another one if it has been reflected.
+    pub(super) named_by: usize,
+}
+
+/// A route on its way over a session.
+pub(super) struct Message {
+    pub(super) path_id: u32,
+    pub(super) attributes: Arc<Attributes>,
+    pub(super) named_by: usize,
 }
 
 pub(super) type Offers = SmallVec<[Offer; 1]>;
+
+/// Why a prefix has no result.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unsettled {
+    Oscillates,
+    /// It crosses a session that flaps.
+    Flaps,
+    /// The routers had neither settled nor repeated themselves when the search reached its limit.
+    Undecided,
+}
 
 pub(super) struct Solution<'a> {
     pub(super) plan: &'a Plan,
@@ -37,60 +43,11 @@ pub(super) struct Solution<'a> {
     pub(super) outage: &'a Outage,
     /// What each router advertises, the chosen route first.
     pub(super) kept: Vec<Offers>,
-    pub(super) settled: bool,
+    /// If this is set, `kept` is one moment of many, and must not be shown.
+    pub(super) unsettled: Option<Unsettled>,
 }
 
 impl Plan {
-    /// Each is `ROUTER`, or `ROUTER:NEIGHBOR` with the neighbor's name or that of its router.
-    pub(crate) fn outage(&self, failures: &[String]) -> anyhow::Result<Outage> {
-        let mut outage = Outage::default();
-        for failure in failures {
-            let (router, far) = failure
-                .split_once(':')
-                .map_or((&**failure, None), |(router, far)| (router, Some(far)));
-            let router = self.router_named(router)?;
-            let sessions = self.routers[router].sessions.clone();
-            let named = |name: &str| {
-                sessions
-                    .clone()
-                    .filter(|&at| {
-                        *self.sessions[at].neighbor.name == *name || self.far_name(at) == name
-                    })
-                    .collect::<Vec<_>>()
-            };
-            match far.map(named) {
-                None => self.fail_router(&mut outage, router),
-                Some(cut) if cut.is_empty() => {
-                    let names: Vec<_> = sessions.map(|at| self.far_name(at)).collect();
-                    bail!(
-                        "--fail {}: {} has sessions only with [{}]",
-                        steadyd_proto::Escaped(failure),
-                        self.routers[router].name,
-                        names.join(", ")
-                    );
-                }
-                Some(cut) => {
-                    cut.into_iter().for_each(|session| self.fail_session(&mut outage, session))
-                }
-            }
-        }
-        Ok(outage)
-    }
-
-    pub(super) fn fail_session(&self, outage: &mut Outage, session: usize) {
-        outage
-            .sessions
-            .extend([session].into_iter().chain(self.sessions[session].twin.map(|(twin, _)| twin)));
-    }
-
-    pub(super) fn fail_router(&self, outage: &mut Outage, router: usize) {
-        outage.routers.insert(router);
-        self.routers[router]
-            .sessions
-            .clone()
-            .for_each(|session| self.fail_session(outage, session));
-    }
-
     pub(super) fn contender<'a>(&'a self, offer: &'a Offer) -> Contender<'a> {
         Contender {
             route: &offer.route,
@@ -99,24 +56,42 @@ impl Plan {
         }
     }
 
+    /// The state before any route has been passed on.
+    pub(super) fn unsolved<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
+        let kept = vec![Offers::new(); self.routers.len()];
+        Solution { plan: self, prefix, outage, kept, unsettled: None }
+    }
+
     pub(super) fn solve<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
-        let mut solution = Solution {
-            plan: self,
-            prefix,
-            outage,
-            kept: vec![Offers::new(); self.routers.len()],
-            settled: true,
-        };
-        if self.increasing && !self.has_partial_order {
-            solution.search();
-        } else {
-            solution.iterate();
+        let mut solution = self.unsolved(prefix, outage);
+        match (self.increasing, self.has_partial_order) {
+            (true, false) => solution.search(),
+            (true, true) => solution.search_sets(),
+            (false, _) => solution.iterate(),
+        }
+        if outage.flapping.iter().any(|&session| solution.offered(session).next().is_some()) {
+            solution.unsettled = Some(Unsettled::Flaps);
         }
         solution
     }
 }
 
 impl Solution<'_> {
+    /// The error says why there is no result.
+    pub(super) fn check_settled(&self) -> Result<(), String> {
+        let prefix = self.prefix;
+        match self.unsettled {
+            None => Ok(()),
+            Some(Unsettled::Oscillates) => Err(format!("{prefix} does not settle")),
+            Some(Unsettled::Flaps) => {
+                Err(format!("{prefix} does not settle, since it crosses a session that flaps"))
+            }
+            Some(Unsettled::Undecided) => {
+                Err(format!("{prefix} had not settled when the search reached its limit"))
+            }
+        }
+    }
+
     fn carries(&self, session: usize) -> bool {
         self.plan.sessions[session].agreement.families[self.prefix.family()]
             && !self.outage.sessions.contains(&session)
@@ -137,82 +112,114 @@ impl Solution<'_> {
         })?
     }
 
-    /// What a router makes of attributes that arrive over one of its sessions.
-    pub(super) fn receive<'p>(
+    /// The same with its next hop, for the session's other end, unless there is none to offer.
+    pub(super) fn message(&self, session: usize, offer: &Offer, path_id: u32) -> Option<Message> {
+        let plan = self.plan;
+        let end = &plan.sessions[session];
+        let attributes = self.send(session, offer, &mut Probe::new(self.prefix))?;
+        let is_reflected = end.audience.reflects(&offer.route)
+            && plan.keeps_next_hop(offer.named_by, self.prefix.family());
+        let named_by = if is_reflected { offer.named_by } else { end.twin?.0 };
+        Some(Message { path_id, attributes, named_by })
+    }
+
+    /// What a router's import makes of attributes that arrive over one of its sessions.
+    pub(super) fn import<'p>(
         &'p self,
-        over: (usize, u32),
+        session: usize,
         attributes: &Arc<Attributes>,
         probe: &mut Probe<'p>,
-    ) -> Option<Offer> {
-        let end = &self.plan.sessions[over.0];
-        let (domain, sender) =
-            (&self.plan.routers[end.router].config.domain, (end.agreement.asn, end.agreement.id));
-        let route = end
-            .neighbor
-            .import
-            .apply(domain, &end.neighbor.terms, sender, attributes, probe)
-            .ok()?;
-        Some(Offer { rank: domain.order().rank(&route), route, over: Some(over) })
+    ) -> Result<Route, Reject> {
+        let end = &self.plan.sessions[session];
+        let domain = &self.plan.routers[end.router].config.domain;
+        let sender = (end.agreement.asn, end.agreement.id);
+        end.neighbor.import.apply(domain, &end.neighbor.terms, sender, attributes, probe)
+    }
+
+    /// How the receiver reaches a message's next hop. `None` if the sender has none to offer.
+    pub(super) fn reach(&self, session: usize, message: &Message) -> Option<Reach> {
+        self.plan.delivery(session, message.named_by, self.prefix.family(), self.outage).reach()
+    }
+
+    /// The usable route that a message becomes.
+    pub(super) fn receive(&self, session: usize, message: &Message) -> Option<Offer> {
+        let config = &self.plan.routers[self.plan.sessions[session].router].config;
+        let reach = self
+            .reach(session, message)
+            .filter(|&reach| reach != Reach::Unresolved || !config.kernel.install)?;
+        let route = self.import(session, &message.attributes, &mut Probe::new(self.prefix)).ok()?;
+        let rank = config.domain.order().rank(&route).with_reach(reach);
+        Some(Offer {
+            route,
+            rank,
+            over: Some((session, message.path_id)),
+            named_by: message.named_by,
+        })
     }
 
     /// One whole edge, from the sender's session.
-    pub(super) fn extend(&self, session: usize, offer: &Offer) -> Option<Offer> {
-        let sent = self.send(session, offer, &mut Probe::new(self.prefix))?;
-        self.receive((self.plan.sessions[session].twin?.0, 0), &sent, &mut Probe::new(self.prefix))
+    pub(super) fn extend(&self, session: usize, offer: &Offer, path_id: u32) -> Option<Offer> {
+        self.receive(self.plan.sessions[session].twin?.0, &self.message(session, offer, path_id)?)
+    }
+
+    /// What the outside announces over a session.
+    fn announced(&self, session: usize) -> impl Iterator<Item = Message> {
+        let is_open = self.plan.sessions[session].twin.is_none() && self.carries(session);
+        let entries = is_open.then(|| self.plan.prefixes.get(&self.prefix)).flatten();
+        let announced = entries.into_iter().flat_map(|entries| &entries.announced);
+        announced.filter(move |(over, _)| *over == session).map(move |(_, attributes)| Message {
+            path_id: 0,
+            attributes: attributes.clone(),
+            named_by: session,
+        })
     }
 
     /// Where the prefix enters, as routers and their routes.
-    pub(super) fn entries(&self) -> impl Iterator<Item = (usize, Offer)> {
-        let (plan, entries) = (self.plan, self.plan.prefixes.get(&self.prefix));
-        let own = entries
-            .into_iter()
-            .flat_map(|entries| &entries.own)
-            .filter(|(router, _)| !self.outage.routers.contains(router));
-        let own = own.map(|(router, route)| {
-            (
-                *router,
-                Offer {
-                    rank: plan.routers[*router].config.domain.order().rank(route),
-                    route: route.clone(),
-                    over: None,
-                },
-            )
-        });
-        let announced = entries
-            .into_iter()
-            .flat_map(|entries| &entries.announced)
-            .filter(|(session, _)| self.carries(*session));
-        own.chain(announced.filter_map(|(session, attributes)| {
-            Some((
-                plan.sessions[*session].router,
-                self.receive((*session, 0), attributes, &mut Probe::new(self.prefix))?,
-            ))
-        }))
+    pub(super) fn entries(&self) -> Vec<(usize, Offer)> {
+        let plan = self.plan;
+        let mut found = Vec::new();
+        let Some(entries) = plan.prefixes.get(&self.prefix) else { return found };
+        for (index, usual) in
+            entries.own.iter().filter(|(router, _)| !self.outage.failures.routers.contains(router))
+        {
+            let router = &plan.routers[*index];
+            let route = match self.outage.changes.get(index) {
+                Some(host) => router.originates(self.prefix, host, &mut Probe::new(self.prefix)),
+                None => Some(usual.clone()),
+            };
+            let offer = |route| Offer {
+                rank: router.config.domain.order().rank(&route),
+                route,
+                over: None,
+                named_by: 0,
+            };
+            found.extend(route.map(|route| (*index, offer(route))));
+        }
+        for &(session, _) in &entries.announced {
+            found.extend(self.offered(session).map(|offer| (plan.sessions[session].router, offer)));
+        }
+        found
     }
 
-    /// What arrives over a session: each route's path number and attributes.
-    pub(super) fn heard(&self, session: usize) -> impl Iterator<Item = (u32, Arc<Attributes>)> {
-        let end = &self.plan.sessions[session];
-        let paths =
-            if end.agreement.incoming.add_path[self.prefix.family()] { usize::MAX } else { 1 };
-        let from_router = end.twin.into_iter().flat_map(move |(twin, far)| {
-            (0..).zip(&self.kept[far]).take(paths).filter_map(move |(path_id, offer)| {
-                Some((path_id, self.send(twin, offer, &mut Probe::new(self.prefix))?))
-            })
-        });
-        let entries = end
-            .twin
-            .is_none()
-            .then(|| self.plan.prefixes.get(&self.prefix))
-            .flatten()
-            .filter(|_| self.carries(session));
-        from_router.chain(
-            entries
-                .into_iter()
-                .flat_map(|entries| &entries.announced)
-                .filter(move |(over, _)| *over == session)
-                .map(|(_, a)| (0, a.clone())),
-        )
+    /// How many routes of one prefix arrive over a session at most.
+    pub(super) fn paths(&self, session: usize) -> usize {
+        if self.plan.sessions[session].agreement.incoming.add_path[self.prefix.family()] {
+            usize::MAX
+        } else {
+            1
+        }
+    }
+
+    /// What arrives over a session.
+    pub(super) fn heard(&self, session: usize) -> impl Iterator<Item = Message> {
+        let from_router =
+            self.plan.sessions[session].twin.into_iter().flat_map(move |(twin, far)| {
+                let sent = (0..).zip(&self.kept[far]).take(self.paths(session));
+                sent.filter_map(move |(path_id, offer)| self.message(twin, offer, path_id))
+            });
+        from_router
+            .filter(move |message| self.reach(session, message).is_some())
+            .chain(self.announced(session))
     }
 
     /// A router's usable candidates, best first.
@@ -254,112 +261,7 @@ impl Solution<'_> {
     }
 
     fn offered(&self, session: usize) -> impl Iterator<Item = Offer> {
-        self.heard(session).filter_map(move |(path_id, sent)| {
-            self.receive((session, path_id), &sent, &mut Probe::new(self.prefix))
-        })
-    }
-
-    /// Lets routers choose again until none changes its mind, as they would themselves.
-    fn iterate(&mut self) {
-        let (plan, mut queue, mut queued) =
-            (self.plan, VecDeque::new(), vec![false; self.kept.len()]);
-        let mut wake = |queue: &mut VecDeque<usize>, router: usize, wanted: bool| {
-            if std::mem::replace(&mut queued[router], wanted) != wanted && wanted {
-                queue.push_back(router);
-            }
-        };
-        let neighbors = |router: usize| {
-            plan.sessions[plan.routers[router].sessions.clone()]
-                .iter()
-                .filter_map(|session| Some(session.twin?.1))
-        };
-        for (router, offer) in self.entries().collect::<Vec<_>>() {
-            if offer.over.is_none() {
-                self.kept[router].push(offer);
-            }
-            neighbors(router).chain([router]).for_each(|router| wake(&mut queue, router, true));
-        }
-        for _ in 0..MAX_CHOICES * self.kept.len() {
-            let Some(router) = queue.pop_front() else { return };
-            wake(&mut queue, router, false);
-            let offers = self.offers(router);
-            let places = plan.routers[router]
-                .config
-                .domain
-                .kept(offers.iter().map(|offer| plan.contender(offer)));
-            let kept: Offers = places.into_iter().map(|at| offers[at].clone()).collect();
-            if std::mem::replace(&mut self.kept[router], kept) != self.kept[router] {
-                neighbors(router).for_each(|far| wake(&mut queue, far, true));
-            }
-        }
-        self.settled = false;
-    }
-
-    /// Dijkstra's method. Every edge makes a route strictly worse, so the best route that is not
-    /// yet final can be beaten by no other, and is.
-    fn search(&mut self) {
-        let (plan, mut open, mut done) =
-            (self.plan, BinaryHeap::new(), vec![false; self.kept.len()]);
-        let beats = |offer: Contender<'_>, kept: &Offers| {
-            kept.first().is_none_or(|known| compare(offer, plan.contender(known)).is_lt())
-        };
-        let mut arrivals: Vec<_> = self.entries().collect();
-        let unchanged = Export::Member(Policy::accept());
-        loop {
-            for (router, offer) in arrivals.drain(..) {
-                if beats(plan.contender(&offer), &self.kept[router]) {
-                    // Among equals the lower AS goes first, since its offers are the ones that win.
-                    open.push(Reverse((
-                        offer.rank,
-                        plan.routers[router].config.domain.own,
-                        router,
-                    )));
-                    self.kept[router] = [offer].into();
-                }
-            }
-            let Some(Reverse((rank, _, router))) = open.pop() else { return };
-            if self.kept[router][0].rank != rank || std::mem::replace(&mut done[router], true) {
-                continue;
-            }
-            let (offer, mut ideal) = (&self.kept[router][0], None);
-            for session in plan.routers[router].sessions.clone() {
-                let Some((twin, far)) = plan.twins[session].filter(|&(_, far)| !done[far as usize])
-                else {
-                    continue;
-                };
-                let (twin, far) = (twin as usize, far as usize);
-                // Most edges cannot win even at their best, and need not be run.
-                if !self.kept[far].is_empty() && plan.is_plain {
-                    let ideal = ideal.get_or_insert_with(|| self.ideal(router, offer, &unchanged));
-                    if ideal.as_ref().is_some_and(|(route, rank)| {
-                        !beats(
-                            Contender {
-                                route,
-                                rank,
-                                source: Some((&plan.sessions[twin].source, 0)),
-                            },
-                            &self.kept[far],
-                        )
-                    }) {
-                        continue;
-                    }
-                }
-                arrivals.extend(self.extend(session, offer).map(|offer| (far, offer)));
-            }
-        }
-    }
-
-    /// The best that any member in another AS can make of a route under the default order: what it
-    /// becomes without any policy.
-    fn ideal(&self, router: usize, offer: &Offer, unchanged: &Export) -> Option<(Route, Rank)> {
-        let domain = &self.plan.routers[router].config.domain;
-        let audience = steadyd_policy::Terms::default().audience(domain, steadyd_proto::Asn::TRANS);
-        let mut route = Route::learned(Arc::new(
-            unchanged.apply(domain, audience, &offer.route, &mut Probe::new(self.prefix)).ok()?,
-        ));
-        route.pref = offer.route.pref;
-        let rank = domain.order().rank(&route);
-        Some((route, rank))
+        self.heard(session).filter_map(move |message| self.receive(session, &message))
     }
 }
 

@@ -1,12 +1,12 @@
 //! What a neighbor sent and what import made of it, stored once for all prefixes that share it.
 
 use super::NeighborId;
-use crate::host::Gateways;
+use crate::host::Resolution;
 use crate::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
 use steadyd_policy::{Rank, Reject, Route};
-use steadyd_proto::{Attributes, NextHop};
+use steadyd_proto::{Attributes, Family, NextHop};
 
 pub(super) type CandidateId = Id<Candidate>;
 /// `None` is this router.
@@ -18,7 +18,9 @@ pub(super) type HopId = Id<Hop>;
 pub(super) struct Hop {
     pub(super) from: NeighborId,
     pub(super) next_hop: NextHop,
-    pub(super) gateways: Gateways,
+    /// The family of the routes that use it.
+    pub(super) family: Family,
+    pub(super) resolution: Resolution,
 }
 
 #[derive(PartialEq, Eq)]

@@ -56,6 +56,17 @@ impl From<bool> for Room {
     }
 }
 
+/// What stays of a next hop when its route is reflected, unless it means something on one link only.
+pub(crate) fn reflectable(next_hop: NextHop, family: Family) -> Option<NextHop> {
+    match (next_hop, family) {
+        (NextHop::V4(_), _) => Some(next_hop),
+        (NextHop::Global(address) | NextHop::Both(address, _), Family::Ipv6) => {
+            Some(NextHop::Global(address))
+        }
+        _ => None,
+    }
+}
+
 impl Rib {
     /// Gives each neighbor that has room at most one batch. Says whether any work was done.
     pub(crate) fn poll_exports<R: Into<Room>>(
@@ -211,7 +222,7 @@ impl Rib {
         Delivery::new(batch, rows, words)
     }
 
-    /// The next hop that a reflected route keeps, unless it means something on one link only.
+    /// The next hop that a route keeps, if it is reflected.
     pub(super) fn reflected_next_hop(
         &self,
         id: CandidateId,
@@ -219,13 +230,7 @@ impl Rib {
         family: Family,
     ) -> Option<NextHop> {
         self.route(id).filter(|(route, _)| audience.reflects(route))?;
-        match (self.next_hop(id)?, family) {
-            (next_hop @ NextHop::V4(_), _) => Some(next_hop),
-            (NextHop::Global(address) | NextHop::Both(address, _), Family::Ipv6) => {
-                Some(NextHop::Global(address))
-            }
-            _ => None,
-        }
+        reflectable(self.next_hop(id)?, family)
     }
 
     /// Marks every route of a family to be sent to a neighbor again.

@@ -85,7 +85,7 @@ impl Rib {
         }
         let gateways = |own: bool| {
             let hops = self.candidates.hops.values().filter(move |hop| (hop.from == id) == own);
-            hops.flat_map(|hop| hop.gateways.iter().copied())
+            hops.flat_map(|hop| hop.resolution.gateways.iter().copied())
         };
         let mut lost: AHashSet<Gateway> = gateways(true).collect();
         gateways(false).for_each(|shared| _ = lost.remove(&shared));
@@ -129,7 +129,7 @@ impl Rib {
         for gateway in self
             .hops_of(row, table)
             .into_iter()
-            .flat_map(|hop| self.candidates.hops[hop].gateways.iter())
+            .flat_map(|hop| self.candidates.hops[hop].resolution.gateways.iter())
         {
             if gateways.len() < self.config.kernel.max_paths.into() && !gateways.contains(gateway) {
                 gateways.push(*gateway);

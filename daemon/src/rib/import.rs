@@ -8,9 +8,8 @@ use super::{NeighborId, Rib};
 use crate::sys::prefetch_shared;
 use smallvec::SmallVec;
 use std::sync::Arc;
-use steadyd_policy::Memo;
+use steadyd_policy::{Memo, Reach, Reject};
 use steadyd_proto::{Attributes, Family, NextHop, Nlri};
-use tracing::warn;
 
 /// From one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
@@ -52,6 +51,9 @@ impl Rib {
         for (route, &guess) in routes.iter().zip(guesses) {
             if let Some(row) = self.table.confirm(&route.prefix, guess) {
                 self.set(row, Some((id, route.path_id)), None);
+                if let Some(stale) = &mut self.peers[id].stale[route.prefix.family()] {
+                    stale.confirm(row, route.path_id);
+                }
             }
         }
     }
@@ -106,8 +108,8 @@ impl Rib {
     ) {
         let hop = self.hop(from, family, next_hop);
         let expected = self.candidates.expect((from, path_id), hop, received);
-        let reachable =
-            !self.config.kernel.install || !self.candidates.hops[hop].gateways.is_empty();
+        let reach = self.candidates.hops[hop].resolution.reach;
+        let reachable = !self.config.kernel.install || reach != Reach::Unresolved;
         let (domain, peer) = (&self.config.domain, &self.peers[from]);
         let neighbor = peer.config();
         let mut memo = Memo::default();
@@ -119,7 +121,7 @@ impl Rib {
                 let standing =
                     match neighbor.import.apply(domain, &neighbor.terms, sender, received, probe) {
                         Ok(route) if reachable => {
-                            let rank = domain.order().rank(&route);
+                            let rank = domain.order().rank(&route).with_reach(reach);
                             Standing::Usable(route, rank)
                         }
                         Ok(route) => Standing::Unreachable(route),
@@ -136,7 +138,13 @@ impl Rib {
         for same in outcomes.chunk_by(|a, b| a == b) {
             let rows;
             (rows, rest) = rest.split_at(same.len());
-            self.set_all(rows, Some((from, path_id)), Some(same[0]));
+            let looped =
+                matches!(self.candidates[same[0]].standing, Standing::Rejected(Reject::Loop));
+            if looped && !self.peers[from].has_room_for_looped() {
+                self.discard(rows, (from, path_id));
+            } else {
+                self.set_all(rows, Some((from, path_id)), Some(same[0]));
+            }
         }
         made.into_iter().for_each(|id| self.candidates.release(id, 1));
     }
@@ -146,12 +154,8 @@ impl Rib {
         if let Some(last) = peer.last_hop[family].filter(|&last| hops[last].next_hop == next_hop) {
             return last;
         }
-        let mut gateways = peer.resolve(&self.host, next_hop);
-        if family == Family::Ipv6 {
-            // The kernel forwards IPv4 through IPv6 gateways, but not the other way round.
-            gateways = gateways.iter().copied().filter(|g| g.address.is_ipv6()).collect();
-        }
-        let (id, _) = hops.intern(Hop { from, next_hop, gateways });
+        let resolution = peer.resolve(&self.host, next_hop, family);
+        let (id, _) = hops.intern(Hop { from, next_hop, family, resolution });
         peer.last_hop[family].replace(id).and_then(|last| hops.release(last));
         id
     }
@@ -188,34 +192,12 @@ impl Rib {
     }
 
     pub(super) fn resolve_again(&mut self) {
-        let moved =
-            self.candidates.hops.values().filter(|hop| {
-                self.peers[hop.from].resolve(&self.host, hop.next_hop) != hop.gateways
-            });
+        let moved = self.candidates.hops.values().filter(|hop| {
+            self.peers[hop.from].resolve(&self.host, hop.next_hop, hop.family) != hop.resolution
+        });
         let mut affected: Vec<NeighborId> = moved.map(|hop| hop.from).collect();
         affected.sort_unstable_by_key(|id| id.0);
         affected.dedup();
         affected.into_iter().for_each(|id| self.import_again(id));
-    }
-
-    pub(super) fn enforce_limit(&mut self, id: NeighborId) {
-        let Some(peer) = self.peers.get_mut(id) else { return };
-        let (count, limit) = (peer.received_count(), peer.config().max_prefixes);
-        let near = count > peer.config().max_prefixes_warning.into();
-        if !std::mem::replace(&mut peer.near_limit, near)
-            && near
-            && let Some(unlogged) = peer.warnings.admit()
-        {
-            warn!(neighbor = %peer.config().name, unlogged, "it has sent {count} prefixes, and `max-prefixes` is {limit}");
-        }
-        if count > limit.into() {
-            let [ipv4, ipv6] = Family::ALL.map(|family| peer.counts[family].received());
-            self.over_limit.push((
-                id,
-                if ipv6 > ipv4 { Family::Ipv6 } else { Family::Ipv4 },
-                limit,
-            ));
-            self.drop_peer(id);
-        }
     }
 }

@@ -11,6 +11,8 @@ mod export;
 mod forward;
 mod import;
 mod incoming;
+mod limit;
+mod off_link;
 mod originate;
 mod peer;
 mod query;
@@ -22,9 +24,10 @@ mod table;
 mod tests;
 
 pub(crate) use delivery::Outgoing;
-pub(crate) use export::Room;
+pub(crate) use export::{Room, reflectable};
 pub(crate) use forward::{Destination, FibBatch};
 pub(crate) use incoming::Incoming;
+pub(crate) use limit::allowance;
 pub(crate) use peer::{Adjacency, Counts, NeighborId};
 pub(crate) use query::{Selection, Summary};
 
@@ -181,7 +184,9 @@ impl Rib {
         if (&old.origination, &old.domain) != (&config.origination, &config.domain) {
             self.originate();
         }
-        if old.kernel.max_paths != config.kernel.max_paths {
+        if old.kernel.max_paths != config.kernel.max_paths
+            || old.domain.off_link_multipath != config.domain.off_link_multipath
+        {
             self.forward_all_again();
         }
         self.stop_awaiting(|name| config.neighbor(name).is_none_or(|neighbor| neighbor.disabled));

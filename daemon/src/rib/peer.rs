@@ -3,7 +3,7 @@
 use super::bits::{Bits, Dirty};
 use super::candidate::{HopId, Standing};
 use super::stale::Stale;
-use crate::host::{Gateways, Host, LinkId};
+use crate::host::{Host, LinkId, Resolution};
 use crate::throttle::Throttle;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -150,13 +150,13 @@ impl Peer {
     }
 
     /// Other software in our own AS passes on next hops from all over it (RFC 4271, 5.1.3).
-    pub(super) fn resolve(&self, host: &Host, next_hop: NextHop) -> Gateways {
+    pub(super) fn resolve(&self, host: &Host, next_hop: NextHop, family: Family) -> Resolution {
         let Adjacency { neighbor, agreement, link, .. } = &self.adjacency;
-        host.resolve(next_hop, *link, neighbor.terms.trusted && agreement.encoding.interior)
+        host.resolve(next_hop, family, *link, neighbor.terms.trusted && agreement.encoding.interior)
     }
 
-    pub(super) fn received_count(&self) -> u64 {
-        self.counts.values().map(Counts::received).sum()
+    pub(super) fn rejected(&self, kind: RejectKind) -> u64 {
+        self.counts.values().map(|counts| counts.rejected[kind as usize]).sum()
     }
 }
 

@@ -32,6 +32,8 @@ pub(crate) enum Selection {
 #[derive(Debug, Clone)]
 pub(crate) struct Summary {
     pub(crate) neighbors: BTreeMap<Arc<str>, PerFamily<Counts>>,
+    /// For each of them, the routes that count toward `max-prefixes`.
+    pub(crate) offered: BTreeMap<Arc<str>, u64>,
     /// The neighbors that have routes to confirm.
     pub(crate) stale: BTreeSet<Arc<str>>,
     /// Whether output is held back after a restart.
@@ -49,6 +51,11 @@ impl Rib {
                 .peers
                 .iter()
                 .map(|(_, p)| (p.config().name.clone(), p.counts))
+                .collect(),
+            offered: self
+                .peers
+                .iter()
+                .map(|(_, p)| (p.config().name.clone(), p.offered()))
                 .collect(),
             stale: self
                 .peers
@@ -176,14 +183,9 @@ impl Rib {
         });
         let witnesses = self.peers.iter().map(|(id, peer)| {
             let sent = row.into_iter().flat_map(|row| self.sent_by(row, id)).filter_map(|id| {
-                let Candidate { learned, standing } = &self.candidates[id];
-                learned.as_ref().map(|learned| {
-                    (
-                        learned.path_id,
-                        learned.received.clone(),
-                        !matches!(standing, Standing::Unreachable(_)),
-                    )
-                })
+                let learned = self.candidates[id].learned.as_ref()?;
+                let reach = self.candidates.hops[learned.hop].resolution.reach;
+                Some((learned.path_id, learned.received.clone(), reach))
             });
             let mute =
                 match (peer.adjacency.agreement.families[family], peer.adjacency.next_hops[family])

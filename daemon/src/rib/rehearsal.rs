@@ -37,7 +37,7 @@ impl Rib {
             if let Some(neighbor) = trial
                 .config
                 .neighbor(&peer.config().name)
-                .filter(|n| !n.disabled && peer.received_count() <= n.max_prefixes.into())
+                .filter(|n| !n.disabled && peer.offered() <= n.max_prefixes.into())
             {
                 trial.add_peer(
                     id,

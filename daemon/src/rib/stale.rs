@@ -5,11 +5,13 @@
 //! which is all that convergence asks of a link.
 
 use super::bits::Bits;
+use super::candidate::Standing;
 use super::peer::Peer;
 use super::table::Row;
 use super::{Adjacency, NeighborId, Rib};
 use ahash::AHashSet;
 use std::time::{Duration, Instant};
+use steadyd_policy::Reject;
 use steadyd_proto::{Family, RefreshMark};
 use tracing::info;
 
@@ -18,29 +20,50 @@ pub(super) struct Stale {
     /// Those with the path number 0, which are nearly all.
     rows: Bits,
     paths: AHashSet<(Row, u32)>,
+    len: u64,
     until: Instant,
 }
 
 impl Stale {
+    pub(super) fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn add(&mut self, row: Row, path_id: u32) {
+        let new =
+            if path_id == 0 { self.rows.insert(row) } else { self.paths.insert((row, path_id)) };
+        self.len += u64::from(new);
+    }
+
+    /// The neighbor has announced or withdrawn this route.
     pub(super) fn confirm(&mut self, row: Row, path_id: u32) {
-        _ = if path_id == 0 { self.rows.remove(row) } else { self.paths.remove(&(row, path_id)) };
+        let was_stale =
+            if path_id == 0 { self.rows.remove(row) } else { self.paths.remove(&(row, path_id)) };
+        self.len -= u64::from(was_stale);
     }
 }
 
 impl Rib {
+    /// Routes that have come back to us are of no use meanwhile, and go at once.
     fn mark_stale(&mut self, id: NeighborId, family: Family, time: Duration) {
-        let mut stale =
-            Stale { rows: Bits::default(), paths: AHashSet::new(), until: self.now + time };
+        let until = self.now + time;
+        let mut stale = Stale { rows: Bits::default(), paths: AHashSet::new(), len: 0, until };
+        let mut returned = Vec::new();
         let rows =
             self.peers[id].received.iter().filter(|&row| self.table[row].prefix.family() == family);
         for row in rows {
-            for (_, path_id) in self.sent_by(row, id).filter_map(|c| self.candidates[c].sender()) {
-                _ = if path_id == 0 {
-                    stale.rows.insert(row)
-                } else {
-                    stale.paths.insert((row, path_id))
-                };
+            for candidate in self.sent_by(row, id).map(|id| &self.candidates[id]) {
+                match (&candidate.standing, candidate.sender()) {
+                    (Standing::Rejected(Reject::Loop | Reject::Reentry(_)), sender) => {
+                        returned.push((row, sender))
+                    }
+                    (_, Some((_, path_id))) => stale.add(row, path_id),
+                    (_, None) => {}
+                }
             }
+        }
+        for (row, sender) in returned {
+            self.set(row, sender, None);
         }
         self.peers[id].stale[family] = Some(stale);
         self.plan_expiry();

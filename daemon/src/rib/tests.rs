@@ -167,8 +167,7 @@ fn a_prefix_that_an_update_names_twice_counts_once() {
     let mut bench = Bench::new();
     for path in [&[1, 5][..], &[1, 6]] {
         bench.send(1, path, [0, 0, 1, 2, 1, 0, 2]);
-        let counts =
-            (bench.rib.peers[NeighborId(1)].received_count(), bench.rib.chosen[Family::Ipv4]);
+        let counts = (bench.rib.peers[NeighborId(1)].offered(), bench.rib.chosen[Family::Ipv4]);
         assert_eq!((counts, bench.rib.candidates.len()), ((3, 3), 1));
     }
     bench.send(1, &[], [0, 1, 1, 2]);
@@ -187,4 +186,44 @@ fn a_refresh_that_begins_again_ends_when_the_first_would_have() {
     }
     bench.rib.handle_timeout(start + stale_time);
     assert_eq!(bench.rib.chosen[Family::Ipv4], 0);
+}
+
+fn with_limit(bench: &mut Bench, limit: u32) {
+    let mut limited = Config::clone(&bench.rib.config);
+    Arc::make_mut(&mut limited.neighbors[0]).max_prefixes = limit;
+    bench.rib.configure(Arc::new(limited), bench.rib.now);
+}
+
+#[test]
+fn our_own_routes_that_come_back_do_not_count_and_only_so_many_are_held() {
+    let mut bench = Bench::new();
+    with_limit(&mut bench, 10);
+    bench.send(1, &[1], 0..10);
+    for hundred in 0..200 {
+        bench.send(1, &[1, 9], 10 + hundred * 100..110 + hundred * 100);
+        bench.deliver(&[2]);
+    }
+    assert_eq!(bench.rib.poll_over_limit(), None);
+    assert_eq!(bench.rib.peers[NeighborId(1)].counts[Family::Ipv4].received(), 1010);
+    assert!(bench.rib.table.capacity() < 1500, "{} rows", bench.rib.table.capacity());
+    // One that is not held still replaces what came before it.
+    bench.send(1, &[1, 9], [0]);
+    assert_eq!(bench.rib.chosen[Family::Ipv4], 9);
+    bench.send(1, &[1], 10..12);
+    assert_eq!(bench.rib.poll_over_limit(), Some((NeighborId(1), Family::Ipv4, 10)));
+}
+
+#[test]
+fn stale_routes_do_not_count_until_they_are_sent_again() {
+    let mut bench = Bench::new();
+    with_limit(&mut bench, 10);
+    bench.send(1, &[1], 0..10);
+    bench.rib.peers[NeighborId(1)].loading = PerFamily::NONE;
+    let begin = Event::RefreshMark(Family::Ipv4, RefreshMark::Begin);
+    bench.rib.handle(NeighborId(1), begin, bench.rib.now);
+    bench.send(1, &[], 0..5);
+    bench.send(1, &[1], 20..30);
+    assert_eq!(bench.rib.poll_over_limit(), None);
+    bench.send(1, &[1], [9]);
+    assert!(bench.rib.poll_over_limit().is_some());
 }

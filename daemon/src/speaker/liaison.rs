@@ -22,7 +22,7 @@ use tracing::{debug, info, warn};
 pub(super) const RESET_PAUSE: Duration = Duration::from_millis(100);
 
 /// What the rest of the daemon wants of a session.
-pub(super) enum Call {
+pub(crate) enum Call {
     /// The host has changed. [`Liaison::place`] may give another answer now.
     Host,
     Send(Box<Outgoing>),
@@ -45,10 +45,10 @@ struct Probing {
     failures: u64,
 }
 
-pub(super) struct Liaison {
+pub(crate) struct Liaison {
     lane: Lane,
-    pub(super) neighbor: Arc<Neighbor>,
-    pub(super) status: SharedStatus,
+    pub(crate) neighbor: Arc<Neighbor>,
+    pub(crate) status: SharedStatus,
     wiring: Wiring,
     host: Arc<Host>,
     /// What the RIB has had no room for. Nothing more is read until it is empty.
@@ -62,7 +62,7 @@ pub(super) struct Liaison {
 }
 
 impl Liaison {
-    pub(super) fn new(
+    pub(crate) fn new(
         id: NeighborId,
         neighbor: Arc<Neighbor>,
         status: SharedStatus,
@@ -174,7 +174,7 @@ impl Liaison {
         self.tell(Event::RefreshMark(family, mark));
     }
 
-    pub(super) fn may_read(&self) -> bool {
+    pub(crate) fn may_read(&self) -> bool {
         self.unsent.is_empty()
     }
 
@@ -259,7 +259,7 @@ impl Liaison {
     }
 
     /// Hands events to the RIB until there is something for the transport. Safe to cancel.
-    pub(super) async fn next(&mut self, wants_routes: bool) -> Call {
+    pub(crate) async fn next(&mut self, wants_routes: bool) -> Call {
         loop {
             let (retry, has_unsent) = (self.neighbor.max_prefixes_retry, !self.may_read());
             let from_rib = async {
@@ -267,22 +267,25 @@ impl Liaison {
                     return std::future::pending().await;
                 };
                 tokio::select! {
-                    Some(outgoing) = session.routes.recv(), if wants_routes => Call::Send(outgoing),
+                    biased;
                     Ok((family, limit)) = &mut session.over_limit, if !session.over_limit.is_terminated() => {
                         Call::Pause(over_limit(family, limit), retry)
                     }
+                    Some(outgoing) = session.routes.recv(), if wants_routes => Call::Send(outgoing),
                     else => std::future::pending().await,
                 }
             };
             let from_bfd = async { self.bfd.as_mut()?.reports.changed().await.ok() };
+            // The order is fixed, so that a simulation can be repeated. Only the last can stay ready.
             let call = tokio::select! {
+                biased;
                 Some(()) = from_bfd => None,
-                call = from_rib => Some(call),
                 Ok(()) = self.wiring.host.changed() => Some(Call::Host),
                 () = self.lane.send(&mut self.unsent), if has_unsent => {
                     self.unsent_routes = 0;
                     Some(Call::CaughtUp)
                 }
+                call = from_rib => Some(call),
             };
             let Some(call) = call.or_else(|| self.follow_bfd()) else { continue };
             match call {
@@ -321,7 +324,7 @@ impl Liaison {
         address.is_loopback() || self.host.addresses.iter().any(|ours| ours.local == address)
     }
 
-    pub(super) fn is_established(&self) -> bool {
+    pub(crate) fn is_established(&self) -> bool {
         self.established.is_some()
     }
 
@@ -333,11 +336,6 @@ impl Liaison {
         if let Some(unlogged) = self.faults.admit() {
             warn!(neighbor = %self.neighbor.name, unlogged, "{what}");
         }
-    }
-
-    /// The end of a session that sent too much, and how long it is kept out.
-    pub(super) fn over_limit(&self, family: Family) -> (Down, Duration) {
-        (over_limit(family, self.neighbor.max_prefixes), self.neighbor.max_prefixes_retry)
     }
 
     /// Tells the RIB the rest, before the task ends.

@@ -1,12 +1,14 @@
 //! Sessions with neighbors: one task each, on a thread that does nothing else, so that
 //! keepalives never wait behind the RIB, a table dump or a scrape.
 
-mod liaison;
+pub(crate) mod liaison;
 mod listener;
 mod status;
 mod stream;
 mod tcp;
-pub(crate) mod udp;
+pub(crate) mod tcp_driver;
+mod udp;
+pub(crate) mod udp_driver;
 
 pub(crate) use listener::Listeners;
 pub(crate) use status::{SharedStatus, Status};

@@ -27,6 +27,8 @@ pub(crate) struct Status {
     pub(crate) bfd_failures: u64,
     /// By UDP: what has happened to datagrams, and the time of a round trip.
     pub(crate) datagrams: Option<(steadyd_proto::udp::Counts, Option<std::time::Duration>)>,
+    /// By UDP: the largest packet that the path carries, if that is less than `packet-size`.
+    pub(crate) path_mtu: Option<usize>,
 }
 
 /// Written by the session's task, read by commands and metrics.
@@ -34,7 +36,7 @@ pub(crate) struct Status {
 pub(crate) struct SharedStatus(Arc<Mutex<Status>>);
 
 impl SharedStatus {
-    pub(super) fn new() -> SharedStatus {
+    pub(crate) fn new() -> SharedStatus {
         SharedStatus(Arc::new(Mutex::new(Status {
             state: State::Idle,
             since: Instant::now(),
@@ -48,6 +50,7 @@ impl SharedStatus {
             sent: MessageCounts::default(),
             malformed: 0,
             datagrams: None,
+            path_mtu: None,
             bfd: None,
             bfd_failures: 0,
         })))

@@ -33,11 +33,16 @@ impl ClassOrder {
         }
         // Both orders look only at which route is better in each metric, so trying every pattern
         // of that is a proof.
-        for pattern in 0..3usize.pow(Metric::ALL.len() as u32) {
-            let by = |metric: Metric| {
-                [Ordering::Equal, Ordering::Less, Ordering::Greater]
-                    [pattern / 3usize.pow(metric as u32) % 3]
-            };
+        let is_compared = |metric: &Metric| theirs.contains(metric) || metrics.contains(metric);
+        let compared: Vec<Metric> = Metric::ALL.into_iter().filter(is_compared).collect();
+        for mut pattern in 0..3usize.pow(compared.len() as u32) {
+            let mut verdicts = [Ordering::Equal; Metric::ALL.len()];
+            for &metric in &compared {
+                verdicts[metric as usize] =
+                    [Ordering::Equal, Ordering::Less, Ordering::Greater][pattern % 3];
+                pattern /= 3;
+            }
+            let by = |metric: Metric| verdicts[metric as usize];
             let ours =
                 metrics.iter().fold(Ordering::Equal, |so_far, &metric| so_far.then(by(metric)));
             let theirs = domain.expression.compare(&by);

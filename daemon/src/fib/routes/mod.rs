@@ -359,7 +359,7 @@ impl Routes {
                 format!("refused: {}", nix::errno::Errno::from_raw(route.errno.into()).desc())
             }
             Some(route) if route.have.is_some() => "installed".into(),
-            _ if self.blocked.contains_key(&to) => "clash: another route holds this prefix".into(),
+            _ if self.blocked.contains_key(&to) => crate::view::CLASH.into(),
             _ => "pending".into(),
         }
     }

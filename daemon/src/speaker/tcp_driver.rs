@@ -1,0 +1,180 @@
+//! Joins one TCP neighbor's state machine to the RIB. It has no socket and reads no clock, so the
+//! neighbor's task and the simulator run the same code.
+//!
+//! The owner reports what happens to connections, passes on each [`Call`] of the liaison, and then
+//! calls [`TcpDriver::act`].
+
+use super::liaison::{Call, Liaison, RESET_PAUSE};
+use crate::host::LinkId;
+use crate::rib::Outgoing;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use steadyd_config::{Neighbor, Peering};
+use steadyd_proto::session::{Action, Session, Side};
+use steadyd_proto::{Encoding, Family, Message, PerFamily, RefreshMark};
+
+/// Decoded at a time, so that UPDATEs are passed on while they are in the nearest cache.
+const DECODE_LEN: usize = 2048;
+
+/// The two connections that a neighbor can have at one time.
+pub(crate) trait Connections {
+    /// Begins to connect. The outcome is reported to the driver.
+    fn connect(&mut self, peering: &Peering, link: Option<LinkId>);
+    /// The bytes that wait to be written, if the connection is open.
+    fn output(&mut self, side: Side) -> Option<&mut Vec<u8>>;
+    fn close(&mut self, side: Side);
+    /// The session runs on this connection from now on. Gives our address, unless it has broken.
+    fn establish(&mut self, side: Side, send_hold_time: Option<Duration>) -> Option<IpAddr>;
+}
+
+pub(crate) struct TcpDriver {
+    pub(crate) liaison: Liaison,
+    pub(crate) session: Session,
+    /// The link that the session must use, if any, or why it cannot run.
+    pub(super) place: Result<Option<LinkId>, String>,
+    established: Option<(Side, Encoding)>,
+    updates_sent: u64,
+}
+
+impl TcpDriver {
+    /// `seed` spreads the timers.
+    pub(crate) fn new(liaison: Liaison, seed: u64) -> TcpDriver {
+        TcpDriver {
+            session: Session::new(liaison.neighbor.peering.session.clone(), seed),
+            liaison,
+            place: Err(String::new()),
+            established: None,
+            updates_sent: 0,
+        }
+    }
+
+    pub(crate) fn is_established(&self) -> bool {
+        self.established.is_some()
+    }
+
+    /// Takes new keys that need no reset.
+    pub(crate) fn configure(
+        &mut self,
+        neighbor: Arc<Neighbor>,
+        io: &mut impl Connections,
+        now: Instant,
+    ) {
+        self.liaison.neighbor = neighbor;
+        self.follow_host(io, now);
+    }
+
+    pub(crate) fn reset(&mut self, now: Instant) {
+        self.session.stop(self.liaison.reset(), self.place.is_ok().then_some(RESET_PAUSE), now);
+    }
+
+    /// Exchanges all routes again.
+    pub(crate) fn refresh(&mut self) {
+        self.session.request_refresh();
+        for family in Family::ALL {
+            self.liaison.refresh(family);
+        }
+    }
+
+    pub(crate) fn answer(&mut self, call: Call, io: &mut impl Connections, now: Instant) {
+        match call {
+            Call::Host => self.follow_host(io, now),
+            Call::Send(outgoing) => self.send(&outgoing, io),
+            Call::Pause(why, pause) => self.session.stop(why, Some(pause), now),
+            Call::CaughtUp => self.session.reading_paused(now),
+        }
+    }
+
+    /// Starts when the neighbor's link appears, and stops at once when it goes.
+    pub(crate) fn follow_host(&mut self, io: &mut impl Connections, now: Instant) {
+        let place = self.liaison.place();
+        self.liaison.probe(place.clone().unwrap_or(None));
+        if place != self.place || !self.liaison.has_local_address() {
+            self.session.stop(self.liaison.displace(&place), None, now);
+            self.act(io);
+            match &place {
+                Ok(_) => self.session.start(now),
+                Err(why) => self.liaison.failed(why.clone()),
+            }
+            self.place = place;
+        } else if self.place == Ok(None) {
+            // A route to a distant neighbor may have come.
+            self.session.hurry(now);
+        }
+    }
+
+    /// A connection has opened. False if it is not wanted.
+    pub(crate) fn connected(&mut self, side: Side, now: Instant) -> bool {
+        self.session.set_restarted(self.liaison.restarted());
+        self.session.connected(side, now)
+    }
+
+    /// Gives how many bytes were whole messages.
+    pub(crate) fn receive(&mut self, side: Side, input: &[u8], now: Instant) -> usize {
+        let mut used = 0;
+        for start in (0..input.len()).step_by(DECODE_LEN) {
+            used +=
+                self.session.receive(side, &input[used..input.len().min(start + DECODE_LEN)], now);
+            while let Some(update) = self.established.and_then(|_| self.session.poll_update()) {
+                self.liaison.update(update);
+            }
+        }
+        used
+    }
+
+    fn send(&mut self, outgoing: &Outgoing, io: &mut impl Connections) {
+        let Some((side, encoding)) = self.established else { return };
+        let Some(output) = io.output(side) else { return };
+        let marks = |families: PerFamily<bool>, mark| {
+            families.enabled().flat_map(move |family| Message::refresh_mark(family, mark))
+        };
+        output.extend(marks(outgoing.refresh_begins, RefreshMark::Begin));
+        self.updates_sent += outgoing.pack(output, encoding);
+        output.extend(marks(outgoing.refresh_ends, RefreshMark::End));
+    }
+
+    /// Carries out the state machine's actions.
+    pub(crate) fn act(&mut self, io: &mut impl Connections) {
+        while let Some(action) = self.session.poll_action() {
+            self.carry_out(action, io);
+        }
+        let mut status = self.liaison.status.lock();
+        status.state = self.session.state();
+        (status.received, status.sent) = self.session.messages();
+        status.sent.update = self.updates_sent;
+    }
+
+    fn carry_out(&mut self, action: Action, io: &mut impl Connections) {
+        let link = self.place.clone().unwrap_or(None);
+        let peering = &self.liaison.neighbor.peering;
+        match action {
+            Action::Connect => io.connect(peering, link),
+            Action::Send(side, bytes) => {
+                if let Some(output) = io.output(side) {
+                    output.extend(&bytes);
+                }
+            }
+            Action::Close(side) => io.close(side),
+            Action::Up(side, agreement) => {
+                if let Some(local) =
+                    io.establish(side, peering.session.send_hold(agreement.hold_time))
+                {
+                    self.established = Some((side, agreement.encoding));
+                    self.liaison.up(agreement, local, link);
+                }
+            }
+            // The connection broke in the very read that established it, so the RIB never heard.
+            Action::Down(why) if self.established.is_none() => self.liaison.failed(why.to_string()),
+            Action::Update(_) | Action::Refresh(_) | Action::RefreshMark(..)
+                if self.established.is_none() => {}
+            Action::Update(update) => self.liaison.update(update),
+            Action::Refresh(family) => self.liaison.refresh(family),
+            Action::RefreshMark(family, mark) => self.liaison.refresh_mark(family, mark),
+            Action::Down(why) => {
+                self.established = None;
+                self.liaison.down(&why);
+            }
+            Action::Failed(why) => self.liaison.failed(why.to_string()),
+        }
+    }
+}
