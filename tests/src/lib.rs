@@ -8,12 +8,16 @@ pub mod data;
 mod host;
 mod peer;
 mod router;
+mod running;
 pub mod topologies;
+mod tracer;
 mod vendors;
 mod wait;
 
 pub use host::{Host, KernelTable, KernelWatch, link, program};
 pub use peer::{Heard, Peer, attributes, frame, prefixes, raw_update};
 pub use router::{Router, config};
+pub use running::{Running, loads};
+pub use tracer::Tracer;
 pub use vendors::{Bird, Frr, GoBgp};
 pub use wait::{wait_eq, wait_for, wait_until};

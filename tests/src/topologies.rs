@@ -7,10 +7,8 @@ use steadyd_model::{Network, Router};
 
 /// Each router has its own AS and one prefix.
 pub fn network(routers: usize, links: impl IntoIterator<Item = (usize, usize)>) -> Network {
-    let router = |n: usize| Router {
-        asn: 100_000 + n as u32,
-        member: true,
-        originate: vec![format!("100.{}.{}.0/24", n / 250, n % 250)],
+    let router = |n: usize| {
+        Router::member(100_000 + n as u32, [format!("100.{}.{}.0/24", n / 250, n % 250)])
     };
     let mut network = Network { routers: (0..routers).map(router).collect(), ..Network::default() };
     links.into_iter().for_each(|(a, b)| _ = network.join(a, b));

@@ -4,8 +4,8 @@
 //! its steps any datagram on its way may be delivered, lost or duplicated, or the next event of a
 //! script may happen. After the bound, the rest of the script happens and the links turn fair.
 
-use super::faults::{Sabotage, UDP, Weather};
-use super::router::Session;
+use super::faults::{Ending, TIMERS, UDP, Weather};
+use super::sabotage::Sabotage;
 use super::verdict::Failure;
 use super::world::{Happening, World};
 use fastrand::Rng;
@@ -19,8 +19,8 @@ type Script<'a> = &'a [fn(&mut World)];
 fn start(routers: usize, sabotage: Sabotage) -> World {
     let mut network = Network::default();
     for a in 0..routers {
-        network.routers.push(Router { asn: 65000 + a as u32, member: true, originate: Vec::new() });
-        (0..a).for_each(|b| network.join(a, b).keys = UDP.into());
+        network.routers.push(Router::member(65000 + a as u32, None));
+        (0..a).for_each(|b| network.join(a, b).keys = format!("{UDP}\n{TIMERS}"));
     }
     let mut world = World::new(network, Rng::with_seed(0), sabotage);
     world.weather.fill(Weather::FAIR);
@@ -57,11 +57,8 @@ fn run(
     script.for_each(|event| event(&mut world));
     world.run_for(Duration::from_millis(200))?;
     // Nothing was planted, so the digests must have had nothing to hide.
-    let sessions = world.routers.iter().flat_map(|router| router.ports.values());
-    if sessions
-        .into_iter()
-        .any(|port| matches!(&port.session, Session::Udp(udp) if udp.counts().repaired > 0))
-    {
+    let ports = world.routers.iter().flat_map(|router| router.ports.values());
+    if ports.filter_map(|port| port.udp()).any(|session| session.counts().repaired > 0) {
         return Err(Failure::Overwritten("a digest found a difference".into()));
     }
     world.check_state().map(|()| widths)
@@ -94,7 +91,8 @@ fn flap(world: &mut World) {
 
 #[test]
 fn two_routers_agree_after_every_interleaving_of_five_steps() {
-    let scripts: [Script; 2] = [&[flap, flap], &[flap, |world| world.reboot(1), flap]];
+    let scripts: [Script; 2] =
+        [&[flap, flap], &[flap, |world| world.restart(1, Ending::Reboot), flap]];
     for script in scripts {
         let schedules = explore(2, script, 5, Sabotage::None).unwrap();
         assert!(schedules > 3000, "{schedules}");

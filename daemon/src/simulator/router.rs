@@ -1,191 +1,213 @@
-//! One simulated router: the daemon's RIB and sessions, and a table where the kernel would be.
+//! One simulated router: the daemon's parts, joined as `steadyd run` joins them, on one thread.
 
-use super::faults::Sabotage;
-use crate::host::{Address, Host, Link};
-use crate::rib::{Adjacency, Destination, Event, NeighborId, Rib};
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
+use super::kernel::{self, Kernel};
+use super::port::Port;
+use super::sabotage::Sabotage;
+use crate::circumstances::Circumstances;
+use crate::exchange::Exchange;
+use crate::host::Host;
+use crate::inbox::Inbox;
+use crate::rib::{FibBatch, NeighborId, Rib};
+use crate::speaker::liaison::Liaison;
+use crate::speaker::{SharedStatus, Wiring};
+use futures_util::FutureExt;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::{sync::Arc, time::Instant};
-use steadyd_config::{Config, Transport};
-use steadyd_model::{Network, Policy, address};
-use steadyd_policy::{Import, Library};
-use steadyd_proto::session::{self, Agreement};
-use steadyd_proto::{Nlri, Prefix, udp};
-
-pub(super) enum Session {
-    Udp(Box<udp::Session>),
-    Tcp(Box<session::Session>),
-}
-
-/// A router's end of a link.
-pub(super) struct Port {
-    pub(super) end: usize,
-    pub(super) session: Session,
-    pub(super) agreement: Option<Agreement>,
-    /// When the session next has something to do by itself.
-    pub(super) alarm: Option<Instant>,
-    /// For each route, the serial number of the datagram that last changed it.
-    pub(super) changed_by: BTreeMap<Nlri, u64>,
-}
+use steadyd_config::Config;
+use steadyd_model::{Hop, Medium, Network};
+use steadyd_proto::session::Restarted;
+use steadyd_proto::{
+    AsPath, Attributes, EncodedAttributes, Encoding, NextHop, Origin, Packer, Prefix,
+};
+use tokio::sync::{mpsc, watch};
 
 pub(super) struct Router {
     pub(super) config: Arc<Config>,
-    host: Arc<Host>,
+    pub(super) host: watch::Sender<Arc<Host>>,
     pub(super) rib: Rib,
-    /// Whether the RIB has heard anything since it last ran.
-    pub(super) has_news: bool,
+    exchange: Exchange,
+    batches: mpsc::Receiver<FibBatch>,
+    pub(super) kernel: Kernel,
     /// By link.
     pub(super) ports: BTreeMap<usize, Port>,
-    /// The links that each prefix's packets take.
-    pub(super) kernel: BTreeMap<Destination, BTreeSet<usize>>,
 }
 
-pub(super) fn load(network: &Network, index: usize, sabotage: Sabotage) -> Arc<Config> {
-    let parse = |network: &Network| {
-        Config::parse("simulated", &(network.config(index) + "\n[kernel]\nstale-time = 1\n"))
-            .unwrap_or_else(|report| panic!("{report}"))
-    };
-    if sabotage != Sabotage::AnyPolicy {
-        return Arc::new(parse(network));
+/// The file, with the neighbors that the daemon would have found.
+fn configuration(network: &Network, index: usize, host: &Host, sabotage: Sabotage) -> Arc<Config> {
+    let file = sabotage.load(network, index);
+    let mut circumstances =
+        Circumstances { draining: network.routers[index].draining, ..Circumstances::default() };
+    for (link, end) in network.sessions_of(index) {
+        let address = network.session_address(link, 1 - end);
+        match network.links[link].medium {
+            Medium::Range if end == 0 => circumstances.admit(&file, address).unwrap(),
+            Medium::Unnumbered => {
+                let id = host.links.iter().find(|(_, ours)| ours.name == network.interface(link));
+                circumstances.routers.insert(*id.unwrap().0, address);
+            }
+            _ => {}
+        }
     }
-    let mut harmless = network.clone();
-    harmless
-        .links
-        .iter_mut()
-        .flat_map(|link| &mut link.ends)
-        .for_each(|end| end.import = Policy::default());
-    let mut config = parse(&harmless);
-    for neighbor in &mut config.neighbors {
-        let (link, end) =
-            network.links_of(index).find(|(link, _)| *neighbor.name == format!("l{link}")).unwrap();
-        let text = network.links[link].ends[end].import.to_string();
-        Arc::make_mut(neighbor).import =
-            Import::Unrestricted(Library::default().compile(text.as_str().into()).unwrap());
-    }
-    Arc::new(config)
+    Arc::new(circumstances.apply(&file, host))
 }
 
-pub(super) fn link_local(end: usize) -> Ipv6Addr {
-    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, end as u16 + 1)
+pub(super) fn next_hop(addresses: [IpAddr; 2], prefix: Prefix) -> NextHop {
+    match addresses[prefix.family() as usize] {
+        IpAddr::V4(address) => NextHop::V4(address),
+        IpAddr::V6(address) => NextHop::Global(address),
+    }
+}
+
+/// A feed's announcements, as UPDATEs.
+fn script(network: &Network, link: usize, end: usize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for announcement in &network.routers[network.links[link].ends[end].router].announcements {
+        let route = &announcement.route;
+        let mut attributes = Attributes::default();
+        attributes.path = AsPath::from_hops(route.path.iter().map(|hop| match hop {
+            Hop::As(asn) => steadyd_proto::Hop::As(*asn),
+            Hop::Set(asns) => steadyd_proto::Hop::Set(asns),
+        }));
+        attributes.origin = [Origin::Igp, Origin::Egp, Origin::Incomplete][route.origin as usize];
+        attributes.med = route.med;
+        for community in &route.communities {
+            steadyd_policy::add_community(&mut attributes, community).unwrap();
+        }
+        let prefix: Prefix = announcement.prefix.parse().unwrap();
+        let next_hop = next_hop(network.addresses_at(link, end), prefix);
+        let attributes = EncodedAttributes::new(&attributes, true);
+        Packer::new(&mut bytes, Encoding::MODERN).announce(&attributes, next_hop, [prefix]);
+    }
+    bytes
 }
 
 impl Router {
-    /// Starts with nothing, as after a reboot.
-    pub(super) fn boot(
+    /// `earlier` holds the routes of a run that ended without a reboot.
+    pub(super) fn start(
         network: &Network,
         index: usize,
-        config: Arc<Config>,
+        earlier: Option<Kernel>,
+        sabotage: Sabotage,
         rng: &mut fastrand::Rng,
         now: Instant,
     ) -> Router {
-        let (mut host, mut ports) = (Host::default(), BTreeMap::new());
-        for (link, end) in network.links_of(index) {
-            host.links.insert(link as u32, Link { name: format!("e{link}"), up: true });
-            for (local, length) in
-                [(address(link, end).parse().unwrap(), 24), (IpAddr::V6(link_local(end)), 64)]
-            {
-                host.addresses.push(Address {
-                    link: link as u32,
-                    local,
-                    subnet: Prefix::new(local, length).unwrap(),
-                });
-            }
-            let neighbor = config.neighbor(&format!("l{link}")).unwrap();
-            let mut parameters = neighbor.peering.session.clone();
-            let session = if let Transport::Udp(settings) = neighbor.peering.transport {
-                let mut session = udp::Session::new(
-                    parameters,
-                    settings,
-                    &neighbor.keys,
-                    std::array::from_fn(|_| rng.u8(..)),
-                );
-                session.start(now);
-                Session::Udp(Box::new(session))
-            } else {
-                // Collisions have a test of their own, so here one end dials.
-                parameters.passive = end == 1;
-                let mut session = session::Session::new(parameters, rng.u64(..));
-                session.start(now);
-                Session::Tcp(Box::new(session))
-            };
-            ports.insert(
-                link,
-                Port { end, session, agreement: None, alarm: None, changed_by: BTreeMap::new() },
+        let forwarding = earlier.is_some();
+        let mut kernel = earlier.unwrap_or_default();
+        let host = watch::Sender::new(Arc::new(kernel::host(network, index)));
+        let config = configuration(network, index, &host.borrow(), sabotage);
+        let mut rib = Rib::new(config.clone(), host.borrow().clone(), now);
+        rib.recover(forwarding.then_some(&kernel.adopt()), &Default::default());
+
+        let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
+        let (door, inbox) = Inbox::new();
+        let (fib, batches) = mpsc::channel(2);
+        let wiring = Wiring {
+            door,
+            room: Arc::default(),
+            host: host.subscribe(),
+            restarted: restarted.subscribe(),
+            bfd: Default::default(),
+        };
+        let mut ports = BTreeMap::new();
+        for (link, end) in network.sessions_of(index) {
+            let neighbor = config.neighbor(&network.neighbor_name(link, end)).unwrap().clone();
+            let liaison = Liaison::new(
+                NeighborId(link as u32),
+                neighbor,
+                SharedStatus::new(),
+                wiring.clone(),
             );
+            let local = network.session_address(link, end);
+            let mut port = Port::new(liaison, end, local, script(network, link, end), rng, now);
+            port.ignores_freshness = sabotage == Sabotage::IgnoreFreshness;
+            ports.insert(link, port);
         }
-        let host = Arc::new(host);
-        Router {
-            rib: Rib::new(config.clone(), host.clone(), now),
-            config,
-            host,
-            has_news: true,
-            ports,
-            kernel: BTreeMap::new(),
-        }
+        let exchange = Exchange {
+            inbox,
+            errands: mpsc::channel(1).1,
+            host: wiring.host,
+            fib,
+            room: wiring.room,
+            restarted,
+            outlets: Default::default(),
+        };
+        Router { config, host, rib, exchange, batches, kernel, ports }
     }
 
     pub(super) fn port(&mut self, link: usize) -> &mut Port {
         self.ports.get_mut(&link).unwrap()
     }
 
-    pub(super) fn tell(&mut self, link: usize, event: Event, now: Instant) {
-        self.rib.handle(NeighborId(link as u32), event, now);
-        self.has_news = true;
-    }
-
     pub(super) fn alarm(&self) -> Option<Instant> {
         self.ports.values().filter_map(|port| port.alarm).chain(self.rib.poll_timeout()).min()
     }
 
-    pub(super) fn session_up(&mut self, link: usize, agreement: Agreement, now: Instant) {
-        let port = self.port(link);
-        port.agreement = Some(agreement.clone());
-        port.changed_by.clear();
-        let local = address(link, port.end).parse().unwrap();
-        let neighbor = self.config.neighbor(&format!("l{link}")).unwrap().clone();
-        let next_hops = self.host.own_next_hops(local, Some(link as u32), false);
-        self.tell(
-            link,
-            Event::Up(Box::new(Adjacency {
-                neighbor,
-                agreement,
-                link: Some(link as u32),
-                next_hops,
-            })),
-            now,
-        );
+    /// For changes that reset no session.
+    pub(super) fn reload(
+        &mut self,
+        network: &Network,
+        index: usize,
+        sabotage: Sabotage,
+        now: Instant,
+    ) {
+        self.config = configuration(network, index, &self.host.borrow(), sabotage);
+        self.rib.configure(self.config.clone(), now);
+        for port in self.ports.values_mut() {
+            port.configure(
+                self.config.neighbor(&port.liaison().neighbor.name).unwrap().clone(),
+                now,
+            );
+        }
     }
 
-    pub(super) fn session_down(&mut self, link: usize, why: &session::Down, now: Instant) {
-        self.port(link).agreement = None;
-        self.tell(link, if why.is_graceful() { Event::Suspended } else { Event::Down }, now);
+    /// Says whether the kernel had news of its links.
+    pub(super) fn notice_links(&mut self, network: &Network, index: usize, now: Instant) -> bool {
+        let host = kernel::host(network, index);
+        let changed = **self.host.borrow() != host;
+        if changed {
+            self.host.send_replace(Arc::new(host));
+            self.exchange.follow_host(&mut self.rib, now);
+        }
+        changed
     }
 
-    /// It always claims to have gone on forwarding, so that stale routes are kept longest.
-    pub(super) fn note_restart(&mut self) {
-        let restarted = session::Restarted { waiting: self.rib.is_deferring(), forwarding: true };
-        self.ports.values_mut().for_each(|port| match &mut port.session {
-            Session::Udp(session) => session.set_restarted(restarted),
-            Session::Tcp(session) => session.set_restarted(restarted),
-        });
-    }
-
-    /// Says whether there was anything to do.
-    pub(super) fn program_kernel(&mut self) -> bool {
+    /// Says whether any route was written.
+    fn program_kernel(&mut self) -> bool {
         let mut wrote = false;
-        while let Some(batch) = self.rib.poll_fib() {
-            for (prefix, set) in batch.routes {
-                wrote = true;
-                self.kernel.insert(
-                    prefix,
-                    batch.sets[usize::from(set)]
-                        .iter()
-                        .map(|gateway| gateway.link as usize)
-                        .collect(),
-                );
+        while let Ok(batch) = self.batches.try_recv() {
+            self.kernel.write(&batch);
+            wrote |= !batch.routes.is_empty();
+        }
+        wrote
+    }
+
+    /// Gives the RIB what the sessions have for it. Says whether that was anything.
+    pub(super) fn read_inbox(&mut self, now: Instant) -> bool {
+        let mut heard = false;
+        while let Some(Some((from, envelope))) = self.exchange.inbox.next().now_or_never() {
+            self.program_kernel();
+            self.exchange.receive(&mut self.rib, from, envelope, now).now_or_never().unwrap();
+            heard = true;
+        }
+        heard
+    }
+
+    /// Does all that it can at this moment. Says whether routes or sessions were affected.
+    pub(super) fn run(&mut self, now: Instant) -> bool {
+        self.rib.handle_timeout(now);
+        let mut was_active = false;
+        loop {
+            let has_more = self.exchange.deliver(&mut self.rib);
+            let mut active = self.program_kernel();
+            for port in self.ports.values_mut() {
+                active |= port.run(true, now);
+            }
+            active |= self.read_inbox(now);
+            was_active |= active;
+            if !active && !has_more {
+                return was_active;
             }
         }
-        self.kernel.retain(|_, links| !links.is_empty());
-        wrote
     }
 }

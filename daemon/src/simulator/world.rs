@@ -1,15 +1,17 @@
 //! Virtual time, and the links between routers.
 
-use super::faults::{Sabotage, Weather};
-use super::router::{self, Port, Router, Session};
-use super::tcp::Pipes;
+use super::faults::Weather;
+use super::port::Segment;
+use super::router::Router;
+use super::sabotage::Sabotage;
 use super::verdict::Failure;
-use crate::rib::{Event, NeighborId};
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use steadyd_model::Network;
-use steadyd_proto::udp;
+
+/// By TCP, loss turns into this much delay.
+const RETRANSMISSION: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub(super) struct Datagram {
@@ -34,7 +36,10 @@ pub(super) struct World {
     pub(super) sabotage: Sabotage,
     /// By link.
     pub(super) weather: Vec<Weather>,
-    pub(super) pipes: Vec<Pipes>,
+    /// Whether packets cross it.
+    pub(super) carries: Vec<bool>,
+    /// The TCP segments on their way to each end, with their connections.
+    pipes: Vec<[Vec<(u64, Segment)>; 2]>,
     pub(super) agenda: BTreeMap<(Instant, u64), Happening>,
     /// When each router next has something to do by itself.
     alarms: Vec<Option<Instant>>,
@@ -48,13 +53,12 @@ pub(super) struct World {
 impl World {
     pub(super) fn new(network: Network, mut rng: Rng, sabotage: Sabotage) -> World {
         let now = Instant::now();
-        let boot = |index| {
-            Router::boot(&network, index, router::load(&network, index, sabotage), &mut rng, now)
-        };
+        let boot = |index| Router::start(&network, index, None, sabotage, &mut rng, now);
         let routers: Vec<_> = (0..network.routers.len()).map(boot).collect();
         World {
             weather: network.links.iter().map(|_| Weather::random(&mut rng)).collect(),
-            pipes: network.links.iter().map(|_| Pipes::default()).collect(),
+            pipes: network.links.iter().map(|_| Default::default()).collect(),
+            carries: (0..network.links.len()).map(|link| network.carries(link)).collect(),
             alarms: vec![Some(now); routers.len()],
             network,
             routers,
@@ -102,23 +106,35 @@ impl World {
 
     pub(super) fn happen(&mut self, happening: Happening) {
         match happening {
-            Happening::Segment(link, end) => self.deliver_segment(link, end),
-            Happening::Datagram(Datagram { serial, link, to, bytes }) => {
-                if let Session::Udp(session) = &mut self.routers[to].port(link).session
-                    && self.network.links[link].up
-                {
-                    session.receive(&bytes, self.now).ok();
-                    self.drain_udp(to, link, Some(serial));
-                    self.attend(to, link);
+            Happening::Segment(link, end) if !self.carries[link] => {
+                self.schedule(10 * RETRANSMISSION, Happening::Segment(link, end))
+            }
+            Happening::Segment(link, end) => {
+                let index = self.network.links[link].ends[end].router;
+                // Whatever has queued up behind the front arrives with it.
+                for (connection, segment) in std::mem::take(&mut self.pipes[link][end]) {
+                    self.routers[index].port(link).receive_segment(connection, segment, self.now);
                 }
+                self.attend(index, link);
+            }
+            Happening::Datagram(datagram) if !self.carries[datagram.link] => {}
+            Happening::Datagram(Datagram { serial, link, to, bytes }) => {
+                if let Some(route) =
+                    self.routers[to].port(link).receive_datagram(&bytes, serial, self.now)
+                {
+                    self.failure = Some(Failure::Overwritten(format!(
+                        "{route:?} at router {to}, link {link}"
+                    )));
+                }
+                self.attend(to, link);
             }
         }
     }
 
     /// Like the daemon, wakes only the part whose time has come.
     fn wake(&mut self, index: usize) {
-        let is_due = |(_, port): &(&usize, &Port)| port.alarm.is_some_and(|at| at <= self.now);
-        match self.routers[index].ports.iter().find(is_due) {
+        let mut ports = self.routers[index].ports.iter();
+        match ports.find(|(_, port)| port.alarm.is_some_and(|at| at <= self.now)) {
             Some((&link, _)) => self.attend(index, link),
             None => self.pump(index),
         }
@@ -126,113 +142,51 @@ impl World {
 
     /// Runs one session, and the rest of its router only if it has news.
     pub(super) fn attend(&mut self, index: usize, link: usize) {
-        self.run_session(index, link);
-        if self.routers[index].has_news {
-            self.pump(index);
-        } else {
-            self.alarms[index] = self.routers[index].alarm();
+        let router = &mut self.routers[index];
+        let took_routes = router.port(link).run(false, self.now);
+        if router.read_inbox(self.now) || took_routes {
+            self.last_activity = self.now;
+            return self.pump(index);
         }
-    }
-
-    fn run_session(&mut self, index: usize, link: usize) {
+        self.alarms[index] = router.alarm();
         self.transmit(index, link);
-        self.drain_udp(index, link, None);
-        self.drain_tcp(index, link);
-        let port = self.routers[index].port(link);
-        port.alarm = match &port.session {
-            Session::Udp(session) => session.poll_timeout(self.now),
-            Session::Tcp(session) => session.poll_timeout(),
-        };
     }
 
     /// Lets a router do all that it can at this moment.
     pub(super) fn pump(&mut self, index: usize) {
-        let links: Vec<usize> = self.routers[index].ports.keys().copied().collect();
-        self.routers[index].rib.handle_timeout(self.now);
-        loop {
-            self.routers[index].note_restart();
-            links.iter().for_each(|&link| self.run_session(index, link));
-            if !self.export(index) {
-                break;
-            }
-        }
-        let router = &mut self.routers[index];
-        if router.program_kernel() {
+        if self.routers[index].run(self.now) {
             self.last_activity = self.now;
         }
-        router.has_news = false;
-        self.alarms[index] = router.alarm();
+        self.alarms[index] = self.routers[index].alarm();
+        self.transmit_all(index);
     }
 
-    fn export(&mut self, index: usize) -> bool {
-        let mut sent = Vec::new();
-        let worked = self.routers[index].rib.poll_exports(
-            |_| true,
-            |NeighborId(link), outgoing| sent.push((link as usize, outgoing)),
-        );
-        for (link, outgoing) in sent {
-            self.last_activity = self.now;
-            let port = self.routers[index].port(link);
-            match (&mut port.session, &port.agreement) {
-                (Session::Udp(session), _) => crate::speaker::udp::offer(session, &outgoing),
-                (Session::Tcp(_), agreement) => {
-                    let (mut bytes, end) = (Vec::new(), port.end);
-                    outgoing.pack(&mut bytes, agreement.as_ref().unwrap().encoding);
-                    self.write(link, end, bytes);
-                }
-            }
+    pub(super) fn transmit_all(&mut self, index: usize) {
+        for link in Vec::from_iter(self.routers[index].ports.keys().copied()) {
+            self.transmit(index, link);
         }
-        worked
     }
 
+    /// Puts what a port has sent on its link.
     fn transmit(&mut self, index: usize, link: usize) {
-        while let Session::Udp(session) = &mut self.routers[index].port(link).session
-            && let Some(bytes) = session.poll_transmit(self.now)
-        {
-            let datagram = Datagram {
-                serial: self.serial + 1,
-                link,
-                to: self.network.across(link, index),
-                bytes,
-            };
+        let port = self.routers[index].port(link);
+        let far_end = 1 - port.end;
+        let datagrams = std::mem::take(&mut port.sockets.datagrams);
+        let pipe = &mut self.pipes[link][far_end];
+        let starts_pipe = pipe.is_empty() && !port.sockets.segments.is_empty();
+        pipe.append(&mut port.sockets.segments);
+        if starts_pipe {
+            let fates = self.weather[link].fates(&mut self.rng, 0);
+            let delay = fates.first().map_or(RETRANSMISSION, |&delay| delay.min(RETRANSMISSION));
+            self.schedule(delay, Happening::Segment(link, far_end));
+        }
+        for bytes in datagrams {
             self.serial += 1;
-            for delay in self.weather[link].fates(&mut self.rng) {
+            let to = self.network.across(link, index);
+            let datagram = Datagram { serial: self.serial, link, to, bytes };
+            for delay in self.weather[link].fates(&mut self.rng, datagram.bytes.len()) {
                 self.schedule(delay, Happening::Datagram(datagram.clone()));
             }
-        }
-    }
-
-    /// `serial` is that of the datagram that has just arrived.
-    pub(super) fn drain_udp(&mut self, index: usize, link: usize, serial: Option<u64>) {
-        let (router, now) = (&mut self.routers[index], self.now);
-        while let Session::Udp(session) = &mut router.port(link).session
-            && let Some(event) = session.poll_event()
-        {
-            match event {
-                udp::Event::Up(agreement) => {
-                    if self.sabotage == Sabotage::IgnoreFreshness {
-                        session.ignore_freshness();
-                    }
-                    router.session_up(link, agreement, now);
-                }
-                udp::Event::Update(update) => {
-                    let routes = update
-                        .withdrawn
-                        .iter()
-                        .chain(update.announced.iter().flat_map(|a| &a.prefixes));
-                    for (&route, serial) in routes.zip(serial.into_iter().cycle()) {
-                        if router.port(link).changed_by.insert(route, serial) > Some(serial) {
-                            self.failure = Some(Failure::Overwritten(format!(
-                                "{route:?} at router {index}, link {link}"
-                            )));
-                        }
-                    }
-                    router.tell(link, Event::from(update), now);
-                }
-                udp::Event::Down(why) => router.session_down(link, &why, now),
-                udp::Event::Failed(_) => continue,
-            }
-            self.last_activity = now;
         }
     }
 }

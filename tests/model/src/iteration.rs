@@ -1,187 +1,351 @@
 //! The naive iteration.
 
-use crate::{Choice, Network, Order, Route, State};
+use crate::edge::Held;
+use crate::route::{COMMUNITIES, Hop, Origin, Route, unit};
+use crate::underlay::NextRouter;
+use crate::{Kind, Medium, Network, Order};
+use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
-const CUSTOMER: i64 = 0;
-const PEER: i64 = 1;
-const PROVIDER: i64 = 2;
+/// What a router holds for a prefix.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Choice {
+    /// The chosen route, as `show routes --json` gives it.
+    pub shown: Value,
+    /// Where packets go: by the main table, and then by each class's.
+    pub kernel: Vec<BTreeSet<NextRouter>>,
+}
 
-/// The routes that a router advertises for a prefix, and its choice.
-type Held = Option<(Vec<Route>, Choice)>;
+/// For each router, its choice for each prefix.
+pub type State = Vec<BTreeMap<String, Choice>>;
+
+/// How the kernel reaches a next hop. Less is nearer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reach {
+    OnLink,
+    Metric(u32),
+    Nowhere,
+}
+
+/// A usable route that a neighbor has sent.
+struct Offer {
+    route: Route,
+    link: usize,
+    end: usize,
+    next_hop: usize,
+    reach: Reach,
+    next_router: Option<NextRouter>,
+}
+
+/// For each router, the routes that it advertises, the chosen one first.
+type Kept = Vec<Vec<Held>>;
+
+/// One prefix in a network that holds still.
+struct Iteration<'a> {
+    network: &'a Network,
+    prefix: &'a str,
+    /// Of members, and of the others.
+    orders: &'a [Order; 2],
+    alive: &'a [bool],
+}
+
+/// Lower ORIGIN, lower MED and fewer interior hops break the order's ties.
+fn tie_breaks(route: &Route) -> (Origin, u32, usize) {
+    (route.origin, route.med.unwrap_or(0), route.interior.len())
+}
+
+impl Iteration<'_> {
+    fn order(&self, router: usize) -> &Order {
+        &self.orders[usize::from(!self.network.routers[router].is_member())]
+    }
+
+    fn own(&self, router: usize) -> Option<Route> {
+        let router = &self.network.routers[router];
+        let accept = Default::default();
+        let sources = [
+            (&router.originate, router.originate_policy.as_ref().or(Some(&accept)), Origin::Igp),
+            (&router.services, router.connected_policy.as_ref(), Origin::Incomplete),
+            (&router.blackholes, router.static_policy.as_ref(), Origin::Incomplete),
+        ];
+        sources.into_iter().find_map(|(prefixes, policy, origin)| {
+            let policy = policy.filter(|_| prefixes.iter().any(|own| own == self.prefix))?;
+            let route = Route { pref: 100, origin, ..Route::default() };
+            policy.apply(route, &self.network.scope(self.prefix, None))
+        })
+    }
+
+    /// What arrives at an end, each with the router that is its next hop.
+    fn heard(&self, link: usize, end: usize, kept: &Kept) -> Vec<(Route, usize)> {
+        let network = self.network;
+        let far = network.links[link].ends[1 - end].router;
+        if !self.alive[link] || !network.has_family(link, self.prefix) {
+            return Vec::new();
+        }
+        if network.routers[far].kind == Kind::Feed {
+            let announced = network.routers[far].announcements.iter();
+            let announced = announced.filter(|announcement| announcement.prefix == self.prefix);
+            return announced.map(|a| (Route { pref: 100, ..a.route.clone() }, far)).collect();
+        }
+        let add_path = network.links[link].ends.iter().all(|end| {
+            end.flags.get("add-path").copied().unwrap_or(self.order(end.router).is_partial())
+        });
+        let sent = kept[far].iter().take(if add_path { usize::MAX } else { 1 });
+        sent.filter_map(|held| network.export(link, 1 - end, self.prefix, held)).collect()
+    }
+
+    /// Best first.
+    fn offers(&self, router: usize, kept: &Kept, usable: impl Fn(usize) -> bool) -> Vec<Offer> {
+        let network = self.network;
+        let order = self.order(router);
+        let mut offers = Vec::new();
+        for (link, end) in network.links_of(router).filter(|&(link, _)| usable(link)) {
+            for (route, next_hop) in self.heard(link, end, kept) {
+                let Some(route) = network.import(link, end, self.prefix, order, route) else {
+                    continue;
+                };
+                let (next_router, reach) = match network.links[link].medium {
+                    Medium::Loopbacks => match network.toward(router, next_hop) {
+                        Some((next, metric)) => (Some(next), Reach::Metric(metric)),
+                        None if network.routers[router].installs_nothing => (None, Reach::Nowhere),
+                        None => continue,
+                    },
+                    _ => (Some((network.interface(link), next_hop)), Reach::OnLink),
+                };
+                offers.push(Offer { route, link, end, next_hop, reach, next_router });
+            }
+        }
+        let metrics = order.metrics();
+        // Router IDs rise with the router's index. The sort is stable, so path numbers come last.
+        offers.sort_by_cached_key(|Offer { route, link, end, reach, .. }| {
+            let sender = network.across(*link, router);
+            let source =
+                (sender, network.session_address(*link, 1 - end), network.interface(*link));
+            (
+                route.costs(&metrics),
+                route.path.len(),
+                tie_breaks(route),
+                *reach,
+                route.path_numbers(),
+                source,
+            )
+        });
+        offers
+    }
+
+    /// Those that no earlier one is as good as, up to `max-routes`.
+    fn unbeaten<'o>(&self, router: usize, offers: &'o [Offer]) -> impl Iterator<Item = &'o Offer> {
+        let order = self.order(router);
+        let is_unbeaten = move |&(at, offer): &(usize, &Offer)| {
+            offers[..at].iter().all(|better| order.compare(&better.route, &offer.route).is_none())
+        };
+        let most = self.network.routers[router].max_routes.unwrap_or(4);
+        offers.iter().enumerate().filter(is_unbeaten).map(|(_, offer)| offer).take(most)
+    }
+
+    fn choose(&self, router: usize, kept: &Kept, usable: impl Fn(usize) -> bool) -> Vec<Held> {
+        if let Some(route) = self.own(router) {
+            return vec![Held { route, learned: None }];
+        }
+        let held = |offer: &Offer| Held {
+            route: offer.route.clone(),
+            learned: Some(((offer.link, offer.end), offer.next_hop)),
+        };
+        self.unbeaten(router, &self.offers(router, kept, usable)).map(held).collect()
+    }
+
+    fn round(&self, kept: &Kept) -> Kept {
+        (0..kept.len()).map(|router| self.choose(router, kept, |_| true)).collect()
+    }
+
+    fn settle(&self) -> Option<Kept> {
+        let mut kept = vec![Vec::new(); self.network.routers.len()];
+        for _ in 0..20 + 4 * kept.len().pow(2) {
+            let next = self.round(&kept);
+            if next == kept {
+                return Some(kept);
+            }
+            kept = next;
+        }
+        None
+    }
+
+    /// The offers that share traffic with one that has been picked.
+    fn sharing<'o>(&self, router: usize, offers: &'o [Offer], pick: &'o Offer) -> Vec<&'o Offer> {
+        let network = self.network;
+        let stands_alone = |offer: &Offer| {
+            offer.reach != Reach::OnLink
+                && network.routers[network.across(offer.link, router)].is_member()
+                && !network.routers[router].off_link_multipath
+        };
+        if stands_alone(pick) {
+            return vec![pick];
+        }
+        let metrics = self.order(router).metrics();
+        let rank =
+            |offer: &Offer| (offer.route.costs(&metrics), tie_breaks(&offer.route), offer.reach);
+        offers.iter().filter(|offer| rank(offer) == rank(pick) && !stands_alone(offer)).collect()
+    }
+
+    fn choice(&self, index: usize, kept: &Kept) -> Option<Choice> {
+        let network = self.network;
+        let router = &network.routers[index];
+        let chosen = kept[index].first()?;
+        let offers = self.offers(index, kept, |_| chosen.learned.is_some());
+        let classes = if router.is_member() { &network.classes[..] } else { &[] };
+        let class_pick = |class: &Vec<&str>| {
+            let rank = |offer: &&Offer| (offer.route.costs(class), offer.route.path.len());
+            self.unbeaten(index, &offers).min_by_key(rank)
+        };
+        let picks = [offers.first()].into_iter().chain(classes.iter().map(class_pick));
+        let max_paths = router.max_paths.unwrap_or(16);
+        let mut names = Vec::new();
+        let mut kernel = Vec::new();
+        for pick in picks {
+            let sharing = pick.map(|pick| self.sharing(index, &offers, pick)).unwrap_or_default();
+            let mut neighbors: Vec<_> =
+                sharing.iter().map(|o| network.neighbor_name(o.link, o.end)).collect();
+            neighbors.dedup();
+            neighbors.truncate(max_paths);
+            names.push(neighbors);
+            let mut next_routers = BTreeSet::new();
+            for next in sharing.iter().filter_map(|offer| offer.next_router.clone()) {
+                if next_routers.len() < max_paths && !router.installs_nothing {
+                    next_routers.insert(next);
+                }
+            }
+            kernel.push(next_routers);
+        }
+        let mut shown = show(self.prefix, &chosen.route);
+        shown["neighbor"] =
+            json!(chosen.learned.map(|((link, end), _)| network.neighbor_name(link, end)));
+        shown["multipath"] = json!(names[0]);
+        for (class, names) in names[1..].iter().enumerate() {
+            shown["classes"][format!("c{class}")] = json!(names);
+        }
+        Some(Choice { shown, kernel })
+    }
+}
+
+pub fn router_id(router: usize) -> String {
+    format!("1.1.{}.{}", router / 200, router % 200 + 1)
+}
+
+pub(crate) fn path_as_json(route: &Route) -> Value {
+    let hop = |hop: &Hop| match hop {
+        Hop::As(asn) => json!(asn),
+        Hop::Set(asns) => json!(asns),
+    };
+    route.path.iter().map(hop).collect()
+}
+
+fn show(prefix: &str, route: &Route) -> Value {
+    let communities = COMMUNITIES.into_iter().filter(|known| route.communities.contains(known));
+    let mut shown = json!({
+        "prefix": prefix,
+        "pref": route.pref,
+        "path": path_as_json(route),
+        "communities": communities.collect::<Vec<_>>(),
+        "origin": route.origin.name(),
+        "med": route.med,
+        "chosen": true,
+        "kept": true,
+    });
+    for (&metric, &value) in &route.weights {
+        let one = if metric == "reliability" { 1_000_000 } else { unit(metric) };
+        shown["weight"][metric] = json!(value as f64 / one as f64);
+    }
+    if !route.interior.is_empty() {
+        shown["interior_path"] = route.interior.iter().map(|&router| router_id(router)).collect();
+    }
+    shown
+}
 
 impl Network {
-    /// What a route becomes on its way over a link to the given end.
-    fn extend(&self, link: usize, end: usize, prefix: &str, mut route: Route) -> Option<Route> {
-        let (near, far) = (&self.links[link].ends[end], &self.links[link].ends[1 - end]);
-        let (receiver, sender) = (&self.routers[near.router], &self.routers[far.router]);
-        let (interior, role) = (receiver.asn == sender.asn, near.weights.get("relation").copied());
-        // A sender that is our customer or peer passes on only its customers' routes.
-        if matches!(role, Some(CUSTOMER | PEER)) && route.only_to_customer.is_some() {
-            return None;
-        }
-        if matches!(role, Some(PEER | PROVIDER)) {
-            route.only_to_customer.get_or_insert(sender.asn);
-        }
-        let filler = if interior { route.path.first().copied() } else { Some(sender.asn) };
-        let mut route = far.export.apply(route, prefix, filler)?;
-        if interior {
-            route.interior.push(far.router);
-        } else {
-            route.interior.clear();
-            route.path.insert(0, sender.asn);
-        }
-        if !(receiver.member && sender.member) {
-            route.pref = 100;
-            route.weights.clear();
-        }
-        if !self.links[link].up
-            || route.path.contains(&receiver.asn)
-            || route.interior.contains(&near.router)
-        {
-            return None;
-        }
-        route.pref = route.pref.min([u32::MAX, 90, 80][role.unwrap_or(CUSTOMER) as usize]);
-        let (between, inside) = if let Order::Scoped(between, inside) = self.order {
-            (between, inside)
-        } else {
-            ("", "")
-        };
-        if !interior {
-            route.weights.retain(|name, _| ![inside, "local"].contains(name));
-        }
-        near.weights
-            .iter()
-            .filter(|(name, _)| !interior || **name != between)
-            .for_each(|(name, &by)| route.worsen(name, by));
-        let filler = route.path.first().copied();
-        near.import.apply(route, prefix, filler)
-    }
-
-    fn choose(&self, router: usize, prefix: &str, before: &[Held]) -> Held {
-        self.choose_among(router, prefix, before, |_| true)
-    }
-
-    fn choose_among(
-        &self,
-        router: usize,
-        prefix: &str,
-        before: &[Held],
-        usable: impl Fn(usize) -> bool,
-    ) -> Held {
-        let classes = if self.routers[router].member { &self.classes[..] } else { &[] };
-        if self.routers[router].originate.iter().any(|own| own == prefix) {
-            let route = Route { pref: 100, ..Route::default() };
-            return Some((
-                vec![route.clone()],
-                Choice {
-                    route,
-                    link: None,
-                    multipath: BTreeSet::new(),
-                    classes: vec![BTreeSet::new(); classes.len()],
-                },
-            ));
-        }
-        let mut offers = Vec::new();
-        for (link, end) in self.links_of(router).filter(|(link, _)| usable(*link)) {
-            let theirs = before[self.across(link, router)].iter().flat_map(|(routes, _)| routes);
-            offers.extend(
-                theirs.filter_map(|route| {
-                    Some((self.extend(link, end, prefix, route.clone())?, link))
-                }),
-            );
-        }
-        // Router IDs rise with the router's index, and addresses with the link's.
-        let (metrics, rank) = (self.order.metrics(), |route: &Route, by: &[&str]| {
-            (route.costs(by), route.path.len(), route.interior.len())
-        });
-        offers.sort_by_key(|(route, link)| {
-            (rank(route, &metrics), route.path.clone(), self.across(*link, router), *link)
-        });
-        let unbeaten = |&at: &usize| {
-            offers[..at]
-                .iter()
-                .all(|(better, _)| self.order.compare(better, &offers[at].0).is_none())
-        };
-        let kept: Vec<Route> = (0..offers.len())
-            .filter(unbeaten)
-            .take(self.max_routes())
-            .map(|at| offers[at].0.clone())
-            .collect();
-        let links = |pick: &Route| {
-            let tie = |route: &Route| (route.costs(&metrics), route.interior.len());
-            offers
-                .iter()
-                .filter(|(other, _)| tie(other) == tie(pick))
-                .map(|(_, link)| *link)
-                .collect()
-        };
-        let (best, link) = offers.first()?;
-        let route = Route {
-            pref: best.pref,
-            path: best.path.clone(),
-            communities: best.communities.clone(),
-            ..Route::default()
-        };
-        let classes = classes
-            .iter()
-            .filter_map(|class| kept.iter().min_by_key(|route| rank(route, class)))
-            .map(links)
-            .collect();
-        Some((kept, Choice { route, link: Some(*link), multipath: links(best), classes }))
+    fn iterate<T>(&self, work: impl FnOnce(Iteration<'_>) -> T) -> T {
+        let alive: Vec<bool> = (0..self.links.len()).map(|link| self.session_lives(link)).collect();
+        let orders = [self.order.made_strict(), Order::default()];
+        work(Iteration { network: self, prefix: "", orders: &orders, alive: &alive })
     }
 
     /// The state that the iteration reaches from empty tables; `None` if it never settles.
     pub fn stable_state(&self) -> Option<State> {
-        let mut state: State = vec![BTreeMap::new(); self.routers.len()];
-        for prefix in
-            self.routers.iter().flat_map(|router| &router.originate).collect::<BTreeSet<_>>()
-        {
-            let mut held: Vec<Held> = vec![None; self.routers.len()];
-            (0..20 + self.routers.len().pow(2)).find(|_| {
-                let next: Vec<Held> = (0..self.routers.len())
-                    .map(|router| self.choose(router, prefix, &held))
-                    .collect();
-                std::mem::replace(&mut held, next) == held
-            })?;
-            state.iter_mut().zip(held).for_each(|(table, held)| {
-                table.extend(held.map(|(_, choice)| (prefix.clone(), choice)))
-            });
-        }
-        Some(state)
+        self.iterate(|any_prefix| {
+            let mut state: State = vec![BTreeMap::new(); self.routers.len()];
+            for prefix in self.prefixes() {
+                let iteration = Iteration { prefix, ..any_prefix };
+                let kept = iteration.settle()?;
+                for (router, table) in state.iter_mut().enumerate() {
+                    table.extend(
+                        iteration.choice(router, &kept).map(|choice| (prefix.into(), choice)),
+                    );
+                }
+            }
+            Some(state)
+        })
+    }
+
+    /// A route of the stable state that a link between members fails to make worse, if there is one.
+    pub fn improving_edge(&self) -> Option<String> {
+        self.iterate(|any_prefix| {
+            self.prefixes()
+                .into_iter()
+                .find_map(|prefix| Iteration { prefix, ..any_prefix }.improving_edge())
+        })
+    }
+
+    /// Tries every way of giving each router one link or none, under a total order.
+    pub fn count_stable_states(&self, prefix: &str) -> usize {
+        self.iterate(|any_prefix| Iteration { prefix, ..any_prefix }.count_stable_states())
     }
 }
 
-impl Network {
-    /// Tries every way of giving each router one link or none, under a total order.
-    pub fn count_stable_states(&self, prefix: &str) -> usize {
-        let options: Vec<Vec<_>> = (0..self.routers.len())
-            .map(|router| self.links_of(router).map(Some).chain([None]).collect())
-            .collect();
-        let mut stable = BTreeSet::new();
+impl Iteration<'_> {
+    fn improving_edge(&self) -> Option<String> {
+        let network = self.network;
+        let kept = self.settle()?;
+        let order = &self.orders[0];
+        for (n, link) in network.links.iter().enumerate() {
+            let is_inside = link.ends.iter().all(|end| network.routers[end.router].is_member());
+            for end in (0..2).filter(|_| is_inside && self.alive[n]) {
+                for before in &kept[link.ends[end].router] {
+                    let sent = network.export(n, end, self.prefix, before);
+                    let after = sent
+                        .and_then(|(sent, _)| network.import(n, 1 - end, self.prefix, order, sent));
+                    let is_worse = |after: &Route| {
+                        let by_order = order.compare(after, &before.route);
+                        by_order.is_some_and(|by| {
+                            by.then(tie_breaks(after).cmp(&tie_breaks(&before.route))).is_gt()
+                        })
+                    };
+                    if let Some(after) = after.filter(|after| !is_worse(after)) {
+                        return Some(format!(
+                            "under {order}, link {n} makes {after:?} of {before:?}"
+                        ));
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    fn count_stable_states(&self) -> usize {
+        let routers = self.network.routers.len();
+        let links = |router| self.network.links_of(router).map(|(link, _)| Some(link));
+        let options: Vec<Vec<_>> =
+            (0..routers).map(|router| links(router).chain([None]).collect()).collect();
+        let mut stable = Vec::new();
         for mut pattern in 0..options.iter().map(Vec::len).product() {
             let mut picks = Vec::new();
             for options in &options {
                 picks.push(options[pattern % options.len()]);
                 pattern /= options.len();
             }
-            let mut held: Vec<Held> = (0..picks.len())
-                .map(|router| self.choose(router, prefix, &vec![None; picks.len()]))
-                .collect();
-            for router in (0..picks.len()).cycle().take(picks.len().pow(2)) {
-                let only = picks[router].map(|(link, _)| link);
-                held[router] = self.choose_among(router, prefix, &held, |link| Some(link) == only);
+            let mut kept = vec![Vec::new(); routers];
+            for router in (0..routers).cycle().take(routers.pow(2) + routers) {
+                kept[router] = self.choose(router, &kept, |link| Some(link) == picks[router]);
             }
-            let routes =
-                |held: &Held| held.as_ref().map(|(routes, choice)| (routes.clone(), choice.link));
-            if (0..picks.len())
-                .all(|router| routes(&self.choose(router, prefix, &held)) == routes(&held[router]))
-            {
-                stable.insert(
-                    held.iter()
-                        .map(|held| held.as_ref().and_then(|(_, choice)| choice.link))
-                        .collect::<Vec<_>>(),
-                );
+            if self.round(&kept) == kept && !stable.contains(&kept) {
+                stable.push(kept);
             }
         }
         stable.len()

@@ -3,6 +3,7 @@
 mod bench;
 mod commands;
 mod convergence;
+mod coverage;
 mod examples;
 mod fabrics;
 mod failures;
@@ -14,6 +15,8 @@ mod metrics;
 mod orders;
 mod packages;
 mod plan;
+mod plan_limits;
+mod promise;
 mod protection;
 mod real_data;
 mod reload;

@@ -1,6 +1,5 @@
 //! Orders of the operator's own, traffic classes, one AS of many routers, and roles.
 
-use super::convergence::Running;
 use super::examples::Lab;
 use super::*;
 use serde_json::json;
@@ -16,11 +15,8 @@ fn weighted(
 ) -> Running {
     let mut model =
         Network { order: Order::Lex(order.map(Order::Metric).into()), ..Network::default() };
-    model.routers.extend((0..routers).map(|n| steadyd_model::Router {
-        asn: 65001 + n,
-        member: true,
-        originate: vec![format!("100.{n}.0.0/16")],
-    }));
+    let router = |n| steadyd_model::Router::member(65001 + n, [format!("100.{n}.0.0/16")]);
+    model.routers.extend((0..routers).map(router));
     for &(from, to, first, second) in arcs {
         let ends = &mut model.join(from, to).ends;
         ends.iter_mut()
@@ -88,20 +84,6 @@ fn the_kernels_hold_the_path_sets_of_bellman_ford() {
     );
     assert_eq!(kernel_paths(&network, 0, 2), ["0-1-4-2"]);
     assert_eq!(kernel_paths(&network, 2, 0), ["2-1-0", "2-4-1-0"]);
-}
-
-#[test]
-fn random_orders_classes_roles_and_ases_settle_as_computed() {
-    for seed in 200..205 {
-        eprintln!("seed {seed}");
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let mut model = Network::random(&mut rng, 7, 1);
-        model.enrich(&mut rng);
-        let mut network = Running::start(model);
-        network.wait_for_the_stable_state();
-        network.toggle(1);
-        network.wait_for_the_stable_state();
-    }
 }
 
 #[test]
@@ -173,11 +155,7 @@ fn members_with_different_orders_refuse_each_other_and_check_explains() {
 #[test]
 fn the_med_topology_of_rfc_3345_settles() {
     let mut model = Network::default();
-    model.routers.extend((0..5).map(|_| steadyd_model::Router {
-        asn: 1,
-        member: true,
-        originate: Vec::new(),
-    }));
+    model.routers.extend((0..5).map(|_| steadyd_model::Router::member(1, None)));
     for (a, b) in [(0, 1), (0, 2), (0, 3), (3, 4)] {
         model.join(a, b);
     }

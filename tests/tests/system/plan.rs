@@ -1,6 +1,5 @@
 //! `steadyd plan` and `steadyd explain`.
 
-use super::convergence::Running;
 use super::examples::{Lab, lab_file, repository};
 use super::*;
 use serde_json::{Value, json};
@@ -9,7 +8,7 @@ use std::process::Command;
 use steadyd_model::{Condition, Network, Policy, Statement};
 
 /// The exit status, the output, and the findings.
-fn steadyd(directory: &Path, arguments: &str) -> (i32, String, String) {
+pub(crate) fn steadyd(directory: &Path, arguments: &str) -> (i32, String, String) {
     let output = Command::new(program())
         .current_dir(directory)
         .args(arguments.split_whitespace())
@@ -23,14 +22,14 @@ fn steadyd(directory: &Path, arguments: &str) -> (i32, String, String) {
 }
 
 #[track_caller]
-fn planned(directory: &Path, arguments: &str) -> Value {
+pub(crate) fn planned(directory: &Path, arguments: &str) -> Value {
     let (status, printed, findings) = steadyd(directory, &format!("plan --json {arguments}"));
     assert_eq!(status, 0, "{findings}");
     serde_json::from_str(&printed).unwrap()
 }
 
 #[track_caller]
-fn assert_fault(directory: &Path, arguments: &str, words: &[&str]) {
+pub(crate) fn assert_fault(directory: &Path, arguments: &str, words: &[&str]) {
     let (status, _, findings) = steadyd(directory, &format!("plan {arguments}"));
     assert!(
         status == 1 && words.iter().all(|words| findings.contains(words)),
@@ -38,7 +37,7 @@ fn assert_fault(directory: &Path, arguments: &str, words: &[&str]) {
     );
 }
 
-fn written(network: &Network) -> tempfile::TempDir {
+pub(crate) fn written(network: &Network) -> tempfile::TempDir {
     let directory = tempfile::tempdir().unwrap();
     topologies::write(network, directory.path());
     directory
@@ -72,28 +71,6 @@ fn every_shipped_lab_runs_as_planned_also_after_a_link_fails() {
                 );
             }
             lab.on(router, "ip link set eth1 down");
-        }
-    }
-}
-
-#[test]
-fn random_networks_run_as_planned_also_after_a_link_fails() {
-    for seed in 300..304 {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let mut model = Network::random(&mut rng, 8, 2);
-        if seed % 2 == 1 {
-            model.enrich(&mut rng);
-        }
-        let (files, failure) =
-            (written(&model), format!("--fail r{}:l2", model.links[2].ends[0].router));
-        let mut network = Running::start(model);
-        for failure in ["", &failure] {
-            let plan = planned(files.path(), &format!(". {failure}"));
-            network
-                .routers
-                .iter()
-                .for_each(|router| wait_eq(|| router.show("routes"), plan[router.name()].clone()));
-            network.toggle(2);
         }
     }
 }
@@ -256,7 +233,7 @@ fn faults_between_files_name_the_files_and_the_fix() {
     let mut filtered = topologies::network(4, [(0, 1), (1, 2), (2, 3)]);
     filtered.routers[0].originate = vec!["100.0.0.0/8".into()];
     filtered.links[1].ends[0].import =
-        Policy(vec![Statement::If(Condition::LongerThan(1), Box::new(Statement::Reject))]);
+        Policy(vec![Statement::If(Condition::longer_than(1), Box::new(Statement::Reject))]);
     assert_fault(
         written(&filtered).path(),
         ".",
@@ -304,7 +281,7 @@ fn a_loop_by_longest_match_is_reported_and_is_what_the_kernels_do() {
 
     // If only r0 lacks the /24, its own /16 does not stop the packets.
     far_only.links[0].ends[0].import =
-        Policy(vec![Statement::If(Condition::LongerThan(1), Box::new(Statement::Reject))]);
+        Policy(vec![Statement::If(Condition::longer_than(1), Box::new(Statement::Reject))]);
     planned(written(&far_only).path(), ".");
 }
 

@@ -1,6 +1,5 @@
 //! Flaps, kills, reloads and churn for `STEADYD_SOAK_SECONDS`, and nothing left behind.
 
-use super::convergence::Running;
 use super::*;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -21,9 +20,9 @@ fn disturb(network: &mut Running, rng: &mut fastrand::Rng, round: u32) {
         }
         3 => drop(network.routers[rng.usize(..=victim)].sh("steadyd drain; steadyd undrain")),
         4 => {
-            network.model.randomize_policies(rng, link);
+            network.model.randomize_policies(rng, link, &loads);
             for end in &network.model.links[link].ends {
-                assert!(network.routers[end.router].reload(&file(network, end.router)));
+                assert!(network.routers[end.router].reload(&network.file(end.router)));
             }
         }
         _ => {
@@ -33,7 +32,7 @@ fn disturb(network: &mut Running, rng: &mut fastrand::Rng, round: u32) {
                     format!("'{}'", p.to_string().replacen("20", &(30 + round % 90).to_string(), 1))
                 })
                 .collect();
-            let (usual, router) = (file(network, victim), &network.routers[victim]);
+            let (usual, router) = (network.file(victim), &network.routers[victim]);
             assert!(router.reload(&usual.replacen(
                 "originate = [",
                 &format!("originate = [{},", passing.join(",")),
@@ -43,10 +42,6 @@ fn disturb(network: &mut Running, rng: &mut fastrand::Rng, round: u32) {
             assert!(router.reload(&usual));
         }
     }
-}
-
-fn file(network: &Running, router: usize) -> String {
-    network.model.config(router) + "\n[kernel]\nstale-time = 5\n"
 }
 
 fn unused_nexthops(router: &Router) -> BTreeSet<u64> {
@@ -69,8 +64,7 @@ fn unused_nexthops(router: &Router) -> BTreeSet<u64> {
 fn a_soak_ends_in_the_stable_state_with_no_leak() {
     let seconds = std::env::var("STEADYD_SOAK_SECONDS").map_or(20, |text| text.parse().unwrap());
     let mut rng = fastrand::Rng::with_seed(7);
-    let mut network = Running::start(Network::random(&mut rng, 8, 2));
-    (0..network.routers.len()).for_each(|n| assert!(network.routers[n].reload(&file(&network, n))));
+    let mut network = Running::start(Network::random(&mut rng, 8, 2, &loads));
     let (mut rounds, mut memory) = (0, Vec::new());
     for _half in 0..2 {
         let (start, first) = (Instant::now(), rounds);

@@ -1,6 +1,5 @@
 //! The UDP transport between real daemons.
 
-use super::convergence::Running;
 use super::metrics::metric;
 use super::*;
 use steadyd_model::Network;
@@ -51,7 +50,7 @@ const V4: [&str; 2] = ["10.0.1.1", "10.0.1.2"];
 fn a_lossy_random_network_of_udp_and_tcp_settles_as_computed_through_cuts_and_mends() {
     for (seed, tcp_every) in [(100, usize::MAX), (101, 4)] {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let mut model = Network::random(&mut rng, 10, 0);
+        let mut model = Network::random(&mut rng, 10, 0, &loads);
         let is_udp = |link: usize| link % tcp_every != tcp_every - 1;
         model
             .links
@@ -146,4 +145,40 @@ fn keys_rotate_by_reload_and_a_wrong_one_is_named_but_never_shown() {
                 .contains("horse")
         );
     }
+}
+
+#[test]
+fn routes_cross_a_switch_port_that_drops_long_packets_and_a_session_that_cannot_deliver_ends() {
+    let switch = Host::new("switch");
+    let mut pair = Pair { a: Router::new("a"), b: Router::new("b"), feed: Host::new("feed") };
+    link(2, &pair.a, &pair.feed);
+    switch.sh("ip link add br0 type bridge; ip link set br0 up");
+    for (router, address) in [(&pair.a, V4[0]), (&pair.b, V4[1])] {
+        router.link("e1", &switch, router.name()).unwrap();
+        router.sh(&format!("ip address add {address}/24 dev e1"));
+        switch.sh(&format!("ip link set dev {} master br0", router.name()));
+    }
+    let keys = format!("{KEY}\nhold-time = 3");
+    pair.a.start(&of_a(V4[1], &keys));
+    pair.b.start(&of_b(V4[0], &keys));
+    let feed = Peer::establish(&pair.feed, "10.0.2.1", 2);
+    let routes_from =
+        |origin: u32| pair.b.routes().values().filter(|route| route["path"][2] == origin).count();
+    feed.announce_all(&prefixes(0..2000), &attributes(&[2, 7]), "10.0.2.2");
+    wait_eq(|| routes_from(7), 2000);
+
+    switch.sh("ip link set dev b mtu 1200");
+    feed.announce_all(&prefixes(0..2000), &attributes(&[2, 8]), "10.0.2.2");
+    wait_eq(|| routes_from(8), 2000);
+    let found = wait_for("the path's MTU", || pair.a.neighbor("b")["path_mtu"].as_u64());
+    // Some kernels let four bytes more through a bridge, for a VLAN tag.
+    assert!([1200, 1204].contains(&found) && pair.a.log().contains(&format!("over {found} bytes")));
+    assert_eq!(pair.b.neighbor("a")["flaps"], 0);
+
+    switch.sh("ip link set dev b mtu 400");
+    feed.announce_all(&prefixes(0..2000), &attributes(&[2, 9]), "10.0.2.2");
+    pair.a.wait_down("b", "no routes reach it");
+    wait_eq(|| pair.b.kernel_count(), 0);
+    switch.sh("ip link set dev b mtu 1500");
+    wait_eq(|| routes_from(9), 2000);
 }

@@ -1,0 +1,174 @@
+//! Random keys of routers and neighbors. Each is tried everywhere, and stays where it loads.
+
+use super::language::{Vocabulary, weight};
+use super::{Loader, one_in, pick};
+use crate::{Condition, Kind, Link, Medium, Network, Policy, Statement};
+use fastrand::Rng;
+
+/// One end's keys that are true or false: the value to try, and once in how many ends.
+const FLAGS: [(&str, bool, u8); 7] = [
+    ("disabled", true, 40),
+    ("allow-reentry", true, 5),
+    ("remove-private-as", true, 4),
+    ("check-first-as", false, 12),
+    ("add-path", true, 6),
+    ("add-path", false, 20),
+    ("reflector-client", true, 2),
+];
+/// Keys that both ends must have alike.
+const SHARED_KEYS: [&str; 5] = [
+    "password = 'a word for the tests'",
+    "ttl-security = true",
+    "graceful-restart = false",
+    "transport = 'udp'\nkey = 'a key for the tests'",
+    "transport = 'udp'\nkey = 'a key for the tests'\npacket-size = 576",
+];
+
+impl Network {
+    pub(super) fn draw_router_keys(&mut self, rng: &mut Rng, index: usize, loads: Loader<'_>) {
+        if self.routers[index].kind == Kind::Feed {
+            return;
+        }
+        let vocabulary = Vocabulary::of(self);
+        let has_feed = self
+            .links_of(index)
+            .any(|(link, _)| self.routers[self.across(link, index)].kind == Kind::Feed);
+        let router = &mut self.routers[index];
+        let is_member = router.is_member();
+        router.max_routes = rng.bool().then(|| rng.usize(1..5));
+        router.max_paths = one_in(rng, 4).then(|| rng.usize(1..3));
+        router.off_link_multipath = one_in(rng, 4);
+        router.installs_nothing = one_in(rng, 40);
+        router.has_own_table = one_in(rng, 60);
+        router.kernel_metric = one_in(rng, 6).then(|| pick(rng, &[5, 900]));
+        router.port = (!has_feed && one_in(rng, 10)).then_some(1179);
+        router.lists_addresses = one_in(rng, 10);
+        router.draining = one_in(rng, 15);
+        let nested = ["100.0.0.0/8", "100.0.64.0/18", "100.2.3.0/24", "2001:db8::/32"];
+        router.originate.extend(one_in(rng, 5).then(|| pick(rng, &nested).into()));
+        // Some are anchored in the kernel, as they should be, and the rest can loop.
+        router.blackholes = router.originate.iter().filter(|_| !one_in(rng, 4)).cloned().collect();
+        if is_member && one_in(rng, 4) {
+            router.services = vec![format!("192.0.2.{}/32", index + 1), "192.0.2.99/32".into()];
+        }
+        if is_member && one_in(rng, 4) {
+            router.blackholes.push(format!("192.0.2.{}/28", 128 + 16 * rng.u8(0..2)));
+        }
+        // Only what lies in the range for services is redistributed.
+        let redistribution = |rng: &mut Rng| {
+            let other = Condition::Not(Box::new(Condition::Prefix(("192.0.2.0/24", 25, 32))));
+            let only_services = Statement::If(other, Box::new(Statement::Reject));
+            Policy([vec![only_services], vocabulary.policy(rng).0].concat())
+        };
+        loop {
+            let router = &mut self.routers[index];
+            router.originate_policy = one_in(rng, 3).then(|| vocabulary.policy(rng));
+            router.connected_policy =
+                (is_member && !router.services.is_empty()).then(|| redistribution(rng));
+            router.static_policy = (is_member && rng.bool()).then(|| redistribution(rng));
+            if self.loads(index, &[], loads) {
+                break;
+            }
+        }
+    }
+
+    pub(super) fn draw_neighbor_keys(&mut self, rng: &mut Rng, loads: Loader<'_>) {
+        let with_weights = self.order != Default::default() || rng.bool();
+        let with_roles = one_in(rng, 4);
+        let with_trust = one_in(rng, 2);
+        let sets_are_accepted = rng.bool();
+        for n in 0..self.links.len() {
+            let link = &self.links[n];
+            if link.medium == Medium::Bare {
+                continue;
+            }
+            let has_feed = self.routers[link.ends[1].router].kind == Kind::Feed;
+            // A reflected route keeps its next hop, and only loopbacks can be reached from anywhere.
+            let can_be_trusted = !self.is_interior(n) || link.medium == Medium::Loopbacks;
+            if with_trust && can_be_trusted && !has_feed && rng.bool() {
+                self.attempt(n, loads, |link| {
+                    link.ends.iter_mut().for_each(|end| end.flags.extend([("trusted", true)]))
+                });
+            }
+            if !has_feed && one_in(rng, 2) {
+                let is_far = self.links[n].medium == Medium::Loopbacks && !self.links[n].multihop;
+                let keys = pick(rng, &SHARED_KEYS);
+                if !(is_far && keys.contains("ttl-security")) {
+                    self.attempt(n, loads, |link| link.keys = keys.into());
+                }
+            }
+            if with_roles {
+                let role = rng.i64(0..3);
+                let ends = rng.usize(1..3).max(rng.usize(1..3));
+                self.attempt(n, loads, |link| {
+                    for (end, role) in link.ends.iter_mut().zip([role, 2 - role]).take(ends) {
+                        end.weights.insert("relation", role);
+                    }
+                });
+            }
+            if one_in(rng, 12) {
+                self.links[n].ends[0].family = Some(pick(rng, &["ipv4", "ipv6"]));
+            }
+            for end in 0..if has_feed { 1 } else { 2 } {
+                self.draw_end_keys(rng, n, end, with_weights, loads);
+                if sets_are_accepted != one_in(rng, 10) {
+                    self.links[n].ends[end].flags.insert("accept-as-set", true);
+                }
+            }
+        }
+    }
+
+    fn draw_end_keys(
+        &mut self,
+        rng: &mut Rng,
+        n: usize,
+        end: usize,
+        with_weights: bool,
+        loads: Loader<'_>,
+    ) {
+        for (key, value, times) in FLAGS {
+            let is_likely = key != "reflector-client"
+                || self.links[n].ends[end].has("trusted")
+                || one_in(rng, 20);
+            if is_likely && one_in(rng, times) {
+                self.attempt(n, loads, |link| link.ends[end].flags.extend([(key, value)]));
+            }
+        }
+        if end == 0 && one_in(rng, 10) {
+            self.attempt(n, loads, |link| link.ends[end].flags.extend([("passive", true)]));
+        }
+        for metric in ["distance", "delay", "bandwidth", "reliability", "local"] {
+            let is_allowed = metric != "local" || !self.is_interior(n);
+            if with_weights && is_allowed && !one_in(rng, 6) {
+                self.links[n].ends[end].weights.insert(metric, weight(rng, metric));
+            }
+        }
+        if one_in(rng, 8) {
+            self.links[n].ends[end].max_prefixes = Some(self.tight_limit(rng, n, end));
+        }
+    }
+
+    /// For a feed, about what it sends. For another router the most that it could ever offer, which
+    /// leaves out the prefixes that only we have.
+    fn tight_limit(&self, rng: &mut Rng, link: usize, end: usize) -> usize {
+        let near = self.links[link].ends[end].router;
+        let far = &self.routers[self.across(link, near)];
+        if far.kind == Kind::Feed {
+            return far.announcements.len().saturating_sub(rng.usize(0..2)).max(1);
+        }
+        let mut others = self.clone();
+        others.routers[near].originate.clear();
+        let mut prefixes = others.prefixes();
+        prefixes.insert(super::ANYCAST);
+        prefixes.len() * if self.order.is_partial() { 4 } else { 1 }
+    }
+
+    /// Changes a link, unless the file of one of its ends then fails to load.
+    fn attempt(&mut self, n: usize, loads: Loader<'_>, change: impl FnOnce(&mut Link)) {
+        let before = self.links[n].clone();
+        change(&mut self.links[n]);
+        if !(0..2).all(|end| self.loads(before.ends[end].router, &[(n, end)], loads)) {
+            self.links[n] = before;
+        }
+    }
+}
