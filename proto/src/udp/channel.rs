@@ -155,12 +155,16 @@ impl Channel {
         let soon = asked + (hold / URGENT_HELLOS).max(Duration::from_millis(1));
         let urgent = if shut_out { soon } else { soon.max(self.answered + 2 * hold / HELLOS) };
         let hello = urgent.min(asked + hold / HELLOS);
-        let waiting = self.recovery.in_flight() > 0
-            || self.recovery.path.is_probing()
-            || self.receiver.largest() == 0;
         let patience =
             self.recovery.patience() * (1 << self.probes.saturating_sub(QUICK_PROBES).min(10));
-        if waiting { hello.min(asked + patience) } else { hello }
+        if self.recovery.in_flight() > 0 || self.receiver.largest() == 0 {
+            hello.min(asked + patience)
+        } else if self.recovery.path.is_probing() {
+            // An earlier answer could not yet show that the probe is lost.
+            hello.min(asked + patience.max(self.recovery.overdue() / 2))
+        } else {
+            hello
+        }
     }
 
     fn query_due(&self) -> Option<Instant> {

@@ -24,6 +24,9 @@ const ROUND_SIZE: u32 = 32;
 const BACK_OFF: f64 = 0.7;
 /// More loss than this is never put down to noise.
 const MAX_NOISE: f64 = 0.65;
+/// While nothing at all arrives we slow down to one datagram in this time, or in a round trip, and no
+/// further: the cause may be no queue, and its end must be noticed.
+const BLIND_GAP: Duration = Duration::from_millis(50);
 const CATCH_UP: Duration = Duration::from_millis(3);
 
 #[derive(Debug)]
@@ -108,6 +111,13 @@ impl Congestion {
         self.discard_round(next);
     }
 
+    /// The path is back after an outage, whose losses were no queue's.
+    pub(super) fn start_over(&mut self, next: u64) {
+        self.trial = None;
+        self.slow_start = true;
+        self.discard_round(next);
+    }
+
     /// What has become of the datagrams before `next` says nothing about a queue.
     pub(super) fn discard_round(&mut self, next: u64) {
         self.round = Round { first: next, ..Round::default() };
@@ -179,7 +189,9 @@ impl Congestion {
             self.window = if self.slow_start { window } else { self.window };
         } else {
             self.trial = Some((self.window, loss));
-            self.window *= BACK_OFF.min(2.0 * (1.0 - loss)).max(0.1);
+            let blind = self.base.max(TICK).div_duration_f64(BLIND_GAP).min(1.0);
+            let least = if self.round.arrived == 0 { blind.min(self.window) } else { 0.0 };
+            self.window = least.max(self.window * BACK_OFF.min(2.0 * (1.0 - loss)).max(0.1));
         }
         self.window = self.window.clamp(*WINDOWS.start(), *WINDOWS.end());
         self.round = Round { first: next, ..Round::default() };

@@ -481,6 +481,13 @@ impl Session {
         }
     }
 
+    /// Whether the other end of this session holds exactly what we have offered.
+    pub fn is_mirrored_by(&self, other: &Session, now: Instant) -> bool {
+        self.link.as_ref().zip(other.link.as_ref()).is_none_or(|(ours, theirs)| {
+            ours.channel.sender.sum() == theirs.channel.receiver.report(now).digest
+        })
+    }
+
     /// Takes a Sync body as if the neighbor had signed it.
     pub fn receive_signed(&mut self, body: &[u8], now: Instant) -> Result<(), Refused> {
         let (from, to) = self.link.as_ref().map_or((1, 1), |link| (link.theirs, link.ours));

@@ -19,6 +19,8 @@ const TRIES: u32 = 10;
 const RECHECK: Duration = Duration::from_secs(60);
 /// So many losses in a row, for a whole hold time, show that the session cannot deliver.
 const HOPELESS_LOSSES: u32 = 16;
+/// A stall that lasts so long is a fault of the path. Even the slowest link passes more than nothing.
+const OUTAGE: Duration = Duration::from_secs(1);
 
 pub(super) struct Path {
     /// The configured size, and the one in use. Both are of the whole datagram.
@@ -88,9 +90,17 @@ impl Path {
         self.stall = None;
     }
 
-    pub(super) fn arrived(&mut self, len: usize) {
+    /// Says whether this ends an outage. What was measured during that no longer holds.
+    pub(super) fn arrived(&mut self, len: usize, now: Instant) -> bool {
         self.suspects.retain(|&(lost, _)| lost > len);
-        self.stall.take_if(|stall| stall.shortest <= len);
+        let stall = self.stall.take_if(|stall| stall.shortest <= len);
+        let was_outage = stall.is_some_and(|stall| {
+            stall.count as usize >= SUSPICIOUS_LOSSES && now - stall.first >= OUTAGE
+        });
+        if was_outage {
+            self.begin_search();
+        }
+        was_outage
     }
 
     /// A datagram with routes was lost. Says whether the size has fallen back.

@@ -90,6 +90,12 @@ impl Recovery {
         self.round_trip() + (2 * self.variation).max(GRANULARITY)
     }
 
+    /// After so long a datagram that has been overtaken is lost.
+    pub(super) fn overdue(&self) -> Duration {
+        let detour = self.reordering.map_or(Duration::ZERO, |(longest, _)| longest * 5 / 4);
+        (self.round_trip() * 9 / 8).max(detour)
+    }
+
     /// `purpose` is `None` if the datagram asks for no answer.
     pub(super) fn sent(&mut self, purpose: Option<Purpose>, len: usize, now: Instant) {
         if let Some(purpose) = purpose {
@@ -114,18 +120,18 @@ impl Recovery {
         self.largest_acked = self.largest_acked.max(report.largest);
 
         let round_trip = self.round_trip();
-        let detour = self.reordering.map(|(longest, _)| longest * 5 / 4);
-        let overdue = (round_trip * 9 / 8).max(detour.unwrap_or_default());
+        let keeps_order = self.reordering.is_none();
+        let overdue = self.overdue();
         let is_resolved = |&number: &u64, sent: &mut Sent| {
             report.acknowledges(number)
-                || detour.is_none() && number + REORDERING <= report.largest
+                || keeps_order && number + REORDERING <= report.largest
                 || now - sent.at > overdue
         };
         let mut lost = 0;
         for (number, sent) in self.unresolved.extract_if(..=report.largest, is_resolved) {
             let arrived = report.acknowledges(number);
-            if arrived {
-                self.path.arrived(sent.len);
+            if arrived && self.path.arrived(sent.len, now) {
+                self.congestion.start_over(self.next);
             }
             match sent.purpose {
                 Purpose::Hello => {}

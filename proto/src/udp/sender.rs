@@ -162,6 +162,11 @@ impl Sender {
         self.table_ended && self.initial == 0
     }
 
+    #[cfg(feature = "sabotage")]
+    pub(super) fn sum(&self) -> u64 {
+        self.sum
+    }
+
     pub(super) fn undelivered(&self) -> usize {
         self.undelivered
     }

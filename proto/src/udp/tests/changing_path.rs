@@ -103,3 +103,35 @@ fn a_transfer_keeps_going_when_the_delay_rises_in_its_middle() {
     let [risen, steady] = [MS, 50 * MS].map(rest_takes);
     assert!(risen < steady + 10 * 100 * MS, "{risen:?} against {steady:?}");
 }
+
+#[test]
+fn the_pace_and_the_size_return_soon_after_a_passing_fault() {
+    for (delay, seconds) in [MS, 50 * MS].into_iter().flat_map(|d| [3, 5, 9].map(|s| (d, s))) {
+        let mut wire = Wire::established(10 * SECOND);
+        wire.delay = delay;
+        wire.wait(5 * SECOND);
+        wire.longest = 372;
+        (0..4000).for_each(|n| wire.announce(n * 5..n * 5 + 5, n, 30));
+        wire.wait(seconds * SECOND);
+        wire.longest = usize::MAX;
+        let time = wire.until(|wire| wire.table.len() == 20_000);
+        assert!(time < 3 * SECOND, "{delay:?} for {seconds} s: {time:?}");
+        wire.wait(SECOND);
+        assert_eq!((wire.ends[0].path_limit(), wire.downs.len()), (None, 0));
+    }
+}
+
+#[test]
+fn a_search_for_the_size_sends_little_though_the_path_has_reordered() {
+    let mut wire = Wire::established(10 * SECOND);
+    wire.jitter = 60 * MS;
+    (1..10).for_each(|med| _ = wire.replace(200, med));
+    wire.jitter = Duration::ZERO;
+    wire.wait(3 * SECOND);
+    wire.longest = 1100;
+    wire.replace(200, 10);
+    let before = wire.tape.len();
+    wire.wait(2 * SECOND);
+    let sent = wire.tape[before..].iter().filter(|(side, _)| *side == 0).count();
+    assert!(sent < 150, "{sent} datagrams");
+}
