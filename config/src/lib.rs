@@ -150,3 +150,12 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let allowed = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);
     value::duration(&toml::de::DeValue::String(text.into()), allowed)
 }
+
+/// The `[kernel] protocol` of a file that may have errors elsewhere, or else the default.
+pub fn kernel_protocol(path: &Path) -> u8 {
+    let text = read_text(path).unwrap_or_default();
+    let (tree, _) = toml::de::DeTable::parse_recoverable(&text);
+    let given = tree.get_ref().get("kernel").and_then(|section| section.get_ref().get("protocol"));
+    let number = given.and_then(|found| value::integer(found.get_ref(), 5, 255).ok());
+    number.map_or(sections::DEFAULT_PROTOCOL, |number| number as u8)
+}

@@ -40,7 +40,9 @@ pub struct Neighbor {
     pub max_prefixes_retry: Duration,
     /// Whether the session is kept down.
     pub disabled: bool,
-    /// Set if BFD watches the link.
+    /// Whether we send router advertisements on the interfaces where it is looked for.
+    pub router_advertisements: bool,
+    /// Set if BFD watches the way to it.
     pub bfd: Option<bfd::Settings>,
     /// What signs its datagrams: the first, while either is accepted.
     pub keys: Vec<Secret>,
@@ -157,6 +159,12 @@ fn read<'a>(
         value::duration(found, Duration::from_secs(1)..=LONGEST_TIMER)
     });
     let disabled = reader.flag(table, "disabled").unwrap_or(false);
+    let advertises = reader.flag(table, "router-advertisements");
+    let has = |key| table.get(key).is_some();
+    if advertises.is_some() && (has("address") || has("range")) {
+        let cause = "advertisements are sent only to find a neighbor by its `interface`";
+        reader.refuse(table, "router-advertisements", cause, "remove the key");
+    }
     let bfd = transport::read_bfd(reader, table);
     let mut peering = peering::read(reader, table, session);
     let (transport, keys) =
@@ -174,6 +182,7 @@ fn read<'a>(
         max_prefixes_warning: warning.unwrap_or(max_prefixes - max_prefixes / 10),
         max_prefixes_retry: retry.unwrap_or(Duration::from_secs(300)),
         disabled,
+        router_advertisements: advertises.unwrap_or(true),
         bfd,
         keys,
     })

@@ -46,6 +46,8 @@ impl<'a> Table<'a> {
 pub(crate) struct Reader<'a> {
     source: &'a SourceFile,
     pub(crate) library: Library,
+    /// The domain's order, once it has been read.
+    pub(crate) order: Option<steadyd_policy::Order>,
     pub(crate) errors: Vec<Error>,
     pub(crate) warnings: Vec<Error>,
     /// Values that are, or may be meant as, secrets.
@@ -64,6 +66,7 @@ impl<'a> Reader<'a> {
         Reader {
             source,
             library: Library::default(),
+            order: None,
             errors: Vec::new(),
             warnings: Vec::new(),
             secrets: Vec::new(),
@@ -227,7 +230,12 @@ impl<'a> Reader<'a> {
         name: &str,
         owner: &str,
     ) -> Option<Policy<P>> {
-        self.with_text(table.get(name)?, Some(&format!("`{name}` of {owner}")), Library::compile)
+        let user = format!("`{name}` of {owner}");
+        let policy = self.with_text(table.get(name)?, Some(&user), Library::compile)?;
+        if let Some(order) = &self.order {
+            policy.warnings(order).into_iter().for_each(|warning| self.warn(warning));
+        }
+        Some(policy)
     }
 }
 

@@ -11,6 +11,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub(crate) const BGP_PORT: u16 = 179;
+pub(crate) const DEFAULT_PROTOCOL: u8 = 179;
 const MAIN_TABLE: u32 = 254;
 
 pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
@@ -42,6 +43,8 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
     let mut kernel = read_kernel(&mut reader, &section);
     let mut domain = crate::domain::read(&mut reader, &file, asn, id, &mut kernel);
     domain.off_link_multipath = reader.flag(&section, "off-link-multipath").unwrap_or(false);
+
+    reader.order = Some(domain.order().clone());
 
     let origination = read_origination(&mut reader, &file, &router);
     let mut addresses = reader.list(&router, "listen", value::address);
@@ -169,7 +172,7 @@ fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {
         max_paths: reader.integer(section, "max-paths").unwrap_or(16),
         table,
         metric: reader.integer(section, "metric").unwrap_or(20),
-        protocol: reader.integer(section, "protocol").unwrap_or(179),
+        protocol: reader.integer(section, "protocol").unwrap_or(DEFAULT_PROTOCOL),
         source,
         classes: Vec::new(),
         stale_time: stale_time.unwrap_or(Duration::from_secs(120)),

@@ -94,13 +94,16 @@ pub(crate) fn read_bfd<'a>(reader: &mut Reader<'a>, table: &Table<'a>) -> Option
     let interval = reader.get(table, "bfd-interval", |found| value::duration(found, allowed));
     let multiplier = NonZeroU8::new(reader.integer(table, "bfd-multiplier").unwrap_or(3))?;
     let wanted = reader.flag(table, "bfd");
-    if wanted == Some(true) && table.get("multihop").is_some() {
-        reader.refuse(
-            table,
-            "bfd",
-            "BFD is for neighbors one hop away",
-            "remove `bfd` or `multihop`",
+    let is_bare = table.get("bfd-interval").is_some_and(|found| found.get_ref().is_integer());
+    if let Some(seconds) =
+        interval.map(|time| time.as_secs()).filter(|&seconds| is_bare && seconds > 1)
+    {
+        let cause = format!(
+            "a bare number is in seconds, so BFD will take {} s to notice a failure",
+            seconds * u64::from(multiplier.get())
         );
+        let warning = steadyd_policy::Error::new(table.span_of("bfd-interval"), cause);
+        reader.warn(warning.help(format!("for milliseconds, write \"{seconds}ms\"")));
     }
     for key in ["bfd-interval", "bfd-multiplier"]
         .into_iter()

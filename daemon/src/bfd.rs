@@ -1,7 +1,7 @@
-//! Single-hop BFD (RFC 5881), on a thread of its own so that no table can delay a packet.
+//! BFD over one hop or many (RFC 5881, 5883), on a thread of its own so that no table can delay a packet.
 
 use crate::arrival;
-use crate::host::Gateway;
+use crate::host::LinkId;
 use crate::speaker::scoped;
 use crate::worker::sleep_until;
 use socket2::{Domain, Socket, Type};
@@ -18,7 +18,8 @@ use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
-const PORT: u16 = 3784;
+/// For one hop, and for more.
+const PORTS: [u16; 2] = [3784, 4784];
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
 const RETRY: Duration = Duration::from_secs(1);
 /// Packets read before the timers get a turn.
@@ -34,12 +35,26 @@ pub(crate) struct Report {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Target {
-    pub(crate) neighbor: Gateway,
+    pub(crate) neighbor: IpAddr,
+    pub(crate) link: Option<LinkId>,
     pub(crate) local: Option<IpAddr>,
+    pub(crate) multihop: bool,
+    /// Over many hops, the least TTL that is believed. Over one it is always the highest.
+    pub(crate) least_ttl: Option<u8>,
     pub(crate) settings: Settings,
 }
 
-type Requests = HashMap<Gateway, (Target, watch::Sender<Report>)>;
+/// What tells a session's packets until they carry our discriminator: the neighbor's address, and
+/// for one hop its link.
+type Key = (IpAddr, Option<LinkId>);
+
+impl Target {
+    fn key(&self) -> Key {
+        (self.neighbor, self.link.filter(|_| !self.multihop))
+    }
+}
+
+type Requests = HashMap<Key, (Target, watch::Sender<Report>)>;
 
 /// The way to the BFD thread. For each neighbor only the latest request waits.
 #[derive(Clone, Default)]
@@ -77,13 +92,15 @@ impl Bfd {
     /// Runs a session until the receiver is dropped.
     pub(crate) fn watch(&self, target: Target) -> watch::Receiver<Report> {
         let (reports, receiver) = watch::channel(Report { state: Ok(State::Down), failures: None });
-        self.requests().insert(target.neighbor, (target, reports));
+        self.requests().insert(target.key(), (target, reports));
         self.0.wake.notify_one();
         receiver
     }
 }
 
 struct Watched {
+    target: Target,
+    discriminator: u32,
     session: Session,
     socket: Socket,
     to: SocketAddr,
@@ -93,27 +110,27 @@ struct Watched {
 #[derive(Default)]
 struct Watcher {
     /// Opened when first needed, so that another program can have the port otherwise.
-    listeners: PerFamily<Option<UdpSocket>>,
-    watched: HashMap<Gateway, Watched>,
+    listeners: [PerFamily<Option<UdpSocket>>; 2],
+    watched: HashMap<Key, Watched>,
+    by_discriminator: HashMap<u32, Key>,
     /// The sessions whose sockets could not be opened, and when to try again.
     failed: Requests,
     retry_at: Option<Instant>,
-    /// The last discriminator given out.
-    made: u32,
 }
 
 impl Watcher {
     async fn run(mut self, inbox: Bfd) {
-        self.made = fastrand::u32(..);
         loop {
             // Reading comes first: if it is we who were slow, the neighbor's packet is waiting.
             let now = Instant::now();
             self.read();
-            self.watched.retain(|_, watched| watched.act(now));
+            for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now)) {
+                self.by_discriminator.remove(&gone.discriminator);
+            }
             inbox.0.passed.notify_waiters();
             let deadline =
                 self.watched.values().filter_map(|watched| watched.session.poll_timeout(now)).min();
-            let readable = async |family| match &self.listeners[family] {
+            let readable = async |hops: usize, family| match &self.listeners[hops][family] {
                 Some(listener) => drop(listener.readable().await),
                 None => std::future::pending().await,
             };
@@ -122,8 +139,10 @@ impl Watcher {
                     let requests = std::mem::take(&mut *inbox.requests());
                     requests.into_values().for_each(|(target, reports)| self.add(target, reports));
                 }
-                () = readable(Family::Ipv4) => {}
-                () = readable(Family::Ipv6) => {}
+                () = readable(0, Family::Ipv4) => {}
+                () = readable(0, Family::Ipv6) => {}
+                () = readable(1, Family::Ipv4) => {}
+                () = readable(1, Family::Ipv6) => {}
                 () = sleep_until(deadline) => {}
                 () = sleep_until(self.retry_at) => {
                     self.retry_at = None;
@@ -137,28 +156,46 @@ impl Watcher {
         if reports.is_closed() {
             return;
         }
-        self.watched.remove(&target.neighbor).iter_mut().for_each(Watched::say_goodbye);
-        self.made = self.made.wrapping_add(1).max(1);
-        let session =
-            Session::new(target.settings, NonZeroU32::new(self.made).unwrap_or(NonZeroU32::MIN));
-        let to = scoped(target.neighbor.address, PORT, Some(target.neighbor.link));
+        if let Some(mut old) = self.watched.remove(&target.key()) {
+            old.say_goodbye();
+            self.by_discriminator.remove(&old.discriminator);
+        }
+        let port = PORTS[usize::from(target.multihop)];
+        let to = scoped(target.neighbor, port, target.link);
         match self.open(target, to) {
             Ok(socket) => {
-                drop(self.watched.insert(target.neighbor, Watched { session, socket, to, reports }))
+                let ours = self.unused_discriminator();
+                let session = Session::new(target.settings, ours);
+                self.by_discriminator.insert(ours.get(), target.key());
+                let watched =
+                    Watched { target, discriminator: ours.get(), session, socket, to, reports };
+                self.watched.insert(target.key(), watched);
             }
             Err(error) => {
                 reports.send_modify(|report| {
-                    report.state = Err(format!("cannot run BFD on UDP port {PORT}: {error}"))
+                    report.state = Err(format!("cannot run BFD on UDP port {port}: {error}"))
                 });
-                self.failed.insert(target.neighbor, (target, reports));
+                self.failed.insert(target.key(), (target, reports));
                 self.retry_at.get_or_insert(Instant::now() + RETRY);
+            }
+        }
+    }
+
+    /// Whoever knows one can speak for the neighbor, so each is random.
+    fn unused_discriminator(&self) -> NonZeroU32 {
+        loop {
+            let number = NonZeroU32::new(getrandom::u32().unwrap_or_else(|_| fastrand::u32(..)));
+            if let Some(number) =
+                number.filter(|number| !self.by_discriminator.contains_key(&number.get()))
+            {
+                return number;
             }
         }
     }
 
     fn open(
         &mut self,
-        Target { neighbor, local, .. }: Target,
+        Target { link, local, multihop, .. }: Target,
         to: SocketAddr,
     ) -> io::Result<Socket> {
         let any = Family::of(to.ip()).unspecified();
@@ -167,21 +204,18 @@ impl Watcher {
             to.is_ipv6().then(|| socket.set_only_v6(true)).transpose()?;
             io::Result::Ok(socket)
         };
-        let listener = &mut self.listeners[Family::of(any)];
+        let listener = &mut self.listeners[usize::from(multihop)][Family::of(any)];
         if listener.is_none() {
             let socket = make()?;
             arrival::prepare(&socket, to.is_ipv6())?;
             socket.set_recv_buffer_size(1 << 20)?;
-            socket.bind(&SocketAddr::new(any, PORT).into())?;
+            socket.bind(&SocketAddr::new(any, to.port()).into())?;
             *listener = Some(UdpSocket::from_std(socket.into())?);
         }
         let socket = make()?;
-        crate::speaker::mark((&socket).into(), to.is_ipv6(), u8::MAX, Some(neighbor.link))?;
+        crate::speaker::mark((&socket).into(), to.is_ipv6(), u8::MAX, link)?;
         let bind = |_| {
-            socket.bind(
-                &scoped(local.unwrap_or(any), fastrand::u16(SOURCE_PORTS), Some(neighbor.link))
-                    .into(),
-            )
+            socket.bind(&scoped(local.unwrap_or(any), fastrand::u16(SOURCE_PORTS), link).into())
         };
         (0..64).map(bind).find(Result::is_ok).unwrap_or_else(|| bind(0))?;
         Ok(socket)
@@ -189,16 +223,29 @@ impl Watcher {
 
     fn read(&mut self) {
         let mut buffer = [0; 256];
-        for listener in self.listeners.values().flatten() {
+        let listeners = [false, true].into_iter().zip(&self.listeners);
+        for (multihop, listener) in
+            listeners.flat_map(|(hops, all)| all.values().flatten().map(move |one| (hops, one)))
+        {
             for _ in 0..BURST {
                 match arrival::receive(listener, &mut buffer) {
                     Ok(packet) => {
-                        let sender = self
-                            .watched
-                            .get_mut(&Gateway { link: packet.link, address: packet.from });
+                        let bytes = &buffer[..packet.len];
+                        // The neighbor may speak from any of its addresses once it knows ours (RFC 5880, 6.3).
+                        let key = match steadyd_proto::bfd::addressee(bytes) {
+                            Some(ours) => self.by_discriminator.get(&ours.get()).copied(),
+                            None => Some((packet.from, (!multihop).then_some(packet.link))),
+                        };
                         // Only a packet from the link itself can have the highest TTL.
-                        if let Some(watched) = sender.filter(|_| packet.ttl == u8::MAX) {
-                            watched.session.receive(&buffer[..packet.len], Instant::now());
+                        let is_believed = |watched: &&mut Watched| {
+                            let least =
+                                if multihop { watched.target.least_ttl } else { Some(u8::MAX) };
+                            watched.target.multihop == multihop && Some(packet.ttl) >= least
+                        };
+                        if let Some(watched) =
+                            key.and_then(|key| self.watched.get_mut(&key)).filter(is_believed)
+                        {
+                            watched.session.receive(bytes, Instant::now());
                         }
                     }
                     Err(error) => {

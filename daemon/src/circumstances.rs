@@ -1,11 +1,11 @@
 //! What the running daemon adds to its file: the neighbors that it has found, and the operator's
 //! standing orders. Together they make the configuration that every other part sees.
 
-use crate::host::{Gateway, Host, LinkId, is_link_local};
+use crate::host::{Host, LinkId, is_link_local};
 use std::collections::{BTreeMap, BTreeSet};
 use std::{net::IpAddr, sync::Arc};
 use steadyd_config::{Config, Neighbor, Search};
-use steadyd_proto::{Escaped, Family, Prefix};
+use steadyd_proto::Escaped;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Circumstances {
@@ -46,17 +46,11 @@ fn range_of(file: &Config, address: IpAddr) -> Option<(&Arc<Neighbor>, u16)> {
         .map(|(_, neighbor, most)| (neighbor, most))
 }
 
-/// The links from which an IPv6 range admits callers.
-pub(crate) fn open_links(file: &Config, host: &Host) -> BTreeSet<LinkId> {
-    let enabled = file.neighbors.iter().filter(|neighbor| !neighbor.disabled);
-    let ranges = enabled.filter_map(|neighbor| match neighbor.peering.search? {
-        Search::Range(range, _) if range.family() == Family::Ipv6 => Some(range),
-        _ => None,
-    });
-    let reached =
-        |subnet: Prefix| ranges.clone().any(|range| range.covers(subnet) || subnet.covers(range));
-    let global = host.addresses.iter().filter(|ours| !is_link_local(ours.local));
-    global.filter(|ours| reached(ours.subnet)).map(|ours| ours.link).collect()
+/// Whether the file admits callers from a range.
+pub(crate) fn has_ranges(file: &Config) -> bool {
+    file.neighbors
+        .iter()
+        .any(|n| !n.disabled && matches!(n.peering.search, Some(Search::Range(..))))
 }
 
 pub(crate) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
@@ -83,10 +77,10 @@ impl Circumstances {
         Ok(())
     }
 
-    /// An earlier run's gateways are the best guess at who will return.
-    pub(crate) fn recall(&mut self, file: &Config, gateways: &[Gateway]) {
-        for gateway in gateways.iter().filter(|gateway| !is_link_local(gateway.address)) {
-            self.admit(file, gateway.address).ok();
+    /// Expects the callers of an earlier run back. Addresses that no range admits are passed over.
+    pub(crate) fn recall(&mut self, file: &Config, addresses: impl Iterator<Item = IpAddr>) {
+        for address in addresses.filter(|&address| !is_link_local(address)) {
+            self.admit(file, address).ok();
         }
     }
 
@@ -105,11 +99,17 @@ impl Circumstances {
             }
             if let Some(address) = address {
                 (neighbor.peering.address, neighbor.peering.search) = (address, None);
+                neighbor.peering.session.extended_next_hop = address.is_ipv6();
             }
             Arc::new(neighbor)
         };
-        let on_links =
-            host.links.iter().filter(|(_, link)| link.name != "lo").filter_map(|(id, link)| {
+        let searches = file.neighbors.iter().any(|n| n.peering.search == Some(Search::Interface));
+        let on_links = host
+            .links
+            .iter()
+            .take_while(|_| searches)
+            .filter(|(_, link)| link.name != "lo")
+            .filter_map(|(id, link)| {
                 Some(found(
                     finder(file, &link.name)?,
                     link.name.clone(),

@@ -3,7 +3,7 @@
 
 use crate::host::Host;
 use crate::inbox::{Envelope, Inbox};
-use crate::rib::{Event, FibBatch, NeighborId, Outgoing, Rib, Room};
+use crate::rib::{Event, FibBatch, Names, NeighborId, Outgoing, Rib, Room};
 use crate::worker::{Errand, sleep_until};
 use ahash::AHashMap;
 use std::{sync::Arc, time::Instant};
@@ -30,6 +30,8 @@ pub(crate) struct Exchange {
     /// Rung by whoever has taken something out of a channel that the RIB fills.
     pub(crate) room: Arc<Notify>,
     pub(crate) restarted: watch::Sender<Restarted>,
+    /// The neighbors that the next run must wait for.
+    pub(crate) suppliers: watch::Sender<Names>,
     pub(crate) outlets: AHashMap<NeighborId, Outlet>,
 }
 
@@ -86,6 +88,10 @@ impl Exchange {
         let outlets = &mut self.outlets;
         if self.restarted.borrow().waiting && !rib.is_deferring() {
             self.restarted.send_modify(|restarted| restarted.waiting = false);
+        }
+        if let Some(names) = rib.poll_suppliers().filter(|names| *names != *self.suppliers.borrow())
+        {
+            self.suppliers.send_replace(names);
         }
         while let Some((id, family, limit)) = rib.poll_over_limit() {
             outlets.remove(&id).and_then(|outlet| outlet.over_limit.send((family, limit)).ok());

@@ -120,9 +120,7 @@ pub(crate) fn explain(
                 Ok(route) if *reach != Reach::Unresolved || !config.kernel.install => {
                     admit(route, *reach, Some((witness, *path_id)), passage(String::new()))
                 }
-                Ok(_) => {
-                    refused.push(passage("rejected: no kernel route leads to the next hop".into()))
-                }
+                Ok(_) => refused.push(passage(format!("rejected: {}", crate::view::UNREACHABLE))),
                 Err(why) => refused.push(passage(format!("rejected: {why}"))),
             }
         }

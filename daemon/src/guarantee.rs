@@ -54,11 +54,13 @@ impl Condition {
                 "routes that leave and come back through it are no better than when they left",
             );
         }
-        if off_link {
-            add(
-                if neighbor.peering.multihop.is_some() { "multihop" } else { "off-link" },
-                OFF_LINK,
-            );
+        match (off_link, neighbor.is_member(), neighbor.peering.multihop) {
+            (false, ..) => {}
+            (true, true, Some(_)) => add("multihop", OFF_LINK),
+            (true, true, None) => add("off-link", OFF_LINK),
+            (true, false, _) => {
+                add("next-hop", "no member that its next hops lead to sends those packets back")
+            }
         }
         if !neighbor.is_member() || neighbor.disabled {
             return conditions;
@@ -150,7 +152,11 @@ impl fmt::Display for Guarantee {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let list =
             |names: &[Arc<str>]| if names.is_empty() { "none".into() } else { names.join(", ") };
-        let kind = if self.unconditional { "unconditional" } else { "conditional" };
+        let kind = match (self.unconditional, self.assumptions.is_empty()) {
+            (true, true) => "unconditional",
+            (true, false) => "unconditional, if what is assumed below is so",
+            (false, _) => "conditional",
+        };
         writeln!(f, "Promise:  {kind}: the domain reaches one stable state, without loops")?;
         for Condition { neighbor, key, requires } in &self.conditions {
             writeln!(f, "          if, for neighbor {neighbor} ({key}), {requires}")?;

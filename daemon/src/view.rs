@@ -12,6 +12,15 @@ use steadyd_proto::{Attributes, Hop, Origin, Prefix};
 /// The kernel status of a route that another's route keeps out.
 pub(crate) const CLASH: &str = "clash: another route holds this prefix";
 
+/// Why a route that import has accepted is not used.
+pub(crate) const UNREACHABLE: &str =
+    "no kernel route leads to the next hop; a default route, or one of steadyd's, does not count";
+
+/// The kernel status of a route that is kept out for the sake of a session.
+pub(crate) fn diverts_session(neighbor: IpAddr) -> String {
+    format!("not installed: it would divert the session with {neighbor}")
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum HopView {

@@ -314,6 +314,10 @@ impl Export {
         }
         if to.draining {
             attributes.add_community(Community::GRACEFUL_SHUTDOWN);
+            // Other software heeds the community only from other ASes, if at all (RFC 8326, 4.2).
+            if to.trusted {
+                attributes.local_pref = Some(0);
+            }
         }
         // Between members the path must only grow.
         if let Some(spared) = to.sparing.filter(|_| !member) {

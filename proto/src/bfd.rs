@@ -110,6 +110,11 @@ impl Packet {
     }
 }
 
+/// The discriminator of the session that a packet is for, once its sender knows that.
+pub fn addressee(packet: &[u8]) -> Option<NonZeroU32> {
+    NonZeroU32::new(Packet::decode(packet)?.yours)
+}
+
 /// One neighbor's state machine.
 #[derive(Debug)]
 pub struct Session {

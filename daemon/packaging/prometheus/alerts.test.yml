@@ -15,6 +15,9 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'steadyd_session_up{instance="r1",neighbor="a"}', values: 1 1 0x9}
+      - {series: 'steadyd_neighbor_disabled{instance="r1",neighbor="a"}', values: 0x11}
+      - {series: 'steadyd_session_up{instance="r1",neighbor="b"}', values: 0x11}
+      - {series: 'steadyd_neighbor_disabled{instance="r1",neighbor="b"}', values: 1x11}
     alert_rule_test:
       - {alertname: SteadydSessionDown, eval_time: 1m}
       - alertname: SteadydSessionDown

@@ -9,7 +9,7 @@ groups:
         annotations:
           summary: "steadyd on {{ $labels.instance }} does not answer"
       - alert: SteadydSessionDown
-        expr: steadyd_session_up == 0
+        expr: steadyd_session_up == 0 unless steadyd_neighbor_disabled == 1
         for: 15s
         labels: {severity: warning}
         annotations:

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod flush;
 mod generate;
 mod lab;
 mod plan;
@@ -67,6 +68,8 @@ enum Command {
         #[command(flatten)]
         socket: SocketArg,
     },
+    /// Remove the routes that a daemon has left in the kernel, when it is not to start again
+    Flush(flush::FlushArgs),
     /// Say why a router holds what it holds for a prefix
     Explain(plan::ExplainArgs),
     /// Compute the stable state of a network, with nothing running
@@ -129,9 +132,12 @@ impl Command {
                 let loaded = Config::load(&config.path)?;
                 anyhow::ensure!(!loaded.foreign, crate::daemon::FOREIGN);
                 logging.start();
-                crate::daemon::run(config.path, loaded)
+                let outcome = crate::daemon::run(config.path, loaded);
+                crate::logging::flush();
+                outcome
             }
             Command::Check { config, json } => check(&config, json),
+            Command::Flush(flush) => flush.run(),
             Command::Show(show) => show.run(),
             Command::Explain(explain) => explain.run(),
             Command::Plan(plan) => plan.run(),

@@ -19,7 +19,7 @@ struct Scenario {
     /// What outside neighbors announce: a TOML file, or an MRT dump
     #[arg(long, value_name = "FILE")]
     announce: Vec<PathBuf>,
-    /// Take down ROUTER, the session ROUTER:NEIGHBOR, or the link at NODE:INTERFACE
+    /// Take down NODE, the session ROUTER:NEIGHBOR, or the link at NODE:INTERFACE
     #[arg(long, value_name = "WHAT")]
     fail: Vec<String>,
     /// Have this router drained
@@ -65,7 +65,7 @@ struct Question {
     /// Follow packets for an address from each router, in every class
     #[arg(long, value_name = "ADDRESS")]
     trace: Option<Target>,
-    /// Fail each session and router in turn, and list what becomes unreachable
+    /// Fail each session, link and router in turn, and list what becomes unreachable
     #[arg(long)]
     sweep: bool,
     /// List the routes that differ from those of these earlier files
@@ -85,7 +85,19 @@ impl PlanArgs {
         let mut faults = Vec::from_iter(plan.faults.iter().chain(&outage.faults).cloned());
         let mut notes = Vec::from_iter(plan.notes.iter().cloned());
         let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
-        faults.extend(self.answer(&plan, &outage, &mut out)?);
+        let expectations = self
+            .question
+            .expect
+            .as_ref()
+            .map(|path| Expectations::load(path, &plan))
+            .transpose()?;
+        if outage.has_dead_links()
+            || self.question.sweep
+            || expectations.as_ref().is_some_and(Expectations::need_failures)
+        {
+            notes.extend(plan.note_on_dead_links());
+        }
+        faults.extend(self.answer(&plan, &outage, expectations, &mut out)?);
         out.flush()?;
         match plan.freeness(&outage) {
             Some(Verdict::Safe) => notes.push("safe: the promise does not cover this network, but it has no dispute, and so one stable state".into()),
@@ -116,11 +128,11 @@ impl PlanArgs {
         &self,
         plan: &Plan,
         outage: &Outage,
+        expectations: Option<Expectations>,
         out: &mut impl Write,
     ) -> anyhow::Result<Vec<String>> {
         let question = &self.question;
-        if let Some(path) = &question.expect {
-            let expectations = Expectations::load(path, plan)?;
+        if let Some(expectations) = expectations {
             let broken = expectations.check(plan, outage);
             writeln!(
                 out,

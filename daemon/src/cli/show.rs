@@ -194,6 +194,8 @@ fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
     let mute = mute.map(|(family, _)| {
         format!("no {family} address on the link, so no {family} routes are sent")
     });
+    let awaited = neighbor.awaited.then(|| "our restart waits for its routes".to_owned());
+    let stale = neighbor.stale.then(|| "its stale routes are kept".to_owned());
     vec![
         neighbor.name.to_string(),
         or_dash(neighbor.address) + &zone,
@@ -204,7 +206,11 @@ fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
         neighbor.received.to_string(),
         neighbor.accepted.to_string(),
         neighbor.advertised.to_string(),
-        neighbor.reason.or(mute).unwrap_or_default(),
+        [awaited, stale, neighbor.reason.or(mute)]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join("; "),
     ]
 }
 
@@ -247,6 +253,7 @@ fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) -> io::Result
                 .map(|d| format!("{} forged, {} stale, {} garbled", d.forged, d.stale, d.garbled)),
         ),
         ("BFD", neighbor.bfd.map(|state| format!("{state:?}").to_lowercase())),
+        ("Restart", neighbor.awaited.then(|| "ours waits for its routes".into())),
         ("Stale routes", neighbor.stale.then(|| "kept until it confirms them".into())),
         ("Round trip", neighbor.round_trip.map(|seconds| format!("{:.1} ms", seconds * 1e3))),
         (

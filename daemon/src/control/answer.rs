@@ -58,7 +58,7 @@ async fn routes(
     let mut prefixes = match target {
         Some(Target::Prefix(prefix)) => vec![prefix],
         Some(Target::Address(address)) => {
-            Vec::from_iter(daemon.rib.ask(move |rib| rib.longest_match(address, &wanted)).await?)
+            daemon.rib.ask(move |rib| rib.matches(address, &wanted)).await?
         }
         None => daemon.rib.ask(move |rib| rib.prefixes(&wanted)).await?,
     };
@@ -68,7 +68,7 @@ async fn routes(
             prefixes
         })
         .await?;
-    } else {
+    } else if target.is_none() {
         prefixes.sort_unstable();
     }
     let install = daemon.config.borrow().kernel.install;
@@ -77,7 +77,9 @@ async fn routes(
         let mut views = daemon.rib.ask(move |rib| rib.routes(&page, &selection)).await?;
         if install {
             let annotate = move |fib: &mut crate::fib::Fib| {
-                let forwarding = views.iter_mut().filter(|view| !view.gateways.is_empty());
+                let forwarding = views
+                    .iter_mut()
+                    .filter(|view| !view.gateways.is_empty() && view.kernel.is_none());
                 forwarding.for_each(|view| view.kernel = Some(fib.status(view.prefix)));
                 views
             };
@@ -105,7 +107,10 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
     if let Some(chosen) =
         chosen.filter(|chosen| !chosen.gateways.is_empty() && daemon.config.borrow().kernel.install)
     {
-        let status = daemon.fib.ask(move |fib| fib.status(chosen.prefix)).await?;
+        let status = match chosen.kernel {
+            Some(status) => status,
+            None => daemon.fib.ask(move |fib| fib.status(chosen.prefix)).await?,
+        };
         let gateways: Vec<_> = chosen
             .gateways
             .iter()

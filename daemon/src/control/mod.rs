@@ -13,7 +13,7 @@ pub(crate) use server::Server;
 use crate::rib::Selection;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
-
+use std::path::PathBuf;
 use steadyd_proto::Prefix;
 
 /// What starts each line of an answer.
@@ -77,3 +77,9 @@ pub(crate) const DEFAULT_CONFIG: &str = "/etc/steadyd/steadyd.toml";
 /// Of the shipped unit, for which it is the working directory too.
 const RUNTIME_DIRECTORY: &str = "/run/steadyd";
 const SOCKET_NAME: &str = "control.sock";
+
+/// Where the daemon listens, given its `[control] socket`.
+pub(crate) fn socket_path(configured: Option<PathBuf>) -> PathBuf {
+    let directory = std::env::var_os("RUNTIME_DIRECTORY").unwrap_or(RUNTIME_DIRECTORY.into());
+    configured.unwrap_or(PathBuf::from(directory).join(SOCKET_NAME))
+}

@@ -44,6 +44,9 @@ pub(crate) struct NeighborView {
     pub(crate) bfd: Option<steadyd_proto::bfd::State>,
     /// Whether it has routes to confirm, after a restart or in a refresh.
     pub(crate) stale: bool,
+    /// Whether our own restart waits for its routes.
+    #[serde(default)]
+    pub(crate) awaited: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -86,6 +89,7 @@ impl NeighborView {
             address: neighbor.peering.fixed_address(),
             bfd: status.bfd,
             stale: summary.stale.contains(&neighbor.name),
+            awaited: summary.awaited.contains(&neighbor.name),
             interface: neighbor.peering.interface.clone(),
             asn: agreement.map(|agreement| agreement.asn).or(configured).map(|asn| asn.get()),
             member: neighbor.is_member(),
@@ -115,7 +119,7 @@ impl NeighborView {
             datagrams: status.datagrams.map(|(counts, _)| counts),
             round_trip: status.datagrams.and_then(|(_, time)| Some(time?.as_secs_f64())),
             path_mtu: status.path_mtu,
-            reason: status.reason,
+            reason: status.refused_password.filter(|_| agreement.is_none()).or(status.reason),
             last_down: status.last_down,
         }
     }

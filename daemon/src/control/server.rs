@@ -1,6 +1,6 @@
 //! The daemon's end of the control socket.
 
-use super::{DONE, FAILED, ROW, RUNTIME_DIRECTORY, Request, SOCKET_NAME, answer::answer};
+use super::{DONE, FAILED, ROW, Request, answer::answer, socket_path};
 use crate::daemon::Handles;
 use anyhow::{Context, bail};
 use futures_util::StreamExt;
@@ -25,15 +25,14 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(crate) struct Server {
     listener: UnixListener,
-    path: PathBuf,
+    pub(crate) path: PathBuf,
     /// Whether an earlier run had left its socket, as all but a clean stop do.
     pub(crate) was_left_behind: bool,
 }
 
 impl Server {
     pub(crate) fn bind(path: Option<PathBuf>) -> anyhow::Result<Server> {
-        let directory = std::env::var_os("RUNTIME_DIRECTORY").unwrap_or(RUNTIME_DIRECTORY.into());
-        let path = path.unwrap_or(PathBuf::from(directory).join(SOCKET_NAME));
+        let path = socket_path(path);
         let shown = path.display();
         let existing = fs::symlink_metadata(&path).ok();
         if let Some(existing) = &existing {

@@ -14,7 +14,8 @@ use tokio::net::UdpSocket;
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
 const SOLICITATION: [u8; 8] = [133, 0, 0, 0, 0, 0, 0, 0];
-/// With a lifetime of 0, so that no host takes us for its default router.
+/// With a lifetime of 0, so that no host takes us for its default router. A host that has done so for
+/// another program's advertisements from our address then drops that route.
 const ADVERTISEMENT: [u8; 16] = [134, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const SHORTEST_GAP: Duration = Duration::from_millis(250);
 const LONGEST_GAP: Duration = Duration::from_secs(10);
@@ -23,6 +24,7 @@ struct Schedule {
     last: Option<Instant>,
     gap: Duration,
     answered: bool,
+    advertises: bool,
 }
 
 #[derive(Default)]
@@ -47,18 +49,19 @@ impl Advertiser {
         Ok(())
     }
 
-    /// Speaks on these links from now on.
-    pub(super) fn set_links(&mut self, links: &[LinkId]) {
+    /// Listens on these links from now on, and advertises on those that are marked.
+    pub(super) fn set_links(&mut self, links: &BTreeMap<LinkId, bool>) {
         let Some(socket) = &self.socket else { return };
-        for (link, _) in self.links.extract_if(.., |link, _| !links.contains(link)) {
+        for (link, _) in self.links.extract_if(.., |link, _| !links.contains_key(link)) {
             socket.leave_multicast_v6(&ALL_ROUTERS, link).ok();
         }
-        for &link in links {
-            self.links.entry(link).or_insert_with(|| {
+        for (&link, &advertises) in links {
+            let schedule = self.links.entry(link).or_insert_with(|| {
                 // Without it we only miss solicitations, and a forwarding kernel has joined anyway.
                 socket.join_multicast_v6(&ALL_ROUTERS, link).ok();
-                Schedule { last: None, gap: SHORTEST_GAP / 2, answered: false }
+                Schedule { last: None, gap: SHORTEST_GAP / 2, answered: false, advertises }
             });
+            schedule.advertises = advertises;
         }
     }
 
@@ -76,7 +79,9 @@ impl Advertiser {
                         .send_to(message, &SocketAddrV6::new(group, 0, 0, link).into())
                         .ok()
                 };
-                send(&ADVERTISEMENT, ALL_NODES);
+                if schedule.advertises {
+                    send(&ADVERTISEMENT, ALL_NODES);
+                }
                 (!schedule.answered).then(|| send(&SOLICITATION, ALL_ROUTERS));
                 (schedule.last, schedule.gap) = (Some(now), (schedule.gap * 2).min(LONGEST_GAP));
             }

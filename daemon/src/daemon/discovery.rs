@@ -4,6 +4,7 @@ use super::Daemon;
 use crate::circumstances::{finder, with_neighbors};
 use crate::host::{Gateway, is_link_local};
 use anyhow::Context;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use steadyd_config::{Config, Search};
@@ -30,20 +31,29 @@ impl Daemon {
     /// Brings the neighbors in line with the links and with whoever has been found.
     pub(super) async fn review(&mut self) -> anyhow::Result<()> {
         let host = self.host.borrow_and_update().clone();
-        let speaks = |link| {
-            host.is_up(link)
-                && host.addresses.iter().any(|ours| ours.link == link && is_link_local(ours.local))
-        };
-        let unnumbered = host
-            .links
+        let mut unnumbered = BTreeMap::new();
+        if self
+            .file
+            .neighbors
             .iter()
-            .filter(|(id, link)| speaks(**id) && finder(&self.file, &link.name).is_some());
-        self.advertiser.set_links(&unnumbered.map(|(&id, _)| id).collect::<Vec<_>>());
+            .any(|neighbor| neighbor.peering.search == Some(Search::Interface))
+        {
+            for ours in host
+                .addresses
+                .iter()
+                .filter(|ours| is_link_local(ours.local) && host.is_up(ours.link))
+            {
+                let entry = finder(&self.file, &host.link_name(ours.link));
+                unnumbered.extend(entry.map(|entry| (ours.link, entry.router_advertisements)));
+            }
+        }
+        self.advertiser.set_links(&unnumbered);
         self.circumstances.routers.retain(|link, _| host.links.contains_key(link));
         let neighbors = self.circumstances.neighbors(&self.file, &host);
         if neighbors != self.config.borrow().neighbors {
             self.apply(with_neighbors(&self.file, neighbors)).await?;
         }
+        self.speaker.follow_links();
         Ok(())
     }
 
@@ -81,7 +91,15 @@ impl Daemon {
                     self.next_reaping.get_or_insert(Instant::now() + PATIENCE);
                     self.review().await?;
                 }
-                Err(why) => refusal = why,
+                Err(why) => {
+                    refusal = why;
+                    // On an unnumbered link that has a /30 or a /31, FRR calls by IPv4.
+                    let far_end =
+                        self.host.borrow().far_ends().find(|end| end.address == from.ip());
+                    if let Some(router) = far_end {
+                        self.meet(router).await?;
+                    }
+                }
             },
         }
         if !self.speaker.hand_over(socket, from)

@@ -3,6 +3,7 @@
 mod advertiser;
 mod discovery;
 mod orders;
+pub(crate) mod record;
 mod reload;
 mod systemd;
 
@@ -10,18 +11,19 @@ use crate::bfd::Bfd;
 use crate::circumstances::{self, Circumstances};
 use crate::control::{self, Order};
 use crate::exchange::Exchange;
-use crate::fib::{Fib, FibStats};
+use crate::fib::{Claim, Fib, FibStats};
 use crate::guarantee::Guarantee;
 use crate::host::Host;
 use crate::inbox::Inbox;
 use crate::metrics;
-use crate::rib::Rib;
+use crate::rib::{EarlierRun, Names, Rib};
 use crate::speaker::{Contact, Listeners, Roster, Speaker, Wiring};
 use crate::throttle::Throttle;
 use crate::worker::{self, Remote, sleep_until};
 use advertiser::Advertiser;
 use anyhow::{Context, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use record::{Record, Recorder};
 use sd_notify::NotifyState;
 use std::path::PathBuf;
 use std::{sync::Arc, time::Duration, time::Instant};
@@ -99,6 +101,8 @@ struct Daemon {
     advertiser: Advertiser,
     next_reaping: Option<Instant>,
     refusals: Throttle,
+    recorder: Recorder,
+    suppliers: watch::Receiver<Names>,
     speaker: Speaker,
     handles: Handles,
 }
@@ -117,12 +121,19 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
         (listen(SignalKind::hangup())?, listen(SignalKind::user_defined2())?);
     let (mut terminate, mut interrupt) =
         (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
-    // The sockets come first: they are what keeps a second daemon away from our routes.
+    // These come first: they are what keeps a second daemon away from our routes.
+    let record_path = record::path(config.control_socket.as_deref());
+    let record = Record::read(&record_path);
     let control = control::Server::bind(config.control_socket.clone())?;
+    if config.kernel.install {
+        tokio::spawn(Claim::take(config.kernel.protocol)?.hold());
+    }
+    let past = Past::of(record, control.was_left_behind, &config);
+    let recorder = Recorder::new(record_path, &control.path)?;
     let scrapes = config.metrics.map(metrics::bind).transpose()?;
     let ((orders, mut order_book), (strangers, mut doorstep)) =
         (mpsc::channel(1), mpsc::channel(64));
-    let mut daemon = Daemon::start(path, config, control.was_left_behind, orders).await?;
+    let mut daemon = Daemon::start(path, config, past, recorder, orders).await?;
     daemon.speaker.listen(&strangers);
     tokio::spawn(control.serve(daemon.handles.clone()));
     scrapes.map(|listener| tokio::spawn(metrics::serve(listener, daemon.handles.clone())));
@@ -138,6 +149,7 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
             Some((order, answer)) = order_book.recv() => drop(answer.send(daemon.obey(order).await)),
             () = sleep_until(daemon.fallback.as_ref().map(|(_, at)| *at)) => daemon.roll_back().await?,
             Ok(()) = daemon.host.changed() => daemon.review().await?,
+            Ok(()) = daemon.suppliers.changed() => daemon.write_record(),
             router = daemon.advertiser.next() => daemon.meet(router).await?,
             Some((socket, from)) = doorstep.recv() => daemon.receive(socket, from).await?,
             () = sleep_until(daemon.next_reaping) => daemon.reap().await?,
@@ -147,12 +159,38 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
     }
 }
 
+/// What shows that this run takes over from another, apart from routes in the kernel.
+struct Past {
+    record: Option<Record>,
+    /// Its control socket or its record, which even a run without routes leaves.
+    left_a_sign: bool,
+}
+
+impl Past {
+    /// Removes the routes of an earlier run that this one would never take as its own.
+    fn of(record: Option<Record>, socket_was_left: bool, config: &Config) -> Past {
+        let ours = config.kernel.install.then_some(config.kernel.protocol);
+        let Some(old) =
+            record.as_ref().and_then(|record| record.protocol).filter(|&old| Some(old) != ours)
+        else {
+            return Past { left_a_sign: socket_was_left || record.is_some(), record };
+        };
+        match Claim::take(old).and_then(|claim| claim.flush()) {
+            Ok(routes) => {
+                info!(routes, "removed the routes of the earlier run, which had protocol {old}")
+            }
+            Err(why) => warn!("the routes of the earlier run stay: {why:#}"),
+        }
+        Past { record: None, left_a_sign: false }
+    }
+}
+
 impl Daemon {
-    /// `socket_was_left` shows an earlier run since the last boot, even one without routes.
     async fn start(
         path: PathBuf,
         file: Arc<Config>,
-        socket_was_left: bool,
+        past: Past,
+        recorder: Recorder,
         orders: mpsc::Sender<(Order, Answer)>,
     ) -> anyhow::Result<Daemon> {
         let sessions = worker::thread("speaker")?;
@@ -164,12 +202,18 @@ impl Daemon {
 
         let (mut circumstances, gateways, mut host) =
             (Circumstances::default(), fib.gateways(), fib.host());
-        circumstances.recall(&file, &gateways);
+        let recorded = past.record.iter().flat_map(Record::addresses);
+        circumstances.recall(&file, recorded.chain(gateways.iter().map(|gateway| gateway.address)));
         let config = Arc::new(circumstances.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
-        let forwarding = socket_was_left || !gateways.is_empty();
-        let open_links = circumstances::open_links(&file, &host.borrow());
-        rib.recover(forwarding.then_some(&gateways), &open_links);
+        let forwarding = past.left_a_sign || !gateways.is_empty();
+        rib.recover(forwarding.then(|| EarlierRun {
+            suppliers: past.record.as_ref().map(Record::names),
+            gateways,
+            may_have_callers: circumstances::has_ranges(&file),
+        }));
+        let (supplier_news, mut suppliers) = watch::channel(rib.suppliers());
+        suppliers.mark_changed();
         let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
 
         let ((door, inbox), (batches, batches_receiver)) = (Inbox::new(), mpsc::channel(2));
@@ -209,6 +253,7 @@ impl Daemon {
             fib: batches,
             room: room.clone(),
             restarted,
+            suppliers: supplier_news,
             outlets: Default::default(),
         };
         worker::thread("rib")?.spawn(async move { exchange.run(&mut rib).await });
@@ -233,9 +278,16 @@ impl Daemon {
             advertiser,
             next_reaping,
             refusals,
+            recorder,
+            suppliers,
             speaker,
             handles,
         })
+    }
+
+    fn write_record(&mut self) {
+        let suppliers = self.suppliers.borrow_and_update().clone();
+        self.recorder.write(&self.config.borrow(), &suppliers);
     }
 
     fn publish_state(&self) {
@@ -260,14 +312,17 @@ impl Daemon {
         self.end_sessions(Down::Refused(Notification::SHUTDOWN.with_text(text), text.into()))
             .await?;
         self.handles.fib.ask(Fib::clear).await?;
+        self.recorder.remove();
         info!("stopped");
         Ok(())
     }
 
-    /// Leaves the routes for the next run, and the control socket as a sign to it.
+    /// Leaves the routes for the next run, with the record and the control socket.
     async fn step_aside(mut self) -> anyhow::Result<()> {
         self.end_sessions(Down::Restarting).await?;
+        self.write_record();
         info!("stopped for a restart: the routes stay in the kernel");
+        crate::logging::flush();
         std::process::exit(0)
     }
 }

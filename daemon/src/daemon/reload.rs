@@ -77,8 +77,6 @@ impl Daemon {
         let config = self.circumstances.apply(&self.file, &self.host.borrow());
         self.circumstances.disabled.retain(|name, _| config.neighbor(name).is_some());
         self.apply(config).await?;
-        let open_links = crate::circumstances::open_links(&self.file, &self.host.borrow());
-        self.handles.rib.ask(move |rib| rib.await_callers_only_on(&open_links)).await?;
         announce(&self.file);
         self.publish_state();
         self.review().await

@@ -2,26 +2,33 @@
 //! it installed, and tells the others about the host.
 
 mod backoff;
+mod claim;
 mod classes;
+mod follow;
+mod mirror;
 mod netlink;
 mod nexthops;
 mod routes;
 mod survey;
 
+pub(crate) use claim::Claim;
+
 use crate::host::{Gateway, Host};
 use crate::rib::{Destination, FibBatch};
 use crate::worker::{Errand, sleep_until};
+use ahash::AHashSet;
 use anyhow::{Context, bail};
 use classes::Throws;
-use netlink::{Message, Monitor, Socket};
+use follow::Stale;
+use mirror::Mirror;
+use netlink::{Monitor, Socket};
 use routes::Routes;
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Kernel;
-use steadyd_proto::{PerFamily, Prefix};
-use survey::Foreign;
+use steadyd_proto::{Escaped, Family, PerFamily, Prefix};
 use tokio::io::Interest;
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::{info, warn};
@@ -35,19 +42,9 @@ pub(crate) struct FibStats {
     pub(crate) errors: u64,
     pub(crate) repairs: u64,
     pub(crate) overruns: u64,
+    pub(crate) dumps: u64,
     /// Routes that wait to be repaired or tried again.
     pub(crate) waiting: u64,
-}
-
-/// What has to be read again.
-#[derive(Default)]
-struct Stale {
-    interfaces: bool,
-    routes: bool,
-    /// Another program has touched our nexthops.
-    nexthops: bool,
-    /// Our own routes too.
-    everything: bool,
 }
 
 pub(crate) struct Fib {
@@ -58,10 +55,15 @@ pub(crate) struct Fib {
     reader: Socket,
     host: watch::Sender<Arc<Host>>,
     stats: watch::Sender<FibStats>,
+    mirror: Mirror,
     foreign_protocols: BTreeSet<u8>,
+    /// Where others' routes have our table and metric.
+    clashes: AHashSet<Destination>,
     stale: Stale,
     /// Routes are not read again before this, so that reading never takes most of our time.
     next_survey: Instant,
+    /// The same for telling the others about the host.
+    next_publication: Instant,
     frozen: bool,
     throws: Throws,
 }
@@ -90,15 +92,16 @@ impl Fib {
             kernel,
             host: watch::Sender::default(),
             stats: watch::Sender::default(),
+            mirror: Mirror::default(),
             foreign_protocols: BTreeSet::new(),
+            clashes: AHashSet::new(),
+            next_publication: Instant::now(),
             stale: Stale::default(),
             next_survey: Instant::now(),
             frozen: false,
             throws: Throws::default(),
         };
-        fib.read_interfaces(true)
-            .and_then(|()| fib.read_routes(true, true))
-            .context("cannot read the kernel's routes")?;
+        fib.read_everything_first().context("cannot read the kernel's routes")?;
         let inherited: u64 = fib.routes.stats.installed.values().sum();
         if inherited > 0 {
             info!(
@@ -124,7 +127,17 @@ impl Fib {
 
     /// `installed`, or why not.
     pub(crate) fn status(&self, prefix: Prefix) -> String {
-        self.routes.status(Destination { prefix, table: 0 })
+        let host = self.host.borrow();
+        let in_main_table = self.kernel.table == u32::from(libc::RT_TABLE_MAIN);
+        let dead_link =
+            host.shadowing_dead_link(prefix, self.kernel.metric).filter(|_| in_main_table);
+        match dead_link.map(|link| host.link_name(link)) {
+            Some(link) if !ignores_dead_links(prefix.family(), &link) => format!(
+                "unused: the route on {} wins though it has no carrier; set the sysctl ignore_routes_with_linkdown",
+                Escaped(&link)
+            ),
+            _ => self.routes.status(Destination { prefix, table: 0 }),
+        }
     }
 
     /// Leaves the kernel's routes as they are from now on.
@@ -182,46 +195,11 @@ impl Fib {
         }
     }
 
-    /// Notes what the kernel has announced. False if there is more.
-    fn listen(&mut self) -> bool {
-        let (stale, kernel) = (&mut self.stale, &self.kernel);
-        let (overrun, drained) = self.monitor.drain(|message| match message {
-            Message::Link(..) => stale.interfaces = true,
-            Message::Address(address) => {
-                stale.interfaces = true;
-                // Routes lose their preferred source, or go, without a word.
-                stale.everything |=
-                    address.is_some_and(|a| kernel.source.values().any(|&s| s == Some(a.local)));
-            }
-            Message::Nexthop(nexthop) if nexthop.protocol == kernel.protocol => {
-                stale.nexthops = true
-            }
-            Message::Nexthop(_) => stale.routes = true,
-            Message::Rule(protocol, _) => stale.routes |= protocol == kernel.protocol,
-            Message::Route(route) if Throws::is_one(route.key, kernel) => stale.everything = true,
-            Message::Route(route) => {
-                if kernel.install {
-                    self.routes.overheard(&route);
-                }
-                if route.protocol != kernel.protocol && survey::concerns_us(&route, kernel) {
-                    self.foreign_protocols.insert(route.protocol);
-                    stale.routes = true;
-                }
-            }
-        });
-        if overrun {
-            self.routes.stats.overruns += 1;
-            (stale.interfaces, stale.everything) = (true, true);
-        }
-        drained
-    }
-
     /// Does whatever is due, and says when more will be.
     fn catch_up(&mut self) -> Option<Instant> {
-        let mut deadline = None;
         if let Err(error) = self.read_what_is_stale() {
             warn!("cannot read the kernel, and will try again: {error}");
-            self.stale = Stale { interfaces: true, everything: true, ..Stale::default() };
+            self.stale = Stale::EVERYTHING;
             self.next_survey = Instant::now() + Duration::from_secs(1);
         }
         let now = Instant::now();
@@ -238,9 +216,7 @@ impl Fib {
         if !retries.is_empty() {
             self.routes.sync(retries);
         }
-        if self.stale.routes || self.stale.everything || self.routes.needs_audit {
-            deadline = Some(self.next_survey);
-        }
+        let deadline = self.next_look();
         let waiting = (self.routes.repairs.len() + self.routes.retries.len()) as u64;
         self.stats.send_replace(FibStats { waiting, ..self.routes.stats });
         [deadline, self.routes.repairs.deadline(now), self.routes.retries.deadline(now)]
@@ -248,95 +224,13 @@ impl Fib {
             .flatten()
             .min()
     }
+}
 
-    fn read_what_is_stale(&mut self) -> io::Result<()> {
-        if self.stale.interfaces || self.stale.nexthops {
-            let by_others = std::mem::take(&mut self.stale.nexthops);
-            (self.stale.interfaces, self.stale.routes) = (false, true);
-            self.read_interfaces(by_others)?;
-        }
-        let everything = self.stale.everything || self.routes.needs_audit;
-        let start = Instant::now();
-        if (self.stale.routes || everything) && start >= self.next_survey {
-            (self.stale.routes, self.stale.everything, self.routes.needs_audit) =
-                (false, false, false);
-            self.read_routes(everything, false)?;
-            self.next_survey =
-                Instant::now() + (start.elapsed() * 2).max(Duration::from_millis(10));
-        }
-        Ok(())
-    }
-
-    fn publish(&mut self, host: Host) -> bool {
-        let changed = host != **self.host.borrow();
-        if changed {
-            let host = Arc::new(host);
-            self.routes.set_host(host.clone());
-            self.host.send_replace(host);
-        }
-        changed
-    }
-
-    /// Links and addresses, and the nexthops that the kernel drops with a link in silence.
-    fn read_interfaces(&mut self, by_others: bool) -> io::Result<()> {
-        let mut host = Host::clone(&self.host.borrow());
-        survey::interfaces(&mut self.reader, &mut host)?;
-        let changed = self.publish(host);
-        if self.kernel.install {
-            let objects = self.routes.nexthops.reconcile(&survey::nexthops(&mut self.reader)?);
-            if !objects.is_empty() {
-                self.routes.objects_changed(&objects, by_others);
-            }
-            if changed && self.routes.retries.len() > 0 {
-                let waiting = self.routes.retries.take_all();
-                self.routes.sync(waiting);
-            }
-        }
-        Ok(())
-    }
-
-    fn read_routes(&mut self, everything: bool, at_start: bool) -> io::Result<()> {
-        let objects = survey::nexthops(&mut self.reader)?;
-        let mut foreign = Foreign::default();
-        let audit = everything && self.kernel.install;
-        let all = everything || self.foreign_protocols.contains(&0);
-        let protocols = if all { [0].into() } else { self.foreign_protocols.clone() };
-        if audit {
-            self.routes.begin_audit();
-            self.throws.0.clear();
-        }
-        for protocol in protocols {
-            survey::routes(&mut self.reader, protocol, |route| {
-                if audit && route.protocol == self.kernel.protocol {
-                    if Throws::is_one(route.key, &self.kernel) {
-                        self.throws.0.insert(route.key);
-                    } else {
-                        self.routes.audit(&route, at_start);
-                    }
-                }
-                foreign.note(&route, &self.kernel, &objects);
-            })?;
-        }
-        if audit {
-            self.routes.finish_audit();
-        }
-        self.foreign_protocols = foreign.protocols;
-        let host = Host { routes: Arc::new(foreign.routes), ..Host::clone(&self.host.borrow()) };
-        // IPv6 gives a connected subnet the metric 256, so ours would take its traffic.
-        let tables = u8::from(self.kernel.table != u32::from(libc::RT_TABLE_MAIN))
-            ..=self.kernel.classes.len() as u8;
-        let connected = host.connected().filter(|&subnet| host.is_on_link(subnet));
-        foreign.clashes.extend(
-            connected
-                .flat_map(|prefix| tables.clone().map(move |table| Destination { prefix, table })),
-        );
-        self.publish(host);
-        if self.kernel.install {
-            self.routes.set_blocked(foreign.clashes);
-            let host = self.host.borrow().clone();
-            self.throws.sync(&mut self.routes.socket, &self.kernel, &host)?;
-            classes::sync_rules(&mut self.routes.socket, &self.kernel, &host, true)?;
-        }
-        Ok(())
-    }
+fn ignores_dead_links(family: Family, link: &str) -> bool {
+    ["all", link].into_iter().any(|scope| {
+        let setting = std::fs::read_to_string(format!(
+            "/proc/sys/net/{family}/conf/{scope}/ignore_routes_with_linkdown"
+        ));
+        setting.is_ok_and(|text| text.trim() != "0")
+    })
 }

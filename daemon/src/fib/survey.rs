@@ -1,14 +1,14 @@
-//! Reads the kernel's state. Events only say when to read again: the kernel leaves out too many
-//! of them, IPv4 routes lost with a link above all, for a copy to be kept up by events alone.
+//! Reads the kernel's state whole.
 
+use super::mirror::{Connected, as_connected};
 use super::netlink::{Message, NexthopKind, NexthopMessage, Requests, RouteMessage, Rule, Socket};
-use crate::host::{ForeignRoute, ForeignRoutes, Host, Via};
+use crate::host::{Address, ForeignRoute, Link, LinkId, Via};
 use crate::rib::Destination;
 use ahash::{AHashMap, AHashSet};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use steadyd_config::Kernel;
-use steadyd_proto::Family;
+use steadyd_proto::{Family, Prefix};
 
 /// A change that spoils a dump also raises an event, so the last try is good enough until then.
 const TRIES: usize = 5;
@@ -30,17 +30,18 @@ fn collect<T>(
     Ok(found)
 }
 
-pub(super) fn interfaces(socket: &mut Socket, host: &mut Host) -> io::Result<()> {
-    let links = collect(socket, &Requests::links(), |message| match message {
-        Message::Link(id, link) => Some((id, link)),
+pub(super) fn links(socket: &mut Socket) -> io::Result<Vec<(LinkId, Link)>> {
+    collect(socket, &Requests::links(), |message| match message {
+        Message::Link(found) => Some((found.id, found.link?)),
         _ => None,
-    })?;
-    host.addresses = collect(socket, &Requests::addresses(), |message| match message {
-        Message::Address(address) => address,
+    })
+}
+
+pub(super) fn addresses(socket: &mut Socket) -> io::Result<Vec<Address>> {
+    collect(socket, &Requests::addresses(), |message| match message {
+        Message::Address(address, is_usable) => is_usable.then_some(address),
         _ => None,
-    })?;
-    host.links = links.into_iter().collect();
-    Ok(())
+    })
 }
 
 pub(super) fn nexthops(socket: &mut Socket) -> io::Result<Objects> {
@@ -80,7 +81,8 @@ pub(super) fn routes(
 /// Others' routes, in the main table and in ours.
 #[derive(Default)]
 pub(super) struct Foreign {
-    pub(super) routes: ForeignRoutes,
+    pub(super) connected: Vec<Connected>,
+    pub(super) routes: BTreeMap<Prefix, Vec<ForeignRoute>>,
     /// The prefixes at which one of them has our table and metric.
     pub(super) clashes: AHashSet<Destination>,
     /// Asking the kernel for these alone saves reading our own million.
@@ -97,6 +99,9 @@ impl Foreign {
         if route.protocol == kernel.protocol || !concerns_us(route, kernel) {
             return;
         }
+        if let Some(connected) = as_connected(route) {
+            return self.connected.push(connected);
+        }
         self.protocols.insert(route.protocol);
         let clash = route.key.destination(kernel);
         self.clashes.extend(clash);
@@ -109,8 +114,8 @@ impl Foreign {
             None => route.via(),
         };
         let is_static = matches!(route.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC);
-        self.routes
-            .insert(route.key.prefix, ForeignRoute { metric: route.key.metric, is_static, via });
+        let found = ForeignRoute { metric: route.key.metric, is_static, source: route.source, via };
+        self.routes.entry(route.key.prefix).or_default().push(found);
     }
 }
 

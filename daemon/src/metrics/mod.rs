@@ -112,6 +112,8 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
     series.count("fib_writes_total", "Routes and groups written to the kernel.", &[], fib.writes);
     series.count("fib_errors_total", "Routes that the kernel refused.", &[], fib.errors);
     series.count("fib_repairs_total", "Routes restored after another program touched them.", &[], fib.repairs);
+    series.count("log_lines_dropped_total", "Log lines that were dropped because standard error took no more.", &[], crate::logging::dropped_lines());
+    series.count("netlink_dumps_total", "Times that the kernel's links or routes were read whole.", &[], fib.dumps);
     series.count("netlink_overruns_total", "Times that kernel events were lost and everything was read again.", &[], fib.overruns);
 }
 
@@ -121,6 +123,8 @@ fn neighbor(series: &mut Series, contact: &Contact, summary: &Summary) {
     let who = ("neighbor", &*config.name);
     let kind = if config.is_member() { "member" } else { "outside" };
     series.count("neighbor_info", "Whether a neighbor is a member or outside.", &[who, ("kind", kind)], true);
+    series.count("neighbor_disabled", "1 while the session is kept down on purpose.", &[who], config.disabled);
+    series.count("restart_awaited", "1 while our restart waits for the neighbor's routes.", &[who], summary.awaited.contains(&config.name));
     series.count("session_up", "1 if the session is established.", &[who], status.agreement.is_some());
     series.count("session_state", "0 idle, 1 active, 2 connect, 3 open-sent, 4 open-confirm, 5 established.", &[who], status.state as u8);
     series.moment("session_last_change_timestamp_seconds", "When the session last came up or went down.", &[who], status.since);

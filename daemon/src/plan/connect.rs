@@ -188,10 +188,20 @@ impl Plan {
             {
                 Err(None)
             }
-            Counterpart::Stranger => fault(
-                "is a member, but no file given has a neighbor for it: add that router's file"
-                    .into(),
-            ),
+            Counterpart::Stranger => match neighbor.peering.fixed_address() {
+                Some(address)
+                    if self.underlay.sites[entry.0].is_complete()
+                        && self.underlay.owners(address).is_empty() =>
+                {
+                    fault(format!(
+                        "is a member, but no node has the address {address}: add it, or set `disabled`"
+                    ))
+                }
+                _ => fault(
+                    "is a member, but no file given has a neighbor for it: add that router's file"
+                        .into(),
+                ),
+            },
         }
     }
 

@@ -46,7 +46,9 @@ impl Plan {
         for (&id, link) in host.links.iter().filter(|(_, link)| finder(file, &link.name).is_some())
         {
             let mut speakers = self.underlay.on_link((router, id), &Changes::new());
-            speakers.retain(|&port| self.makes_itself_known(port));
+            let is_silent =
+                finder(file, &link.name).is_some_and(|entry| !entry.router_advertisements);
+            speakers.retain(|&port| self.makes_itself_known(port, is_silent));
             if speakers.len() > 1 {
                 faults.push(format!(
                     "{} finds one neighbor on {}, and {} routers are there: name them by `address`",
@@ -85,15 +87,18 @@ impl Plan {
         neighbors
     }
 
-    /// Whether a site sends router advertisements on this interface, or connects from it.
-    fn makes_itself_known(&self, (site, link): Port) -> bool {
+    /// Whether a site sends router advertisements on this interface, or connects from it. It cannot
+    /// connect unless it knows our address, or hears us advertise.
+    fn makes_itself_known(&self, (site, link): Port, we_are_silent: bool) -> bool {
         let Some(router) = self.routers.get(site) else {
             return !self.underlay.sites[site].is_complete();
         };
         let interface = self.underlay.sites[site].host.link_name(link);
         router.config.neighbors.iter().any(|neighbor| {
             let peering = &neighbor.peering;
-            (peering.search == Some(Search::Interface) || is_link_local(peering.address))
+            let finds_us = neighbor.router_advertisements || !we_are_silent;
+            (peering.search == Some(Search::Interface) && finds_us
+                || is_link_local(peering.address))
                 && peering.admits_interface(&interface)
         })
     }

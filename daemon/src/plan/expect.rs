@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use std::path::Path;
 use steadyd_config::Selector;
+use steadyd_policy::Probe;
 use steadyd_proto::{Escaped, Prefix};
 
 #[derive(Deserialize)]
@@ -110,24 +111,36 @@ impl Expectations {
         self.0.len()
     }
 
+    /// Whether any of them is checked with each failure in turn.
+    pub(crate) fn need_failures(&self) -> bool {
+        self.0.iter().any(|expectation| expectation.survives)
+    }
+
     /// For each one that is broken, the offending path.
     pub(crate) fn check(&self, plan: &Plan, outage: &Outage) -> Vec<String> {
-        let survives = self.0.iter().any(|expectation| expectation.survives);
-        let failures =
-            if survives { plan.outages_after_one_more_failure(outage) } else { Vec::new() };
+        let failures = if self.need_failures() {
+            plan.outages_after_one_more_failure(outage)
+        } else {
+            Vec::new()
+        };
         let broken = work::map("checking expectations", &self.0, |expectation| {
             let breach = |outage: &Outage| {
                 expectation.breach(plan, &plan.forwarding(expectation.to, outage), outage)
             };
             let after_failure = || {
                 // Without its origin a prefix is gone, and that is not the network's fault.
-                let origins = plan
-                    .covering(expectation.to)
-                    .next()
-                    .map_or(&[][..], |prefix| &plan.prefixes[&prefix].own);
-                let mut fair = failures.iter().filter(
-                    |(_, outage)| !matches!(origins, [(only, _)] if outage.failures.routers.contains(only)),
-                );
+                let longest = plan.covering(expectation.to).next();
+                let has_lost_its_origin = |outage: &Outage| {
+                    longest.is_some_and(|prefix| {
+                        let [(only, _)] = plan.prefixes[&prefix].own[..] else { return false };
+                        let host = plan.underlay.host(only, &outage.changes);
+                        outage.failures.routers.contains(&only)
+                            || plan.routers[only]
+                                .originates(prefix, host, &mut Probe::new(prefix))
+                                .is_none()
+                    })
+                };
+                let mut fair = failures.iter().filter(|(_, outage)| !has_lost_its_origin(outage));
                 fair.find_map(|(name, outage)| {
                     Some(format!("with {name} down, {}", breach(outage)?))
                 })

@@ -108,6 +108,27 @@ impl Solution<'_> {
         places.into_iter().map(|at| offers[at].clone()).collect()
     }
 
+    /// The neighbor for whose sake a router keeps the route out of its kernel, if any.
+    pub(super) fn victim(&self, router: usize, class: Option<usize>) -> Option<std::net::IpAddr> {
+        let captures = &self.plan.routers[router].captures;
+        if !captures.holds(self.prefix) {
+            return None;
+        }
+        self.forwarding_set(router, class).iter().find_map(|offer| {
+            match self.plan.delivery(
+                offer.over?.0,
+                offer.named_by,
+                self.prefix.family(),
+                self.outage,
+            ) {
+                Delivery::Resolved(resolution) => {
+                    captures.victim(self.prefix, &resolution.gateways)
+                }
+                _ => None,
+            }
+        })
+    }
+
     pub(super) fn is_own(&self, router: usize) -> bool {
         self.kept
             .get(router)
@@ -149,7 +170,9 @@ impl Forwarding<'_> {
                 Some(_) => host.is_on_link(solution.prefix),
                 None => host.clashes(solution.prefix, kernel.metric),
             };
-            solution.kept[site].first().is_some_and(|offer| offer.over.is_some()) && !clashes
+            solution.kept[site].first().is_some_and(|offer| offer.over.is_some())
+                && !clashes
+                && solution.victim(site, class).is_none()
         };
         let learned = self.solutions.iter().find(is_installed);
         let wins = |solution: &&Solution<'_>| {

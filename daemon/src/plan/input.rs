@@ -116,8 +116,12 @@ impl Plan {
         drained: &[String],
     ) -> anyhow::Result<Plan> {
         let underlay = Underlay::new(configs.keys().map(String::as_str), topology);
-        let routers =
-            configs.into_iter().map(|(name, config)| Router { name, config, sessions: 0..0 });
+        let routers = configs.into_iter().map(|(name, config)| Router {
+            name,
+            config,
+            sessions: 0..0,
+            captures: Default::default(),
+        });
         let mut plan = Plan {
             routers: routers.collect(),
             sessions: Vec::new(),
@@ -140,6 +144,9 @@ impl Plan {
             for neighbor in &mut plan.routers[router].config.neighbors {
                 Arc::make_mut(neighbor).terms.draining = true;
             }
+        }
+        for (router, site) in plan.routers.iter_mut().zip(&plan.underlay.sites) {
+            router.captures = site.host.captures(&router.config);
         }
         plan.connect()?;
         plan.place_sessions();
@@ -187,6 +194,14 @@ impl Plan {
             }
             if config.kernel.table != u32::from(libc::RT_TABLE_MAIN) && !site.is_complete() {
                 other_tables.push(name.clone());
+            }
+        }
+        for site in &self.underlay.sites[self.routers.len()..] {
+            if let Knowledge::Partial(why) = &site.knowledge {
+                self.notes.insert(format!(
+                    "{} is taken to announce only what `--announce` says, and its kernel is unknown: {why}",
+                    site.name
+                ));
             }
         }
         if !other_tables.is_empty() {

@@ -56,6 +56,25 @@ impl Plan {
         sessions.iter().enumerate().filter_map(fault).collect()
     }
 
+    /// Of the sessions that are over their limit, those that stay so when the rest are closed. The rest
+    /// may only be passing on what comes through them. If there are none such, or too many to try, all.
+    pub(super) fn first_to_close(
+        &self,
+        over: Vec<(usize, String)>,
+        outage: &Outage,
+    ) -> Vec<(usize, String)> {
+        const MOST_TRIED: usize = 16;
+        let stays_over = |&&(at, _): &&(usize, String)| {
+            let others = over.iter().filter(|(other, _)| self.ends(*other).all(|end| end != at));
+            let mut alone = outage.clone();
+            alone.sessions.extend(others.flat_map(|(other, _)| self.ends(*other)));
+            !self.over_limit(&[at], &alone).is_empty()
+        };
+        let tried = over.iter().filter(|_| (2..=MOST_TRIED).contains(&over.len()));
+        let first: Vec<_> = tried.filter(stays_over).cloned().collect();
+        if first.is_empty() { over } else { first }
+    }
+
     /// Closes the sessions over which the outside announces too much, and notes which others have a
     /// limit that could be reached.
     pub(super) fn apply_limits(&mut self) {

@@ -44,6 +44,7 @@ struct Router {
     name: String,
     config: Config,
     sessions: Range<usize>,
+    captures: crate::host::Captures,
 }
 
 /// One router's end of a session that the files allow to come up.

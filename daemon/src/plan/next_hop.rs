@@ -4,8 +4,8 @@
 use super::site::is_invented;
 use super::underlay::Changes;
 use super::{Outage, Plan, Session};
-use crate::host::{LinkId, Resolution, is_link_local};
-use crate::rib::reflectable;
+use crate::host::{LinkId, Resolution, Sender, is_link_local};
+use crate::rib::{can_carry, reflectable};
 use std::borrow::Cow;
 use std::net::IpAddr;
 use steadyd_config::Peering;
@@ -120,10 +120,15 @@ impl Plan {
         family: Family,
         changes: &Changes,
     ) -> Resolution {
-        let anywhere = session.neighbor.terms.trusted && session.agreement.encoding.interior;
+        let sender = Sender {
+            address: session.neighbor.peering.address,
+            link,
+            passes_on_next_hops: session.neighbor.terms.trusted
+                && session.agreement.encoding.interior,
+        };
         // A stranger's next hops of both families are taken to lie where its address does.
         let family = if session.twin.is_none() { Family::Ipv4 } else { family };
-        self.underlay.host(session.router, changes).resolve(next_hop, family, link, anywhere)
+        self.underlay.host(session.router, changes).resolve(next_hop, family, sender)
     }
 
     /// Places the sessions that the topology shows, and notes what is assumed of the others.
@@ -136,7 +141,18 @@ impl Plan {
         let assumed = |session: &Session, reach| matches!(session.placement, Placement::Assumed(r) if r == reach);
         self.note_sessions(
             |_, session| assumed(session, UNSEEN) && session.neighbor.is_member(),
-            "taken to be off-link and equally far; only a topology can show whether packets loop on the way",
+            "taken to be off-link and equally far; whether packets loop on the way shows only in a topology that has the routes",
+        );
+        self.note_sessions(
+            |plan, session| {
+                let Placement::Known(known) = &session.placement else { return false };
+                let mut resolutions = known.next_hops.values().flatten().peekable();
+                plan.routers[session.router].config.kernel.install
+                    && plan.underlay.sites[session.router].is_complete()
+                    && resolutions.peek().is_some()
+                    && resolutions.all(|(_, resolution)| resolution.reach == Reach::Unresolved)
+            },
+            crate::view::UNREACHABLE,
         );
         self.note_sessions(
             |_, session| {
@@ -174,9 +190,9 @@ impl Plan {
     pub(super) fn keeps_next_hop(&self, named_by: usize, family: Family) -> bool {
         let session = &self.sessions[named_by];
         match &session.placement {
-            Placement::Known(known) if session.twin.is_some() => known.next_hops[family]
-                .as_ref()
-                .is_some_and(|(hop, _)| reflectable(*hop, family).is_some()),
+            Placement::Known(known) if session.twin.is_some() => {
+                known.next_hops[family].as_ref().is_some_and(|(hop, _)| reflectable(*hop).is_some())
+            }
             _ => !is_link_local(session.neighbor.peering.address),
         }
     }
@@ -203,10 +219,16 @@ impl Plan {
                 _ => Delivery::Assumed(if ours.link.is_some() { Reach::OnLink } else { UNSEEN }),
             };
         };
+        if at != named_by
+            && self.sessions[named_by].twin.is_some()
+            && !can_carry(session.agreement.encoding, family, *next_hop)
+        {
+            return Delivery::Mute;
+        }
         let resolution = if at == named_by && !outage.changes.contains_key(&session.router) {
             Cow::Borrowed(usual)
         } else {
-            let reflected = reflectable(*next_hop, family).filter(|_| at != named_by);
+            let reflected = reflectable(*next_hop).filter(|_| at != named_by);
             Cow::Owned(self.resolve(
                 session,
                 ours.link,

@@ -32,17 +32,27 @@ pub(crate) struct Outage {
     pub(crate) faults: Vec<String>,
 }
 
+impl Outage {
+    pub(crate) fn has_dead_links(&self) -> bool {
+        !self.changes.is_empty()
+    }
+}
+
 /// Sessions whose packets do not arrive, each with the reason.
 type Unreachable = BTreeMap<usize, String>;
 
 impl Plan {
-    /// Each is `ROUTER`, `ROUTER:NEIGHBOR` with the neighbor's name or that of its router, or
+    /// Each is `NODE`, `ROUTER:NEIGHBOR` with the neighbor's name or that of its router, or
     /// `NODE:INTERFACE`.
     pub(crate) fn outage(&self, named: &[String]) -> anyhow::Result<Outage> {
         let mut failures = Failures::default();
         for failure in named {
             let Some((node, part)) = failure.split_once(':') else {
-                failures.routers.insert(self.router_named(failure)?);
+                let others = self.underlay.sites.iter().enumerate().skip(self.routers.len());
+                match others.into_iter().find(|(_, site)| site.name == *failure) {
+                    Some((site, _)) => failures.ports.extend(self.ports_of(site)),
+                    None => drop(failures.routers.insert(self.router_named(failure)?)),
+                }
                 continue;
             };
             let sessions =
@@ -73,6 +83,28 @@ impl Plan {
         Ok(self.consequences(failures).0)
     }
 
+    fn ports_of(&self, site: usize) -> impl Iterator<Item = Port> {
+        self.underlay.sites[site].host.links.keys().map(move |&link| (site, link))
+    }
+
+    /// What a failure of links has to assume, if anything.
+    pub(crate) fn note_on_dead_links(&self) -> Option<String> {
+        let has_static_route = |&(site, link): &Port| {
+            self.underlay.sites[site].host.routes_over(link).any(|(_, is_static)| is_static)
+        };
+        let sites = self.underlay.cabled_ports().into_iter().filter(has_static_route);
+        let sites = sites.map(|(site, _)| &self.underlay.sites[site]);
+        let mut names: Vec<_> =
+            sites.filter(|site| !site.ignores_dead_links).map(|site| site.name.clone()).collect();
+        names.dedup();
+        (!names.is_empty()).then(|| {
+            format!(
+                "{}: static routes over a link without carrier are taken to be passed over, which needs the sysctl ignore_routes_with_linkdown",
+                super::some_of(&names)
+            )
+        })
+    }
+
     /// A session, and its other end if that is in the plan.
     pub(super) fn ends(&self, session: usize) -> impl Iterator<Item = usize> + use<> {
         [session].into_iter().chain(self.sessions[session].twin.map(|(twin, _)| twin))
@@ -93,8 +125,8 @@ impl Plan {
             .collect()
     }
 
-    /// Each session, router and link that could fail on top of an outage, with its name. Links are
-    /// among them only where they carry more than their own session.
+    /// Each session, router, switch and link that could fail on top of an outage, with its name. A
+    /// link that carries one session and nothing else is left to that session.
     fn single_failures(&self, outage: &Outage) -> Vec<(String, Failures)> {
         let with = |change: &dyn Fn(&mut Failures)| {
             let mut worse = outage.failures.clone();
@@ -122,17 +154,29 @@ impl Plan {
                     .for_each(|link| *direct.entry((session.router, link)).or_default() += 1);
             }
         }
-        let has_off_link = !self.off_link.is_empty();
+        let carries_one_session = |port @ (site, link): Port| {
+            let mut routes = self.underlay.sites[site].host.routes_over(link);
+            direct.get(&port) == Some(&1)
+                && self.off_link.is_empty()
+                && routes
+                    .all(|(prefix, is_static)| !is_static && !self.prefixes.contains_key(&prefix))
+        };
         for port @ (site, link) in self.underlay.cabled_ports() {
-            let is_first = self.underlay.far_end(port).is_some_and(|far| port < far);
+            let Some(far) = self.underlay.far_end(port).filter(|&far| port < far) else { continue };
+            // The far end of a session with the outside is in no plan.
+            let is_plain = carries_one_session(port)
+                && (carries_one_session(far)
+                    || far.0 >= self.routers.len()
+                        && self.underlay.sites[far.0].bridges.is_empty());
             let host = self.underlay.host(site, &outage.changes);
-            if is_first
-                && host.is_up(link)
-                && (has_off_link || direct.get(&port).is_some_and(|&count| count > 1))
-            {
+            if host.is_up(link) && !is_plain {
                 let name = format!("{}:{}", self.underlay.sites[site].name, host.link_name(link));
                 all.push((name, with(&|worse| worse.ports.extend([port]))));
             }
+        }
+        let others = self.underlay.sites.iter().enumerate().skip(self.routers.len());
+        for (index, site) in others.filter(|(_, site)| !site.bridges.is_empty()) {
+            all.push((site.name.clone(), with(&|worse| worse.ports.extend(self.ports_of(index)))));
         }
         all
     }
@@ -145,9 +189,7 @@ impl Plan {
     }
 
     fn consequences(&self, failures: Failures) -> (Outage, Unreachable) {
-        let powerless = failures.routers.iter().flat_map(|&router| {
-            self.underlay.sites[router].host.links.keys().map(move |&link| (router, link))
-        });
+        let powerless = failures.routers.iter().flat_map(|&router| self.ports_of(router));
         let changes = self.underlay.with_down(failures.ports.iter().copied().chain(powerless));
         let mut sessions = &failures.sessions | &self.closed;
         for &router in &failures.routers {
@@ -173,7 +215,7 @@ impl Plan {
                 unreachable.extend(far);
                 return (settled, unreachable);
             }
-            for (at, fault) in over_limit {
+            for (at, fault) in self.first_to_close(over_limit, &settled) {
                 outage.sessions.extend(self.ends(at));
                 outage.faults.push(fault);
             }
@@ -265,7 +307,13 @@ impl Plan {
             if has_arrived {
                 check_ttl(ours, theirs, way.sites.len().saturating_sub(2))?;
             } else if is_seen || way.fate == Fate::Loop {
-                return Err(format!("packets for {} go {}", ours.address, way.describe(self)));
+                let miss =
+                    if way.fate == Fate::Delivered { ", and not to the neighbor" } else { "" };
+                return Err(format!(
+                    "packets for {} go {}{miss}",
+                    ours.address,
+                    way.describe(self)
+                ));
             }
         }
         Ok(())

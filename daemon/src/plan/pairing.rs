@@ -77,8 +77,20 @@ impl Matcher<'_> {
                 .filter(|&router| expected.admits(plan.routers[router].config.domain.own))
                 .collect(),
         };
-        routers.retain(|&router| router != entry.0);
+        routers.retain(|&router| router != entry.0 && self.may_be_meant(entry, router));
         routers
+    }
+
+    /// A router that is known to lack an entry's address is meant only if that is a slip: it speaks to
+    /// us, and no other entry of ours speaks to it.
+    fn may_be_meant(&self, entry: Entry, router: usize) -> bool {
+        let speaks_to = |from: usize, to: usize| {
+            let entries = 0..self.plan.routers[from].config.neighbors.len();
+            entries.filter_map(|at| self.far_port((from, at))).filter(|port| port.0 == to).count()
+        };
+        self.neighbor(entry).peering.fixed_address().is_none_or(is_link_local)
+            || !self.plan.underlay.sites[router].is_complete()
+            || speaks_to(router, entry.0) > speaks_to(entry.0, router)
     }
 
     fn evidence(&self, a: Entry, b: Entry) -> Evidence {

@@ -4,7 +4,7 @@ use super::solve::Solution;
 use super::{Outage, Plan, work};
 use crate::control::Target;
 use crate::explain::{self, Explanation, Witness};
-use crate::view::{CLASH, RouteView};
+use crate::view::{CLASH, RouteView, diverts_session};
 use anyhow::Context;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -40,6 +40,9 @@ impl Solution<'_> {
             && site.host.clashes(self.prefix, kernel.metric)
         {
             view.kernel = Some(CLASH.into());
+        }
+        if let Some(victim) = self.victim(router, None).filter(|_| kernel.install) {
+            view.kernel = Some(diverts_session(victim));
         }
         Some(view)
     }

@@ -10,7 +10,7 @@ use steadyd_proto::{Escaped, Family, Prefix};
 const LOOPBACK: LinkId = 1;
 /// Programs that give a node no address and no route.
 const HARMLESS: [&str; 10] =
-    ["sysctl", "sleep", "echo", "true", "ping", "ethtool", "tc", "mkdir", "chmod", "touch"];
+    ["sleep", "echo", "true", "ping", "ethtool", "tc", "nft", "mkdir", "chmod", "touch"];
 
 /// How much of a node's kernel the plan can see.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -30,8 +30,10 @@ pub(super) struct Site {
     pub(super) host: Host,
     /// The bridge of each interface that is a port of one.
     pub(super) bridges: BTreeMap<LinkId, LinkId>,
-    /// The source addresses that routes name.
-    pub(super) sources: BTreeMap<Prefix, IpAddr>,
+    /// The names that the topology's links give interfaces which have been renamed since.
+    former_names: BTreeMap<String, LinkId>,
+    /// Whether its kernel passes over the routes of a link without carrier.
+    pub(super) ignores_dead_links: bool,
 }
 
 /// A kernel that commands are being applied to. Each gives `None` if it is not understood.
@@ -60,7 +62,7 @@ fn with_length(text: &str) -> Option<(IpAddr, Prefix)> {
 
 impl Setup {
     fn add_link(&mut self, name: &str, up: bool) -> LinkId {
-        let links = &mut self.site.host.links;
+        let links = Arc::make_mut(&mut self.site.host.links);
         let id = LOOPBACK + links.len() as LinkId;
         links.insert(id, Link { name: name.into(), up });
         id
@@ -71,10 +73,29 @@ impl Setup {
             [] => Some(()),
             [program, rest @ ..] => match (program.rsplit('/').next()?, rest) {
                 ("ip", _) => self.ip(rest),
+                ("sysctl", _) if !rest.contains(&"-p") && !rest.contains(&"--system") => {
+                    let mut settings = rest.iter().filter_map(|word| word.split_once('='));
+                    settings.try_for_each(|(name, value)| self.sysctl(name, value))
+                }
                 ("sh" | "bash", ["-c" | "-ec", script]) => self.script(script),
                 (program, _) => HARMLESS.contains(&program).then_some(()),
             },
         }
+    }
+
+    /// A setting that changes which addresses there are, or who answers for them, is not understood.
+    fn sysctl(&mut self, name: &str, value: &str) -> Option<()> {
+        let is_on = value.trim() != "0";
+        match name.rsplit(['.', '/']).next()? {
+            "ignore_routes_with_linkdown" => self.site.ignores_dead_links = is_on,
+            "disable_ipv6" | "addr_gen_mode" | "proxy_arp" | "proxy_ndp" | "arp_ignore"
+                if is_on =>
+            {
+                return None;
+            }
+            _ => {}
+        }
+        Some(())
     }
 
     /// A plain list of commands. Anything that only a shell can work out is not understood.
@@ -126,7 +147,20 @@ impl Setup {
             .or(words.iter().copied().find(|word| !["up", "down"].contains(word)))?;
         let link = self.site.link(name)?;
         if words.contains(&"up") || words.contains(&"down") {
-            self.site.host.links.get_mut(&link)?.up = words.contains(&"up");
+            Arc::make_mut(&mut self.site.host.links).get_mut(&link)?.up = words.contains(&"up");
+        }
+        // A link that is switched off loses its routes through gateways, and by default its IPv6 addresses.
+        let mut is_understood = value(words, &["netns"]).is_none();
+        if words.contains(&"down") {
+            let uses_it = |route: &ForeignRoute| route.via.iter().any(|via| via.link == link);
+            is_understood &=
+                !self.routes.iter().any(|(_, route)| uses_it(route) && route.via.len() > 1)
+                    && self.site.host.addresses_on(link).all(|ours| ours.local.is_ipv4());
+            self.routes.retain(|(_, route)| !route.is_static || !uses_it(route));
+        }
+        if let Some(new) = value(words, &["name"]) {
+            let old = &mut Arc::make_mut(&mut self.site.host.links).get_mut(&link)?.name;
+            self.site.former_names.insert(std::mem::replace(old, new.into()), link);
         }
         if let Some(bridge) = value(words, &["master"]) {
             let bridge = self.site.link(bridge)?;
@@ -135,7 +169,7 @@ impl Setup {
         if value(words, &["addrgenmode"]) == Some("none") {
             self.unaddressed.insert(link);
         }
-        value(words, &["name", "netns"]).is_none().then_some(())
+        is_understood.then_some(())
     }
 
     fn add_address(&mut self, words: &[&str]) -> Option<()> {
@@ -145,13 +179,17 @@ impl Setup {
             Some(peer) => with_length(peer)?.1,
             None => own_subnet,
         };
-        self.site.host.addresses.push(Address { link, local, subnet });
+        // Of equally good sources, Linux takes the first IPv4 address and the last IPv6 one.
+        let addresses = Arc::make_mut(&mut self.site.host.addresses);
+        let place = if local.is_ipv6() { 0 } else { addresses.len() };
+        addresses.insert(place, Address::new(link, local, subnet));
         let has_route = local.is_ipv6() || link != LOOPBACK && subnet != Prefix::host(local);
         if has_route && !words.contains(&"noprefixroute") {
             let usual = if local.is_ipv6() { 256 } else { 0 };
             let metric = value(words, &["metric"]).map_or(Some(usual), |text| text.parse().ok())?;
             let via = vec![Via { link, gateway: None }];
-            self.routes.push((subnet, ForeignRoute { metric, is_static: false, via }));
+            self.routes
+                .push((subnet, ForeignRoute { metric, is_static: false, source: None, via }));
         }
         Some(())
     }
@@ -160,9 +198,7 @@ impl Setup {
         let (["dev", name] | [name]) = words else { return None };
         let link = self.site.link(name)?;
         let is_meant = |found: Family| family.is_none_or(|family| family == found);
-        self.site
-            .host
-            .addresses
+        Arc::make_mut(&mut self.site.host.addresses)
             .retain(|ours| ours.link != link || !is_meant(Family::of(ours.local)));
         self.routes.retain(|(prefix, route)| {
             !is_meant(prefix.family()) || route.via.iter().all(|via| via.link != link)
@@ -176,9 +212,11 @@ impl Setup {
             Some(text) => Some(text.parse().ok()?),
             None => None,
         };
-        let link = match (value(words, &["dev", "oif"]), gateway) {
-            (Some(name), _) => self.site.link(name)?,
-            (None, gateway) => {
+        let named = value(words, &["dev", "oif"]).map(|name| self.site.link(name));
+        let needs_no_subnet = words.contains(&"onlink") || gateway.is_none_or(is_link_local);
+        let link = match named {
+            Some(link) if needs_no_subnet => link?,
+            _ => {
                 let on_links = self
                     .routes
                     .iter()
@@ -189,7 +227,7 @@ impl Setup {
                         route.via.first().filter(|via| via.gateway.is_none())?.link,
                     ))
                 });
-                on_links.max()?.1
+                on_links.filter(|&(_, link)| named.is_none_or(|named| named == Some(link))).max()?.1
             }
         };
         Some(Via { link, gateway })
@@ -214,7 +252,12 @@ impl Setup {
                 )?
             }
             "0/0" => Prefix::new(Family::Ipv4.unspecified(), 0)?,
-            text => with_length(text)?.1,
+            // IPv4 refuses a prefix with bits beyond its length.
+            text => {
+                with_length(text)
+                    .filter(|(given, prefix)| given.is_ipv6() || *given == prefix.address())?
+                    .1
+            }
         };
         let given_metric = match value(words, &["metric", "preference", "priority"]) {
             Some(text) => Some(text.parse().ok()?),
@@ -226,8 +269,10 @@ impl Setup {
             *other == prefix
                 && (route.metric == metric || verb == "delete" && given_metric.is_none())
         };
-        if let Some(at) = self.routes.iter().position(is_meant).filter(|_| verb != "add") {
-            self.routes.remove(at);
+        match self.routes.iter().position(is_meant) {
+            Some(_) if verb == "add" => return None,
+            Some(at) => drop(self.routes.remove(at)),
+            None => {}
         }
         if verb == "delete" {
             return Some(());
@@ -240,10 +285,11 @@ impl Setup {
             .collect::<Option<_>>()?;
         let protocol = value(words, &["proto", "protocol"]);
         let is_static = protocol.is_none_or(|name| ["static", "boot", "3", "4"].contains(&name));
-        if let Some(source) = value(words, &["src"]) {
-            self.site.sources.insert(prefix, source.parse().ok()?);
-        }
-        self.routes.push((prefix, ForeignRoute { metric, is_static, via }));
+        let source = match value(words, &["src"]) {
+            Some(text) => Some(text.parse().ok()?),
+            None => None,
+        };
+        self.routes.push((prefix, ForeignRoute { metric, is_static, source, via }));
         Some(())
     }
 }
@@ -264,9 +310,17 @@ impl Site {
             setup.add_link(name, true);
         }
         let mut doubts = Vec::new();
+        for (name, value) in &node.sysctls {
+            if setup.sysctl(name, value).is_none() {
+                doubts.push(format!("it sets {}", Escaped(name)));
+            }
+        }
         for command in &node.exec {
             if setup.run(&Vec::from_iter(command.iter().map(String::as_str))).is_none() {
-                doubts.push(format!("it runs `{:.80}`", Escaped(&command.join(" ")).to_string()));
+                let command = Escaped(&command.join(" ")).to_string();
+                doubts.push(format!(
+                    "it runs `{command:.80}`, which is unknown to the plan or refused by Linux"
+                ));
             }
         }
         let program = node.command.first().and_then(|program| program.rsplit('/').next());
@@ -277,6 +331,14 @@ impl Site {
             doubts.push("it runs other routing software".into());
         }
         let Setup { mut site, routes, unaddressed } = setup;
+        let is_on_a_port =
+            |ours: &&Address| site.bridges.contains_key(&ours.link) && !is_link_local(ours.local);
+        if let Some(ours) = site.host.addresses.iter().find(is_on_a_port) {
+            doubts.push(format!(
+                "{} is on a port of a bridge, and belongs on the bridge",
+                ours.local
+            ));
+        }
         site.knowledge = doubts.into_iter().next().map_or(Knowledge::Complete, Knowledge::Partial);
         let mut foreign = ForeignRoutes::default();
         routes.into_iter().for_each(|(prefix, route)| foreign.insert(prefix, route));
@@ -291,7 +353,7 @@ impl Site {
         let Some(subnet) = Prefix::new(local, 64) else { return };
         for link in Vec::from_iter(self.host.links.keys().copied()) {
             if link != LOOPBACK && !unaddressed.contains(&link) && self.link_local(link).is_none() {
-                self.host.addresses.push(Address { link, local, subnet });
+                Arc::make_mut(&mut self.host.addresses).push(Address::new(link, local, subnet));
             }
         }
     }
@@ -306,6 +368,11 @@ impl Site {
 
     pub(super) fn link(&self, name: &str) -> Option<LinkId> {
         self.host.links.iter().find(|(_, link)| link.name == name).map(|(&id, _)| id)
+    }
+
+    /// The same for an end of one of the topology's links.
+    pub(super) fn cable_end(&self, name: &str) -> Option<LinkId> {
+        self.former_names.get(name).copied().or_else(|| self.link(name))
     }
 
     pub(super) fn link_local(&self, link: LinkId) -> Option<IpAddr> {

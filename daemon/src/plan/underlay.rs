@@ -1,13 +1,13 @@
 //! The nodes and links of a topology: who is on which link, and with which address.
 
 use super::site::Site;
-use crate::host::{Host, LinkId, is_link_local};
+use crate::host::{Host, LinkId};
 use crate::lab::Topology;
 use ahash::AHashMap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use steadyd_config::Peering;
-use steadyd_proto::{Family, Prefix};
+use steadyd_proto::Prefix;
 
 /// A site, and one of its interfaces.
 pub(super) type Port = (usize, LinkId);
@@ -46,7 +46,7 @@ impl Underlay {
         for ends in links {
             let ports = ends.each_ref().map(|end| {
                 let site = *places.get(&end.node)?;
-                Some((site, sites[site].link(&end.interface)?))
+                Some((site, sites[site].cable_end(&end.interface)?))
             });
             if let [Some(a), Some(b)] = ports {
                 cables.extend([(a, b), (b, a)]);
@@ -54,7 +54,7 @@ impl Underlay {
         }
         let mut owners = AHashMap::<_, Vec<_>>::new();
         for (index, site) in sites.iter().enumerate() {
-            for ours in &site.host.addresses {
+            for ours in site.host.addresses.iter() {
                 owners.entry(ours.local).or_default().push((index, ours.link));
             }
         }
@@ -73,7 +73,9 @@ impl Underlay {
         let mut changes = Changes::new();
         for (site, link) in ports.flat_map(|port| [port].into_iter().chain(self.far_end(port))) {
             let host = changes.entry(site).or_insert_with(|| self.sites[site].host.clone());
-            host.links.entry(link).and_modify(|link| link.up = false);
+            std::sync::Arc::make_mut(&mut host.links)
+                .entry(link)
+                .and_modify(|link| link.up = false);
         }
         changes
     }
@@ -128,28 +130,7 @@ impl Underlay {
 
     /// The address that a site's kernel speaks to a neighbor from, as far as its routes show.
     pub(super) fn source(&self, site: usize, peering: &Peering) -> Option<IpAddr> {
-        let Site { host, sources, .. } = &self.sites[site];
-        let neighbor = peering.fixed_address()?;
-        if peering.local_address.is_some() {
-            return peering.local_address;
-        }
-        let (link, gateway) = match host.link_for(peering).ok()? {
-            Some(link) if is_link_local(neighbor) => return self.sites[site].link_local(link),
-            Some(link) => (link, neighbor),
-            None => {
-                let (prefix, route) = host.longest_match(Prefix::host(neighbor))?;
-                if let Some(&source) = sources.get(&prefix) {
-                    return Some(source);
-                }
-                let via = route.via.first()?;
-                (via.link, via.gateway.unwrap_or(neighbor))
-            }
-        };
-        let usable = host.addresses.iter().filter(|ours| {
-            Family::of(ours.local) == Family::of(neighbor) && !is_link_local(ours.local)
-        });
-        usable
-            .min_by_key(|ours| (ours.link != link, !ours.subnet.contains(gateway)))
-            .map(|ours| ours.local)
+        let place = self.sites[site].host.place(peering);
+        peering.local_address.or(place.ok().and_then(|place| place.source))
     }
 }

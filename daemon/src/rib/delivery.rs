@@ -3,10 +3,10 @@
 //! Neighbors that are in step need the same. So the batch is gone through for one of them, the next
 //! is served a word of rows at a time, and the bytes are packed once.
 
-use super::NeighborId;
 use super::bits::{Bits, Word};
 use super::peer::Peer;
 use super::table::Row;
+use super::{NeighborId, can_carry};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use steadyd_proto::{EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, PerFamily};
@@ -196,8 +196,10 @@ impl Delivery {
             let counts = &mut peer.counts[family];
             // Its own route would only come back to it as a loop.
             let wanted = agreement.families[family] && run.from != Some(id);
-            let route =
-                run.attributes.as_ref().zip(run.next_hop.or(next_hops[family])).filter(|_| wanted);
+            let next_hop = run.next_hop.or(next_hops[family]);
+            let next_hop =
+                next_hop.filter(|&hop| wanted && can_carry(agreement.encoding, family, hop));
+            let route = run.attributes.as_ref().zip(next_hop);
             for item in run.items.clone() {
                 let (prefix, row) = (self.batch.prefixes[item], self.rows[item]);
                 let due = if sets {

@@ -13,7 +13,7 @@ use crate::sys::prefetch_shared;
 use ahash::AHashSet;
 use smallvec::SmallVec;
 use steadyd_policy::{Audience, Export, Memo};
-use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
+use steadyd_proto::{EncodedAttributes, Encoding, Family, NextHop, Nlri};
 
 const BATCH_ROWS: usize = 4096;
 /// Of encoded attributes. Rows past it stay dirty.
@@ -57,14 +57,17 @@ impl From<bool> for Room {
 }
 
 /// What stays of a next hop when its route is reflected, unless it means something on one link only.
-pub(crate) fn reflectable(next_hop: NextHop, family: Family) -> Option<NextHop> {
-    match (next_hop, family) {
-        (NextHop::V4(_), _) => Some(next_hop),
-        (NextHop::Global(address) | NextHop::Both(address, _), Family::Ipv6) => {
-            Some(NextHop::Global(address))
-        }
-        _ => None,
+pub(crate) fn reflectable(next_hop: NextHop) -> Option<NextHop> {
+    match next_hop {
+        NextHop::V4(_) => Some(next_hop),
+        NextHop::Global(address) | NextHop::Both(address, _) => Some(NextHop::Global(address)),
+        NextHop::LinkLocal(_) => None,
     }
+}
+
+/// Whether a session can carry a route of this family with this next hop (RFC 8950, 4).
+pub(crate) fn can_carry(encoding: Encoding, family: Family, next_hop: NextHop) -> bool {
+    encoding.extended_next_hop || Family::of(next_hop.address()) == family
 }
 
 impl Rib {
@@ -75,14 +78,20 @@ impl Rib {
         mut send: impl FnMut(NeighborId, Outgoing),
     ) -> bool {
         let changed: Vec<_> = std::iter::from_fn(|| self.changed.pop()).collect();
-        if !changed.is_empty() {
-            for peer in self.peers.values_mut().filter(|peer| !peer.silent) {
-                changed.iter().for_each(|&word| _ = peer.dirty.add(word));
+        let hearers = self.hearers();
+        for peer in self.peers.values_mut() {
+            if peer.held_back && hearers.include(peer) {
+                peer.offer_table(&self.table);
+            }
+            for &(index, rows) in changed.iter().filter(|_| !peer.silent) {
+                let own = || self.originated.word(index) | peer.advertised[0].word(index);
+                let rows = if peer.held_back { rows & own() } else { rows };
+                if rows != 0 {
+                    peer.dirty.add((index, rows));
+                }
             }
         }
-        let hearers = self.hearers();
-        let waiting =
-            self.peers.iter().filter(|(_, peer)| peer.has_news() && hearers.include(peer));
+        let waiting = self.peers.iter().filter(|(_, peer)| peer.has_news());
         let mut ready: Vec<(NeighborId, Room)> =
             waiting.map(|(id, _)| (id, room(id).into())).collect();
         let full = ready.extract_if(.., |(_, room)| *room == Room::None);
@@ -204,8 +213,7 @@ impl Rib {
                 classes.push((class, item));
             }
             classes.sort_by_key(|&(class, _)| class);
-            let next_hop =
-                same[0].route.and_then(|id| self.reflected_next_hop(id, audience, family));
+            let next_hop = same[0].route.and_then(|id| self.reflected_next_hop(id, audience));
             for (class, attributes) in classes.chunk_by(|a, b| a.0 == b.0).zip(outcomes.drain(..)) {
                 bytes += attributes.as_ref().map_or(0, EncodedAttributes::size);
                 let (from, items) =
@@ -227,16 +235,19 @@ impl Rib {
         &self,
         id: CandidateId,
         audience: Audience,
-        family: Family,
     ) -> Option<NextHop> {
         self.route(id).filter(|(route, _)| audience.reflects(route))?;
-        reflectable(self.next_hop(id)?, family)
+        reflectable(self.next_hop(id)?)
     }
 
     /// Marks every route of a family to be sent to a neighbor again.
     pub(super) fn resend(&mut self, id: NeighborId, family: Family) {
         if let Some(peer) = self.peers.get_mut(id) {
-            let rows = self.table.iter().filter(|(_, entry)| entry.prefix.family() == family);
+            let is_due = |row| !peer.held_back || self.originated.contains(row);
+            let rows = self
+                .table
+                .iter()
+                .filter(|(row, entry)| entry.prefix.family() == family && is_due(*row));
             rows.for_each(|(row, _)| _ = peer.dirty.insert(row));
         }
     }
@@ -248,6 +259,7 @@ impl Rib {
             && peer.adjacency.agreement.enhanced_refresh
             && peer.adjacency.agreement.families[family]
             && peer.end_of_rib.is_none()
+            && !peer.held_back
         {
             (peer.refresh_begins[family], peer.refresh_ends[family]) =
                 (true, Some(peer.dirty.mark()));
@@ -286,7 +298,13 @@ impl Rib {
                     differences.len() - 1
                 });
                 let peer = &mut self.peers[id];
-                differences[at].1.words().for_each(|word| _ = peer.dirty.add(word));
+                for (index, rows) in differences[at].1.words() {
+                    let rows =
+                        if peer.held_back { rows & self.originated.word(index) } else { rows };
+                    if rows != 0 {
+                        peer.dirty.add((index, rows));
+                    }
+                }
                 peer.group = groups.1;
             }
             let (peer, silent) = (&mut self.peers[id], adjacency.neighbor.export.is_silent());

@@ -78,6 +78,17 @@ impl Rib {
         rows.into_iter().for_each(|row| self.forward_again(row));
     }
 
+    /// Works out again which prefixes must stay out of the kernel, for the sake of a session.
+    pub(super) fn guard_sessions(&mut self) {
+        let old = std::mem::replace(&mut self.captures, self.host.captures(&self.config));
+        if old != self.captures {
+            let affected = old.prefixes().chain(self.captures.prefixes());
+            for row in Vec::from_iter(affected.filter_map(|prefix| self.table.find(prefix))) {
+                self.forward_again(row);
+            }
+        }
+    }
+
     /// Lets the FIB take a departing neighbor's gateways out of its groups in one write each.
     pub(super) fn note_lost_gateways(&mut self, id: NeighborId) {
         if !self.config.kernel.install || std::mem::replace(&mut self.peers[id].departing, true) {
@@ -173,11 +184,19 @@ impl Rib {
         for row in rows {
             self.forwarding.in_round.remove(row);
             for table in 0..=self.config.domain.classes.len() as u8 {
-                let set = *known.entry(self.hops_of(row, table)).or_insert_with(|| {
-                    sets.push(self.gateways(row, table));
-                    sets.len() as u16 - 1
-                });
-                routes.push((Destination { prefix: self.table[row].prefix, table }, set));
+                let prefix = self.table[row].prefix;
+                let mut set_for = |hops: SmallVec<[HopId; 4]>, sets: &mut Vec<Gateways>| {
+                    let has_hops = !hops.is_empty();
+                    *known.entry(hops).or_insert_with(|| {
+                        sets.push(if has_hops { self.gateways(row, table) } else { [].into() });
+                        sets.len() as u16 - 1
+                    })
+                };
+                let mut set = set_for(self.hops_of(row, table), &mut sets);
+                if self.captures.victim(prefix, &sets[usize::from(set)]).is_some() {
+                    set = set_for(SmallVec::new(), &mut sets);
+                }
+                routes.push((Destination { prefix, table }, set));
             }
         }
         let more = self.forwarding.backlog() > 0;

@@ -109,6 +109,9 @@ impl Rib {
         let hop = self.hop(from, family, next_hop);
         let expected = self.candidates.expect((from, path_id), hop, received);
         let reach = self.candidates.hops[hop].resolution.reach;
+        if self.recovery.is_some() {
+            self.claim_gateways(&self.candidates.hops[hop].resolution.gateways.clone());
+        }
         let reachable = !self.config.kernel.install || reach != Reach::Unresolved;
         let (domain, peer) = (&self.config.domain, &self.peers[from]);
         let neighbor = peer.config();
@@ -140,13 +143,17 @@ impl Rib {
             (rows, rest) = rest.split_at(same.len());
             let looped =
                 matches!(self.candidates[same[0]].standing, Standing::Rejected(Reject::Loop));
-            if looped && !self.peers[from].has_room_for_looped() {
-                self.discard(rows, (from, path_id));
-            } else {
-                self.set_all(rows, Some((from, path_id)), Some(same[0]));
-            }
+            let room = if looped { self.peers[from].room_for_looped() } else { usize::MAX };
+            let (held, surplus) = rows.split_at(rows.len().min(room));
+            self.set_all(held, Some((from, path_id)), Some(same[0]));
+            self.discard(surplus, (from, path_id));
         }
         made.into_iter().for_each(|id| self.candidates.release(id, 1));
+        let peer = &mut self.peers[from];
+        if !peer.has_supplied && peer.counts[family].accepted > 0 {
+            peer.has_supplied = true;
+            self.suppliers_changed = true;
+        }
     }
 
     fn hop(&mut self, from: NeighborId, family: Family, next_hop: NextHop) -> HopId {

@@ -31,8 +31,10 @@ impl Peer {
         received.saturating_sub(self.rejected(RejectKind::Loop) + reentered + stale)
     }
 
-    pub(super) fn has_room_for_looped(&self) -> bool {
-        self.rejected(RejectKind::Loop) < allowance(self.config().max_prefixes)
+    /// How many more routes that have come back to our AS may be held.
+    pub(super) fn room_for_looped(&self) -> usize {
+        allowance(self.config().max_prefixes).saturating_sub(self.rejected(RejectKind::Loop))
+            as usize
     }
 }
 

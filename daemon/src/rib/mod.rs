@@ -24,14 +24,15 @@ mod table;
 mod tests;
 
 pub(crate) use delivery::Outgoing;
-pub(crate) use export::{Room, reflectable};
+pub(crate) use export::{Room, can_carry, reflectable};
 pub(crate) use forward::{Destination, FibBatch};
 pub(crate) use incoming::Incoming;
 pub(crate) use limit::allowance;
 pub(crate) use peer::{Adjacency, Counts, NeighborId};
 pub(crate) use query::{Selection, Summary};
+pub(crate) use restart::{EarlierRun, Names};
 
-use crate::host::Host;
+use crate::host::{Captures, Host};
 use bits::Dirty;
 use candidate::Candidates;
 use peer::{Peer, Peers};
@@ -56,6 +57,7 @@ pub(crate) enum Event {
 pub(crate) struct Rib {
     config: Arc<Config>,
     host: Arc<Host>,
+    captures: Captures,
     now: Instant,
     table: Table,
     candidates: Candidates,
@@ -72,6 +74,8 @@ pub(crate) struct Rib {
     /// When the first stale routes may be due to go.
     next_expiry: Option<Instant>,
     over_limit: Vec<(NeighborId, Family, u32)>,
+    /// Whether [`Rib::poll_suppliers`] has news.
+    suppliers_changed: bool,
     frozen: bool,
 }
 
@@ -79,6 +83,8 @@ impl Rib {
     pub(crate) fn new(config: Arc<Config>, host: Arc<Host>, now: Instant) -> Rib {
         let mut rib = Rib {
             recovery: None,
+            captures: host.captures(&config),
+            suppliers_changed: true,
             next_expiry: None,
             config,
             host,
@@ -131,18 +137,23 @@ impl Rib {
             return self.drop_peer(id);
         };
         adjacency.neighbor = current.clone();
-        let (name, link) = (current.name.clone(), adjacency.link);
+        let name = current.name.clone();
         let (group, paths) = (self.group_for(&adjacency), self.export_key(&adjacency).paths);
         let mut peer = Peer::new(adjacency, group, paths);
-        if !peer.silent {
-            self.table.iter().for_each(|(row, _)| _ = peer.dirty.insert(row));
+        if self.is_deferring() {
+            peer.held_back = true;
+            self.originated
+                .words()
+                .filter(|_| !peer.silent)
+                .for_each(|word| _ = peer.dirty.add(word));
+        } else {
+            peer.offer_table(&self.table);
         }
-        peer.end_of_rib = Some(peer.dirty.mark());
         if !self.resume_peer(id, &mut peer) {
             self.drop_peer(id);
             self.peers.set(id, Some(peer));
         }
-        self.await_table(name, link);
+        self.note_return(name);
     }
 
     fn drop_peer(&mut self, id: NeighborId) {
@@ -153,6 +164,7 @@ impl Rib {
         self.note_lost_gateways(id);
         self.clear(id);
         self.peers.set(id, None);
+        self.suppliers_changed = true;
     }
 
     /// Applies a new configuration in place, and leaves what a fresh start would.
@@ -189,13 +201,16 @@ impl Rib {
         {
             self.forward_all_again();
         }
-        self.stop_awaiting(|name| config.neighbor(name).is_none_or(|neighbor| neighbor.disabled));
+        self.guard_sessions();
+        self.stop_awaiting_unreachable();
     }
 
     /// Follows a change of links, addresses or others' routes.
     pub(crate) fn set_host(&mut self, host: Arc<Host>, now: Instant) {
         (self.host, self.now) = (host, now);
         self.resolve_again();
+        self.guard_sessions();
+        self.stop_awaiting_unreachable();
         let origination = &self.config.origination;
         if origination.connected.is_some() || origination.statics.is_some() {
             self.originate();

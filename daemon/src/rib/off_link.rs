@@ -5,7 +5,7 @@
 
 use super::Rib;
 use super::candidate::Hop;
-use crate::host::LinkId;
+use crate::host::{Gateway, LinkId};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use steadyd_config::Neighbor;
@@ -13,7 +13,7 @@ use steadyd_policy::Reach;
 
 impl Rib {
     /// The members whose session or next hop does not follow a link, and the outside neighbors whose
-    /// next hop may be reached through a member.
+    /// next hop is a member, or may be reached through one.
     pub(crate) fn off_link(&self) -> BTreeSet<Arc<str>> {
         let established: BTreeSet<&str> =
             self.peers.iter().map(|(_, p)| &*p.config().name).collect();
@@ -27,27 +27,39 @@ impl Rib {
         let mut names: BTreeSet<_> =
             members.filter(|n| is_far(n)).map(|n| n.name.clone()).collect();
 
-        let links = self.links_to_members();
+        let members = self.members_on_links();
+        let links: BTreeSet<LinkId> = members.iter().map(|member| member.link).collect();
         for hop in self.candidates.hops.values() {
             let neighbor = self.peers[hop.from].config();
-            let through_member = || hop.resolution.gateways.iter().any(|g| links.contains(&g.link));
-            if matches!(hop.resolution.reach, Reach::Routed(_))
-                && (neighbor.is_member() || through_member())
-            {
+            let mut gateways = hop.resolution.gateways.iter();
+            let is_in_doubt = match hop.resolution.reach {
+                Reach::Routed(_) => {
+                    neighbor.is_member() || gateways.any(|g| links.contains(&g.link))
+                }
+                _ => !neighbor.is_member() && gateways.any(|gateway| members.contains(gateway)),
+            };
+            if is_in_doubt {
                 names.insert(neighbor.name.clone());
             }
         }
         names
     }
 
-    fn links_to_members(&self) -> BTreeSet<LinkId> {
+    /// The addresses on our links that are known to be members'.
+    fn members_on_links(&self) -> BTreeSet<Gateway> {
         let members = self.peers.iter().filter(|(_, peer)| peer.config().is_member());
+        let sessions = members.filter_map(|(_, peer)| {
+            Some(Gateway { link: peer.adjacency.link?, address: peer.config().peering.address })
+        });
         let of_member = |hop: &&Hop| self.peers[hop.from].config().is_member();
         let hops = self.candidates.hops.values().filter(of_member);
-        let gateways = hops.flat_map(|hop| hop.resolution.gateways.iter());
-        members
-            .filter_map(|(_, peer)| peer.adjacency.link)
-            .chain(gateways.map(|g| g.link))
-            .collect()
+        let named = hops.flat_map(|hop| {
+            let gateways = hop.resolution.gateways.iter();
+            // A next hop on a link has a global address beside the link-local one that is used.
+            gateways.flat_map(|&gateway| {
+                [gateway, Gateway { address: hop.next_hop.address(), ..gateway }]
+            })
+        });
+        sessions.chain(named).collect()
     }
 }

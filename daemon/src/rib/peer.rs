@@ -3,7 +3,8 @@
 use super::bits::{Bits, Dirty};
 use super::candidate::{HopId, Standing};
 use super::stale::Stale;
-use crate::host::{Host, LinkId, Resolution};
+use super::table::Table;
+use crate::host::{Host, LinkId, Resolution, Sender};
 use crate::throttle::Throttle;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -72,6 +73,10 @@ pub(super) struct Peer {
     pub(super) suspended: bool,
     /// Its gateways have been given up, and its routes are about to follow.
     pub(super) departing: bool,
+    /// Whether it has sent a route that we could use.
+    pub(super) has_supplied: bool,
+    /// While we restart, it is told our own routes only.
+    pub(super) held_back: bool,
     /// Whether it is above its warning level.
     pub(super) near_limit: bool,
     pub(super) warnings: Throttle,
@@ -116,9 +121,20 @@ impl Peer {
             stale: PerFamily::default(),
             suspended: false,
             departing: false,
+            has_supplied: false,
+            held_back: false,
             near_limit: false,
             warnings: Throttle::default(),
         }
+    }
+
+    /// Marks every route to be sent to it, and then End-of-RIB.
+    pub(super) fn offer_table(&mut self, table: &Table) {
+        self.held_back = false;
+        if !self.silent {
+            table.iter().for_each(|(row, _)| _ = self.dirty.insert(row));
+        }
+        self.end_of_rib = Some(self.dirty.mark());
     }
 
     /// Forgets what it was told, when its session ends and its routes stay.
@@ -133,6 +149,7 @@ impl Peer {
         (self.received, self.stale) =
             (std::mem::take(&mut old.received), std::mem::take(&mut old.stale));
         (self.counts, self.last_hop) = (old.counts, old.last_hop);
+        self.has_supplied = old.has_supplied;
     }
 
     pub(super) fn has_news(&self) -> bool {
@@ -149,10 +166,11 @@ impl Peer {
         self.adjacency.agreement.incoming.add_path[family]
     }
 
-    /// Other software in our own AS passes on next hops from all over it (RFC 4271, 5.1.3).
     pub(super) fn resolve(&self, host: &Host, next_hop: NextHop, family: Family) -> Resolution {
         let Adjacency { neighbor, agreement, link, .. } = &self.adjacency;
-        host.resolve(next_hop, family, *link, neighbor.terms.trusted && agreement.encoding.interior)
+        let passes_on_next_hops = neighbor.terms.trusted && agreement.encoding.interior;
+        let sender = Sender { address: neighbor.peering.address, link: *link, passes_on_next_hops };
+        host.resolve(next_hop, family, sender)
     }
 
     pub(super) fn rejected(&self, kind: RejectKind) -> u64 {

@@ -38,6 +38,8 @@ pub(crate) struct Summary {
     pub(crate) stale: BTreeSet<Arc<str>>,
     /// Whether output is held back after a restart.
     pub(crate) restarting: bool,
+    /// The neighbors whose routes the restart waits for.
+    pub(crate) awaited: BTreeSet<Arc<str>>,
     pub(crate) chosen: PerFamily<u64>,
     pub(crate) attribute_sets: usize,
     pub(crate) fib_backlog: usize,
@@ -64,6 +66,7 @@ impl Rib {
                 .map(|(_, p)| p.config().name.clone())
                 .collect(),
             restarting: self.is_deferring(),
+            awaited: self.awaited(),
             chosen: self.chosen,
             attribute_sets: self.candidates.len(),
             fib_backlog: self.forwarding.backlog(),
@@ -84,8 +87,23 @@ impl Rib {
 
     /// The longest prefix that holds the address and has routes to show.
     pub(crate) fn longest_match(&self, address: IpAddr, selection: &Selection) -> Option<Prefix> {
-        let mut covering = (0..=128).rev().filter_map(|length| Prefix::new(address, length));
-        covering.find(|&prefix| !self.routes(&[prefix], selection).is_empty())
+        self.covering(address, selection).next()
+    }
+
+    fn covering(&self, address: IpAddr, selection: &Selection) -> impl Iterator<Item = Prefix> {
+        let covering = (0..=128).rev().filter_map(move |length| Prefix::new(address, length));
+        covering.filter(|&prefix| !self.routes(&[prefix], selection).is_empty())
+    }
+
+    /// The prefixes to show for an address. With all candidates, those are the one that packets
+    /// follow and then the longer ones that have no usable route.
+    pub(crate) fn matches(&self, address: IpAddr, selection: &Selection) -> Vec<Prefix> {
+        if *selection != Selection::All {
+            return Vec::from_iter(self.longest_match(address, selection));
+        }
+        let chosen = self.longest_match(address, &Selection::Chosen);
+        let longer = self.covering(address, selection).take_while(|&prefix| Some(prefix) != chosen);
+        chosen.into_iter().chain(longer).collect()
     }
 
     pub(crate) fn routes(&self, prefixes: &[Prefix], selection: &Selection) -> Vec<RouteView> {
@@ -124,7 +142,7 @@ impl Rib {
         let (route, rejected) = match &candidate.standing {
             Standing::Usable(route, _) => (Some(route), None),
             Standing::Unreachable(route) => {
-                (Some(route), Some("no kernel route leads to the next hop".to_owned()))
+                (Some(route), Some(crate::view::UNREACHABLE.to_owned()))
             }
             Standing::Rejected(reject) => (None, Some(reject.to_string())),
         };
@@ -152,7 +170,11 @@ impl Rib {
                 address: gateway.address,
                 interface: self.host.link_name(gateway.link),
             };
-            view.gateways = self.gateways(row, 0).iter().map(shown).collect();
+            let gateways = self.gateways(row, 0);
+            view.gateways = gateways.iter().map(shown).collect();
+            let victim =
+                self.captures.victim(prefix, &gateways).filter(|_| self.config.kernel.install);
+            view.kernel = victim.map(crate::view::diverts_session);
         }
         view
     }
@@ -223,7 +245,7 @@ impl Rib {
                 .apply(&self.config.domain, key.audience, route, &mut Probe::new(prefix))
                 .ok()?;
             let next_hop = self
-                .reflected_next_hop(id, key.audience, prefix.family())
+                .reflected_next_hop(id, key.audience)
                 .or(peer.adjacency.next_hops[prefix.family()]);
             Some(RouteView {
                 neighbor: from.map(|id| self.peers[id].config().name.clone()),

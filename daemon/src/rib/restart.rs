@@ -1,64 +1,75 @@
-//! After our own restart: nobody is told anything until the neighbors' tables are in, so that what
-//! has not changed is neither withdrawn nor written again (RFC 4724, 4.1).
+//! After our own restart: learned routes are passed on and installed only once the neighbors that had
+//! given us routes have sent their tables, so that what has not changed is neither withdrawn nor
+//! written again (RFC 4724, 4.1). Our own routes wait for nobody.
 
 use super::Rib;
 use super::peer::Peer;
-use crate::host::{Gateway, Host, LinkId, is_link_local};
+use crate::host::Gateway;
 use std::collections::BTreeSet;
-use std::{sync::Arc, time::Instant};
-use steadyd_config::{Config, Neighbor};
-use tracing::info;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use steadyd_config::Neighbor;
+use tracing::{info, warn};
+
+/// How long output waits for a neighbor that only may have given us routes to connect.
+const GUESS_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(crate) type Names = BTreeSet<Arc<str>>;
+
+/// What is known of the run that this one takes over from.
+pub(crate) struct EarlierRun {
+    /// The neighbors that had given it routes, if it left a record of them.
+    pub(crate) suppliers: Option<Names>,
+    /// The gateways of its routes in the kernel.
+    pub(crate) gateways: Vec<Gateway>,
+    /// Whether the file admits callers that are not known yet.
+    pub(crate) may_have_callers: bool,
+}
 
 pub(super) struct Recovery {
     /// The neighbors whose End-of-RIB is missing.
-    awaited: BTreeSet<Arc<str>>,
-    callers: Callers,
+    awaited: Names,
+    /// Without a record, the rest must be inferred.
+    inference: Option<Inference>,
     until: Instant,
     /// Whether output is held back. After that only the sweep of the kernel waits.
     deferring: bool,
 }
 
-/// IPv6 callers that have yet to return. Their gateways are link-local and do not tell their
-/// addresses, so they can only be counted.
-struct Callers {
-    /// The link of each.
-    links: Vec<LinkId>,
-    /// The neighbors that do not count, or not again.
-    known: BTreeSet<Arc<str>>,
+struct Inference {
+    /// Gateways in the kernel that no neighbor has named again. Whoever connects may be the one.
+    unclaimed: BTreeSet<Gateway>,
+    /// Neighbors that leave no trace of their own in the kernel, and have not connected yet.
+    guessed: Names,
+    /// Until when they hold output back. The sweep waits for them to the end.
+    patience: Option<Instant>,
 }
 
-impl Callers {
-    /// One for each such gateway that cannot be a known neighbor's.
-    fn expected(
-        config: &Config,
-        host: &Host,
-        gateways: &[Gateway],
-        open_links: &BTreeSet<LinkId>,
-    ) -> Callers {
-        let nameless = gateways
+impl Recovery {
+    fn waits_for_strangers(&self) -> bool {
+        self.inference.as_ref().is_some_and(|inference| {
+            !inference.unclaimed.is_empty()
+                || inference.patience.is_some() && !inference.guessed.is_empty()
+        })
+    }
+
+    fn names(&self) -> Names {
+        self.awaited
             .iter()
-            .filter(|gateway| is_link_local(gateway.address) && open_links.contains(&gateway.link));
-        let nameless: BTreeSet<_> = nameless.collect();
-        let mut callers = Callers {
-            links: nameless.iter().map(|gateway| gateway.link).collect(),
-            known: BTreeSet::new(),
-        };
-        for neighbor in &config.neighbors {
-            callers.arrive(&neighbor.name, host.link_for(&neighbor.peering).ok().flatten());
-        }
-        callers
+            .chain(self.inference.iter().flat_map(|inference| &inference.guessed))
+            .cloned()
+            .collect()
     }
 
-    fn arrive(&mut self, name: &Arc<str>, link: Option<LinkId>) {
-        if let Some(at) = self.links.iter().position(|&theirs| Some(theirs) == link)
-            && self.known.insert(name.clone())
-        {
-            self.links.swap_remove(at);
-        }
+    fn describe(&self) -> String {
+        let unclaimed = self.inference.iter().flat_map(|inference| &inference.unclaimed);
+        let unclaimed = unclaimed.map(|gateway| format!("whoever is behind {}", gateway.address));
+        let names = self.names();
+        names.iter().map(ToString::to_string).chain(unclaimed).collect::<Vec<_>>().join(", ")
     }
 }
 
-/// Who may be told our routes.
+/// Who may be told the routes that we have learned.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Hearers {
     Nobody,
@@ -78,28 +89,78 @@ fn has_restarted(peer: &Peer) -> bool {
 }
 
 impl Rib {
-    /// Takes up the earlier run, if any, whose routes use these gateways. A neighbor on none of
-    /// their links gave no chosen route, so it is waited for only once it has connected.
-    /// `open_links` are those from which IPv6 callers may come.
-    pub(crate) fn recover(&mut self, gateways: Option<&[Gateway]>, open_links: &BTreeSet<LinkId>) {
-        let Some(gateways) = gateways else { return self.forwarding.sweep_after_backlog() };
-        let in_use = |link| gateways.iter().any(|gateway| gateway.link == link);
-        let mattered = |neighbor: &&Arc<Neighbor>| {
-            neighbor.peering.multihop.is_some()
-                || !self.config.kernel.install
-                || self.host.link_for(&neighbor.peering).is_ok_and(|link| link.is_none_or(in_use))
+    /// Takes up the earlier run, if there was one.
+    pub(crate) fn recover(&mut self, earlier: Option<EarlierRun>) {
+        let Some(earlier) = earlier else { return self.forwarding.sweep_after_backlog() };
+        // A record can be a moment older than a crash, so a gateway counts too.
+        let is_gateway = |neighbor: &&Arc<Neighbor>| {
+            let link = self.host.link_for(&neighbor.peering);
+            earlier
+                .gateways
+                .iter()
+                .any(|g| g.address == neighbor.peering.address && link == Ok(Some(g.link)))
         };
-        let enabled = self.config.neighbors.iter().filter(|neighbor| !neighbor.disabled);
-        let awaited = enabled.filter(mattered).map(|neighbor| neighbor.name.clone()).collect();
-        let callers = Callers::expected(&self.config, &self.host, gateways, open_links);
+        let mut awaited: Names =
+            self.config.neighbors.iter().filter(is_gateway).map(|n| n.name.clone()).collect();
+        let inference = match &earlier.suppliers {
+            Some(_) => None,
+            None => Some(self.infer(&earlier)),
+        };
+        awaited.extend(earlier.suppliers.into_iter().flatten());
         let until = self.now + self.config.kernel.stale_time;
-        self.recovery = Some(Recovery { awaited, callers, until, deferring: true });
-        self.stop_awaiting(|_| false);
+        self.recovery = Some(Recovery { awaited, inference, until, deferring: true });
+        self.stop_awaiting_unreachable();
+        if let Some(recovery) = &self.recovery {
+            info!("restarting: waiting for the routes of {}", recovery.describe());
+        }
+    }
+
+    fn infer(&self, earlier: &EarlierRun) -> Inference {
+        let enabled = self.config.neighbors.iter().filter(|neighbor| !neighbor.disabled);
+        let links: Vec<_> =
+            enabled.filter_map(|n| Some((n, self.host.link_for(&n.peering).ok()?))).collect();
+        let is_far = |neighbor: &Neighbor, link: Option<_>| {
+            link.is_none() || neighbor.peering.multihop.is_some()
+        };
+        let is_unclaimed = |gateway: &&Gateway| {
+            let on_link = || links.iter().filter(|(_, link)| *link == Some(gateway.link));
+            let is_a_neighbor =
+                on_link().any(|(neighbor, _)| neighbor.peering.address == gateway.address);
+            let could_be_named = on_link().next().is_some()
+                || earlier.may_have_callers
+                || links.iter().any(|(neighbor, link)| is_far(neighbor, *link));
+            could_be_named && !is_a_neighbor
+        };
+        let leaves_no_trace = links.iter().filter(|(neighbor, link)| {
+            !self.config.kernel.install || is_far(neighbor, *link) && !earlier.gateways.is_empty()
+        });
+        Inference {
+            unclaimed: earlier.gateways.iter().filter(is_unclaimed).copied().collect(),
+            guessed: leaves_no_trace.map(|(neighbor, _)| neighbor.name.clone()).collect(),
+            patience: Some(self.now + GUESS_PATIENCE),
+        }
     }
 
     /// Whether output is being held back.
     pub(crate) fn is_deferring(&self) -> bool {
         self.recovery.as_ref().is_some_and(|recovery| recovery.deferring)
+    }
+
+    /// The neighbors whose routes the restart waits for.
+    pub(super) fn awaited(&self) -> Names {
+        self.recovery.as_ref().map(Recovery::names).unwrap_or_default()
+    }
+
+    /// Whom the next run must wait for, if that has changed since the last call.
+    pub(crate) fn poll_suppliers(&mut self) -> Option<Names> {
+        std::mem::take(&mut self.suppliers_changed).then(|| self.suppliers())
+    }
+
+    /// The neighbors that have given us routes in their session, or that we still wait for.
+    pub(crate) fn suppliers(&self) -> Names {
+        let supplying = self.peers.iter().filter(|(_, peer)| peer.has_supplied);
+        let awaited = self.recovery.iter().flat_map(|recovery| &recovery.awaited);
+        supplying.map(|(_, peer)| &peer.config().name).chain(awaited).cloned().collect()
     }
 
     pub(super) fn hearers(&self) -> Hearers {
@@ -111,44 +172,78 @@ impl Rib {
                 has_restarted(peer) || peer.adjacency.agreement.restart.is_none()
             })
         };
-        if recovery.callers.links.is_empty() && recovery.awaited.iter().all(waits_for_us) {
+        if !recovery.waits_for_strangers() && recovery.awaited.iter().all(waits_for_us) {
             Hearers::Restarters
         } else {
             Hearers::Nobody
         }
     }
 
-    pub(super) fn await_table(&mut self, name: Arc<str>, link: Option<LinkId>) {
-        if let Some(recovery) = self.recovery.as_mut().filter(|recovery| recovery.deferring) {
-            recovery.callers.arrive(&name, link);
-            recovery.awaited.insert(name);
-            self.stop_awaiting(|_| false);
+    /// A neighbor has connected. Without a record, it may be one that had given us routes.
+    pub(super) fn note_return(&mut self, name: Arc<str>) {
+        if let Some(Recovery { awaited, inference: Some(inference), deferring, .. }) =
+            &mut self.recovery
+            && (inference.guessed.remove(&name) || *deferring)
+        {
+            awaited.insert(name);
         }
+        self.stop_awaiting(|_| false);
     }
 
-    /// Gives up on the callers that a new configuration no longer admits.
-    pub(crate) fn await_callers_only_on(&mut self, open_links: &BTreeSet<LinkId>) {
-        if let Some(recovery) = &mut self.recovery {
-            recovery.callers.links.retain(|link| open_links.contains(link));
+    /// A neighbor has named a next hop that leads to these gateways.
+    pub(super) fn claim_gateways(&mut self, gateways: &[Gateway]) {
+        if let Some(inference) =
+            self.recovery.as_mut().and_then(|recovery| recovery.inference.as_mut())
+            && gateways.iter().filter(|gateway| inference.unclaimed.remove(gateway)).count() > 0
+        {
             self.stop_awaiting(|_| false);
         }
     }
 
     pub(super) fn recovery_deadline(&self) -> Option<Instant> {
-        self.recovery.as_ref().map(|recovery| recovery.until)
+        let recovery = self.recovery.as_ref()?;
+        let patience = recovery.inference.as_ref().and_then(|inference| inference.patience);
+        patience.into_iter().chain([recovery.until]).min()
     }
 
     pub(super) fn expire_recovery(&mut self) {
-        if let Some(recovery) = self.recovery.as_mut().filter(|r| r.until <= self.now) {
-            recovery.callers.links.clear();
+        let now = self.now;
+        let Some(recovery) = &mut self.recovery else { return };
+        if recovery.until <= now {
+            warn!("`stale-time` is over: no longer waiting for {}", recovery.describe());
+            recovery.inference = None;
             self.stop_awaiting(|_| true);
+        } else if let Some(inference) = &mut recovery.inference
+            && inference.patience.take_if(|end| *end <= now).is_some()
+        {
+            self.stop_awaiting(|_| false);
         }
+    }
+
+    /// Gives up on the neighbors that are gone from the configuration, disabled, or behind a dead link.
+    pub(super) fn stop_awaiting_unreachable(&mut self) {
+        let host = self.host.clone();
+        let config = self.config.clone();
+        if let Some(inference) =
+            self.recovery.as_mut().and_then(|recovery| recovery.inference.as_mut())
+        {
+            inference.unclaimed.retain(|gateway| host.is_up(gateway.link));
+        }
+        self.stop_awaiting(|name| {
+            config.neighbor(name).is_none_or(|neighbor| {
+                neighbor.disabled || host.link_for(&neighbor.peering).is_err()
+            })
+        });
     }
 
     pub(super) fn stop_awaiting(&mut self, done: impl Fn(&str) -> bool) {
         let Some(recovery) = &mut self.recovery else { return };
+        self.suppliers_changed = true;
         recovery.awaited.retain(|name| !done(name));
-        if !recovery.callers.links.is_empty() {
+        if let Some(inference) = &mut recovery.inference {
+            inference.guessed.retain(|name| !done(name));
+        }
+        if recovery.waits_for_strangers() {
             return;
         }
         // A speaker without the capability need not send End-of-RIB.
@@ -161,7 +256,7 @@ impl Rib {
             recovery.deferring = false;
             info!("the restart is complete");
         }
-        if recovery.awaited.is_empty() {
+        if recovery.names().is_empty() {
             self.recovery = None;
             self.forwarding.sweep_after_backlog();
         }

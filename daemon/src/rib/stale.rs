@@ -147,9 +147,14 @@ impl Rib {
             |peer: &Peer| !peer.loading[family] || peer.adjacency.agreement.restart.is_none();
         match mark {
             _ if !self.peers.get(id).is_some_and(settled) => {}
-            // Beginning again must not put off the end.
-            RefreshMark::Begin if self.peers[id].stale[family].is_some() => {}
-            RefreshMark::Begin => self.mark_stale(id, family, self.config.kernel.stale_time),
+            RefreshMark::Begin => {
+                // Beginning again makes everything stale again, but must not put off the end.
+                let left = |stale: &Stale| stale.until.saturating_duration_since(self.now);
+                let time = self.peers[id].stale[family]
+                    .as_ref()
+                    .map_or(self.config.kernel.stale_time, left);
+                self.mark_stale(id, family, time);
+            }
             RefreshMark::End => self.purge_stale(id, family),
         }
     }

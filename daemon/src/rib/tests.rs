@@ -31,9 +31,9 @@ struct Bench {
 impl Bench {
     fn new() -> Bench {
         let mut host = Host::default();
-        host.links.insert(1, Link { name: "eth".into(), up: true });
+        Arc::make_mut(&mut host.links).insert(1, Link { name: "eth".into(), up: true });
         let (local, subnet) = ([10, 0, 0, 9].into(), "10.0.0.0/24".parse().unwrap());
-        host.addresses.push(Address { link: 1, local, subnet });
+        Arc::make_mut(&mut host.addresses).push(Address::new(1, local, subnet));
         let mut rib = Rib::new(config("accept"), Arc::new(host.clone()), Instant::now());
         for (n, neighbor) in (1..).zip(rib.config.neighbors.clone()) {
             let theirs = Parameters::new(
@@ -199,13 +199,13 @@ fn our_own_routes_that_come_back_do_not_count_and_only_so_many_are_held() {
     let mut bench = Bench::new();
     with_limit(&mut bench, 10);
     bench.send(1, &[1], 0..10);
-    for hundred in 0..200 {
-        bench.send(1, &[1, 9], 10 + hundred * 100..110 + hundred * 100);
+    for batch in 0..70 {
+        bench.send(1, &[1, 9], 10 + batch * 300..310 + batch * 300);
         bench.deliver(&[2]);
     }
     assert_eq!(bench.rib.poll_over_limit(), None);
     assert_eq!(bench.rib.peers[NeighborId(1)].counts[Family::Ipv4].received(), 1010);
-    assert!(bench.rib.table.capacity() < 1500, "{} rows", bench.rib.table.capacity());
+    assert!(bench.rib.table.capacity() < 1700, "{} rows", bench.rib.table.capacity());
     // One that is not held still replaces what came before it.
     bench.send(1, &[1, 9], [0]);
     assert_eq!(bench.rib.chosen[Family::Ipv4], 9);

@@ -184,7 +184,8 @@ impl World {
             Ending::Crash | Ending::Restart => {
                 let farewell = matches!(ending, Ending::Restart).then_some(Down::Restarting);
                 old.ports.values_mut().for_each(|port| port.end(farewell.clone(), self.now));
-                Some(std::mem::take(&mut old.kernel))
+                let record = self.rng.bool().then(|| old.rib.suppliers());
+                Some((std::mem::take(&mut old.kernel), record))
             }
         };
         self.transmit_all(index);

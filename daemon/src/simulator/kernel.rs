@@ -45,10 +45,12 @@ pub(super) fn host(network: &Network, router: usize) -> Host {
     let mut routes = ForeignRoutes::default();
     let mut addresses = Vec::new();
     for (interface, local, length) in network.addresses(router) {
-        let address =
-            Address { link: id(&interface), local, subnet: Prefix::new(local, length).unwrap() };
+        let address = Address::new(id(&interface), local, Prefix::new(local, length).unwrap());
         let via = vec![Via { link: address.link, gateway: None }];
-        routes.insert(address.subnet, ForeignRoute { metric: 0, is_static: false, via });
+        routes.insert(
+            address.subnet,
+            ForeignRoute { metric: 0, is_static: false, source: None, via },
+        );
         addresses.push(address);
     }
     for route in network.static_routes(router) {
@@ -56,8 +58,13 @@ pub(super) fn host(network: &Network, router: usize) -> Host {
             .via
             .iter()
             .map(|(interface, gateway)| Via { link: id(interface), gateway: Some(*gateway) });
-        let foreign = ForeignRoute { metric: route.metric, is_static: true, via: via.collect() };
+        let foreign = ForeignRoute {
+            metric: route.metric,
+            is_static: true,
+            source: None,
+            via: via.collect(),
+        };
         routes.insert(route.prefix.parse().unwrap(), foreign);
     }
-    Host { links, addresses, routes: Arc::new(routes) }
+    Host { links: Arc::new(links), addresses: Arc::new(addresses), routes: Arc::new(routes) }
 }

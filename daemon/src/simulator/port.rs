@@ -167,12 +167,14 @@ impl Port {
             Side::BOTH.into_iter().find(|&side| sockets.open[side as usize] == Some(connection));
         let was_dialing = sockets.dialing.take_if(|dialed| *dialed == connection).is_some();
         match (segment, side) {
-            (Segment::Syn, _) if driver.connected(Side::Inbound, now) => {
+            (Segment::Syn, _) if driver.connected(Side::Inbound, sockets, now) => {
                 Connections::close(sockets, Side::Inbound);
                 sockets.open[Side::Inbound as usize] = Some(connection);
                 sockets.segments.push((connection, Segment::SynAck));
             }
-            (Segment::SynAck, _) if was_dialing && driver.connected(Side::Outbound, now) => {
+            (Segment::SynAck, _)
+                if was_dialing && driver.connected(Side::Outbound, sockets, now) =>
+            {
                 sockets.open[Side::Outbound as usize] = Some(connection);
             }
             (Segment::Bytes(bytes), Some(side)) => {

@@ -7,7 +7,7 @@ use crate::circumstances::Circumstances;
 use crate::exchange::Exchange;
 use crate::host::Host;
 use crate::inbox::Inbox;
-use crate::rib::{FibBatch, NeighborId, Rib};
+use crate::rib::{EarlierRun, FibBatch, Names, NeighborId, Rib};
 use crate::speaker::liaison::Liaison;
 use crate::speaker::{SharedStatus, Wiring};
 use futures_util::FutureExt;
@@ -83,21 +83,26 @@ fn script(network: &Network, link: usize, end: usize) -> Vec<u8> {
 }
 
 impl Router {
-    /// `earlier` holds the routes of a run that ended without a reboot.
+    /// `earlier` holds the routes of a run that ended without a reboot, and any record that it left.
     pub(super) fn start(
         network: &Network,
         index: usize,
-        earlier: Option<Kernel>,
+        earlier: Option<(Kernel, Option<Names>)>,
         sabotage: Sabotage,
         rng: &mut fastrand::Rng,
         now: Instant,
     ) -> Router {
         let forwarding = earlier.is_some();
-        let mut kernel = earlier.unwrap_or_default();
+        let (mut kernel, suppliers) = earlier.unwrap_or_default();
         let host = watch::Sender::new(Arc::new(kernel::host(network, index)));
         let config = configuration(network, index, &host.borrow(), sabotage);
         let mut rib = Rib::new(config.clone(), host.borrow().clone(), now);
-        rib.recover(forwarding.then_some(&kernel.adopt()), &Default::default());
+        let gateways = kernel.adopt();
+        rib.recover(forwarding.then_some(EarlierRun {
+            suppliers,
+            gateways,
+            may_have_callers: false,
+        }));
 
         let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
         let (door, inbox) = Inbox::new();
@@ -130,6 +135,7 @@ impl Router {
             fib,
             room: wiring.room,
             restarted,
+            suppliers: Default::default(),
             outlets: Default::default(),
         };
         Router { config, host, rib, exchange, batches, kernel, ports }

@@ -33,6 +33,16 @@ impl World {
         })
     }
 
+    /// Stragglers can make the search for a planted route take longer than a hold time.
+    fn digests_agree(&self) -> bool {
+        self.network.links.iter().enumerate().all(|(number, link)| {
+            let ends =
+                link.ends.each_ref().map(|end| self.routers[end.router].ports.get(&number)?.udp());
+            let [Some(a), Some(b)] = ends else { return true };
+            a.is_mirrored_by(b, self.now) && b.is_mirrored_by(a, self.now)
+        })
+    }
+
     /// A line on each end of each session, for whoever looks into a failure.
     pub(super) fn sessions(&self) -> String {
         let ports = self.routers.iter().flat_map(|router| &router.ports);
@@ -51,7 +61,10 @@ impl World {
     pub(super) fn settle(&mut self) -> Result<(), Failure> {
         let start = self.now;
         self.last_activity = start;
-        while self.now - self.last_activity < HOLD_TIME || !self.sessions_follow_links() {
+        while self.now - self.last_activity < HOLD_TIME
+            || !self.sessions_follow_links()
+            || !self.digests_agree()
+        {
             if self.now - start > MAX_TIME || self.steps > MAX_STEPS {
                 return Err(Failure::NeverSettles);
             }
@@ -140,9 +153,9 @@ impl World {
             }
             // What the other conditions ask for is true of every random network.
             let conditions = Guarantee::of(&router.config, &off_link).conditions;
-            promised &= !conditions
-                .iter()
-                .any(|condition| ["multihop", "off-link", "install"].contains(&&*condition.key));
+            promised &= !conditions.iter().any(|condition| {
+                ["multihop", "off-link", "next-hop", "install"].contains(&&*condition.key)
+            });
         }
         Ok(promised)
     }

@@ -4,7 +4,7 @@
 use super::{SharedStatus, Wiring};
 use crate::bfd::{Report, Target};
 use crate::exchange::Outlet;
-use crate::host::{Gateway, Host, LinkId};
+use crate::host::{Host, LinkId};
 use crate::inbox::{Envelope, Lane};
 use crate::rib::{Adjacency, Event, Incoming, NeighborId, Outgoing};
 use crate::throttle::Throttle;
@@ -56,7 +56,11 @@ pub(crate) struct Liaison {
     /// Routes received since `unsent` was last empty.
     unsent_routes: usize,
     established: Option<Established>,
+    /// The address that the last session ran from. A caller may have picked any of ours.
+    last_local: Option<IpAddr>,
     bfd: Option<Probing>,
+    /// Whether the reason in the status is a refusal, which later broken connections only follow from.
+    was_refused: bool,
     failures: Throttle,
     faults: Throttle,
 }
@@ -79,7 +83,9 @@ impl Liaison {
             unsent: VecDeque::new(),
             unsent_routes: 0,
             established: None,
+            last_local: None,
             bfd: None,
+            was_refused: false,
             failures,
             faults,
         }
@@ -132,12 +138,19 @@ impl Liaison {
         Restarted { forwarding: restarted.forwarding || self.status.lock().flaps > 0, ..restarted }
     }
 
-    /// Runs BFD on this link, if it is configured.
-    pub(super) fn probe(&mut self, link: Option<LinkId>) {
+    /// Runs BFD, if it is configured, between the addresses that the session uses.
+    pub(super) fn probe(&mut self) {
         let peering = &self.neighbor.peering;
-        let target = link.zip(self.neighbor.bfd).map(|(link, settings)| Target {
-            neighbor: Gateway { link, address: peering.address },
-            local: peering.local_address,
+        let place = self
+            .neighbor
+            .bfd
+            .and_then(|_| self.place().and_then(|_| self.host.place(peering)).ok());
+        let target = place.zip(self.neighbor.bfd).map(|(place, settings)| Target {
+            neighbor: peering.address,
+            link: place.link,
+            local: self.last_local.filter(|&local| self.is_local(local)).or(place.source),
+            multihop: place.link.is_none() || peering.multihop.is_some(),
+            least_ttl: peering.least_ttl(),
             settings,
         });
         if target != self.bfd.as_ref().map(|probing| probing.target) {
@@ -163,7 +176,7 @@ impl Liaison {
         if failure.independent {
             self.abandon();
         }
-        let why = Down::Refused(Notification::BFD_DOWN, "BFD found the link dead".into());
+        let why = Down::Refused(Notification::BFD_DOWN, "BFD found the way to it dead".into());
         self.is_established().then_some(Call::Pause(why, RESET_PAUSE))
     }
 
@@ -206,6 +219,9 @@ impl Liaison {
         };
         let (event, outlet) = (Event::Up(Box::new(adjacency)), Some(Outlet { routes, over_limit }));
         self.unsent.push_back(Envelope { event, outlet });
+        self.was_refused = false;
+        self.last_local = Some(local);
+        self.probe();
         let mut status = self.status.lock();
         (status.since, status.reason, status.next_hops) = (Instant::now(), None, next_hops);
         (status.agreement, status.local_address) = (Some(agreement), Some(local));
@@ -241,6 +257,7 @@ impl Liaison {
     pub(super) fn down(&mut self, why: &Down) {
         warn!(neighbor = %self.neighbor.name, "session down: {why}");
         self.established = None;
+        self.was_refused = is_refusal(why);
         self.tell(if why.is_graceful() { Event::Suspended } else { Event::Down });
         let mut status = self.status.lock();
         (status.since, status.agreement, status.local_address) = (Instant::now(), None, None);
@@ -248,8 +265,19 @@ impl Liaison {
         status.flaps += 1;
     }
 
+    /// After one side has refused the other, BIRD closes connections unread for minutes. The refusal
+    /// stays as the reason.
+    pub(super) fn attempt_failed(&mut self, why: &Down) {
+        if self.was_refused && matches!(why, Down::Transport(_)) {
+            return debug!(neighbor = %self.neighbor.name, "no session: {why}");
+        }
+        self.failed(why.to_string());
+        self.was_refused = is_refusal(why);
+    }
+
     /// The same reason again is not worth a line.
     pub(super) fn failed(&mut self, why: String) {
+        self.was_refused = false;
         let repeated =
             self.status.lock().reason.replace(why.clone()).is_some_and(|last| last == why);
         match (!repeated).then(|| self.failures.admit()).flatten() {
@@ -344,6 +372,14 @@ impl Liaison {
         self.lane.send(&mut self.unsent).await;
         self.lane.close().await;
     }
+}
+
+/// Whether one side will have no session until somebody mends a cause.
+fn is_refusal(why: &Down) -> bool {
+    let (Down::Refused(notification, _) | Down::Notified(notification)) = why else { return false };
+    notification.code == Notification::BAD_PEER_AS.code
+        || notification.is(&Notification::CONNECTION_REJECTED)
+        || notification.is(&Notification::TOO_MANY_PREFIXES)
 }
 
 /// RFC 4486, 4: the data is the family and the limit.

@@ -1,25 +1,92 @@
 //! Accepts TCP connections, and hands each to the neighbor that it comes from.
 
 use super::{Command, Contact, Roster, stream};
-use crate::host::{Host, is_link_local};
+use crate::host::{Host, LinkId, is_link_local};
 use crate::throttle::Throttle;
 use anyhow::anyhow;
-use std::collections::BTreeMap;
-use std::io::ErrorKind;
-use std::net::SocketAddr;
+use socket2::SockRef;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
 use std::{sync::Arc, time::Duration};
-use steadyd_config::{Listen, Neighbor, Search};
+use steadyd_config::{Listen, Neighbor, Search, Transport};
 use steadyd_proto::{Family, Prefix, udp::Secret};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
+use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
 type Strangers = mpsc::Sender<(TcpStream, SocketAddr)>;
+type Passwords = BTreeMap<Prefix, Secret>;
+
+/// Where accepted connections go.
+#[derive(Clone)]
+pub(super) struct Doorway {
+    pub(super) roster: watch::Receiver<Roster>,
+    pub(super) host: watch::Receiver<Arc<Host>>,
+    pub(super) strangers: Strangers,
+}
+
+struct Listener {
+    socket: Arc<TcpListener>,
+    address: SocketAddr,
+    /// Set if it serves one link alone. The kernel keeps one password for each address on a socket, and
+    /// does not say by which link a connection came. So where neighbors share an address, each of their
+    /// links needs a listener of its own.
+    link: Option<LinkId>,
+    /// Those that the kernel has taken.
+    passwords: Passwords,
+    task: Option<AbortOnDropHandle<()>>,
+}
 
 pub(crate) struct Listeners {
-    sockets: Vec<Arc<TcpListener>>,
-    passwords: BTreeMap<Prefix, Secret>,
+    runtime: Handle,
+    all: Vec<Listener>,
+    doorway: Option<Doorway>,
+    /// Those with a password or an interface.
+    neighbors: Vec<Arc<Neighbor>>,
+    /// The addresses and ranges that neighbors are known to call from.
+    admitted: Vec<Prefix>,
+    /// Those whose links need a listener of their own.
+    sharing: Vec<Arc<Neighbor>>,
+    /// The passwords of those that may call by IPv4 on an unnumbered link, as FRR does.
+    far_ends: Passwords,
+    complaints: Throttle,
+}
+
+impl Listener {
+    fn open(address: SocketAddr, link: Option<LinkId>) -> io::Result<Listener> {
+        let socket = Arc::new(stream::listen_for_bgp(address, link)?);
+        Ok(Listener { socket, address, link, passwords: Passwords::new(), task: None })
+    }
+
+    /// Gives the peers whose password the kernel does not take, and why.
+    fn set_passwords(&mut self, wanted: &Passwords) -> Vec<(Prefix, io::Error)> {
+        for (peers, _) in self.passwords.extract_if(.., |peers, _| !wanted.contains_key(peers)) {
+            crate::sys::set_tcp_md5(&self.socket, peers, &[]).ok();
+        }
+        let mut refused = Vec::new();
+        for (&peers, key) in
+            wanted.iter().filter(|(peers, _)| peers.family() == Family::of(self.address.ip()))
+        {
+            if self.passwords.get(&peers) != Some(key) {
+                match crate::sys::set_tcp_md5(&self.socket, peers, key.reveal()) {
+                    Ok(()) => drop(self.passwords.insert(peers, key.clone())),
+                    Err(error) => refused.push((peers, error)),
+                }
+            }
+        }
+        refused
+    }
+}
+
+/// The addresses that a neighbor's connections come from, if they are known.
+pub(super) fn callers(neighbor: &Neighbor) -> Option<Prefix> {
+    match neighbor.peering.search {
+        Some(Search::Range(range, _)) => Some(range),
+        _ => neighbor.peering.fixed_address().map(Prefix::host),
+    }
 }
 
 impl Listeners {
@@ -27,11 +94,11 @@ impl Listeners {
     pub(crate) fn bind(listen: &Listen, runtime: &Handle) -> anyhow::Result<Listeners> {
         let _inside = runtime.enter();
         let everywhere = Family::ALL.map(Family::unspecified);
-        let mut listeners = Vec::new();
+        let mut all = Vec::new();
         for &address in listen.addresses.as_deref().unwrap_or(&everywhere) {
             let address = SocketAddr::new(address, listen.port);
-            match stream::listen_for_bgp(address) {
-                Ok(listener) => listeners.push(Arc::new(listener)),
+            match Listener::open(address, None) {
+                Ok(listener) => all.push(listener),
                 Err(error)
                     if error.raw_os_error() == Some(libc::EAFNOSUPPORT)
                         && listen.addresses.is_none() => {}
@@ -49,62 +116,154 @@ impl Listeners {
                 }
             }
         }
-        Ok(Listeners { sockets: listeners, passwords: BTreeMap::new() })
+        Ok(Listeners {
+            runtime: runtime.clone(),
+            all,
+            doorway: None,
+            neighbors: Vec::new(),
+            admitted: Vec::new(),
+            sharing: Vec::new(),
+            far_ends: Passwords::new(),
+            complaints: Throttle::default(),
+        })
     }
 
-    /// The handshake needs the key here. Each connection is given it again when it is accepted, so
-    /// one that could not be set here lets nobody in.
-    pub(super) fn set_passwords<'a>(&mut self, neighbors: impl Iterator<Item = &'a Arc<Neighbor>>) {
-        let keyed = neighbors.filter_map(|neighbor| {
-            let peers = match neighbor.peering.search {
-                Some(Search::Range(range, _)) => range,
-                _ => Prefix::host(neighbor.peering.fixed_address()?),
-            };
-            Some((peers, neighbor.peering.password.clone()?))
-        });
-        let old = std::mem::replace(&mut self.passwords, keyed.collect());
-        let removed = old
-            .keys()
-            .filter(|peers| !self.passwords.contains_key(peers))
-            .map(|&peers| (peers, &[][..]));
-        let changed = self.passwords.iter().filter(|(peers, key)| old.get(peers) != Some(key));
-        for (peers, key) in removed.chain(changed.map(|(&peers, key)| (peers, key.reveal()))) {
-            let serves = |socket: &&Arc<TcpListener>| {
-                socket.local_addr().is_ok_and(|at| Family::of(at.ip()) == peers.family())
-            };
-            for socket in self.sockets.iter().filter(serves) {
-                if let Err(error) = crate::sys::set_tcp_md5(socket, peers, key) {
-                    warn!(%peers, "cannot set `password` for incoming connections: {error}");
+    /// The handshake needs a password here. Each connection is given it again when it is accepted, so
+    /// one that could not be set here lets nobody in. Gives those, with a note; they are tried again at
+    /// the next call.
+    pub(super) fn set_neighbors<'a>(
+        &mut self,
+        neighbors: impl Iterator<Item = &'a Arc<Neighbor>> + Clone,
+        host: &Host,
+    ) -> BTreeMap<Prefix, String> {
+        let matters = |n: &&Arc<Neighbor>| {
+            n.peering.transport == Transport::Tcp
+                && (n.peering.password.is_some() || n.peering.interface.is_some())
+        };
+        self.admitted = neighbors.clone().filter_map(|neighbor| callers(neighbor)).collect();
+        self.neighbors = neighbors.filter(matters).cloned().collect();
+        let mut by_address = BTreeMap::<IpAddr, Vec<&Arc<Neighbor>>>::new();
+        for neighbor in self
+            .neighbors
+            .iter()
+            .filter(|n| n.peering.search.is_none() && n.peering.interface.is_some())
+        {
+            by_address.entry(neighbor.peering.address).or_default().push(neighbor);
+        }
+        // A link-local address comes with its link, so only their passwords can be confused.
+        let are_confusable = |(address, all): &(IpAddr, Vec<&Arc<Neighbor>>)| {
+            all.iter().any(|other| {
+                let [a, b] = [&all[0].peering, &other.peering];
+                a.interface != b.interface && (!is_link_local(*address) || a.password != b.password)
+            })
+        };
+        self.sharing = by_address
+            .into_iter()
+            .filter(are_confusable)
+            .flat_map(|(_, all)| all)
+            .cloned()
+            .collect();
+        self.follow_links(host);
+        self.set_passwords(host)
+    }
+
+    /// Opens and closes the listeners of single links.
+    pub(super) fn follow_links(&mut self, host: &Host) {
+        let link_of =
+            |neighbor: &Arc<Neighbor>| host.link_named(neighbor.peering.interface.as_deref()?).ok();
+        let links: BTreeSet<LinkId> = self.sharing.iter().filter_map(link_of).collect();
+        self.all.retain(|listener| listener.link.is_none_or(|link| links.contains(&link)));
+        let addresses: Vec<_> =
+            self.all.iter().filter(|one| one.link.is_none()).map(|one| one.address).collect();
+        let before = self.all.len();
+        for link in links {
+            let _inside = self.runtime.enter();
+            for &address in &addresses {
+                if self.all.iter().any(|one| (one.address, one.link) == (address, Some(link))) {
+                    continue;
+                }
+                match Listener::open(address, Some(link)) {
+                    Ok(listener) => self.all.push(listener),
+                    Err(error) => {
+                        if let Some(unlogged) = self.complaints.admit() {
+                            warn!(
+                                unlogged,
+                                "cannot listen on interface {}: {error}",
+                                host.link_name(link)
+                            );
+                        }
+                    }
                 }
             }
         }
+        let far_ends = self.passwords_of_far_ends(host);
+        if std::mem::replace(&mut self.far_ends, far_ends) != self.far_ends
+            || self.all.len() > before
+        {
+            self.set_passwords(host);
+            self.accept_on_all();
+        }
     }
 
-    pub(super) fn serve(
-        &self,
-        runtime: &Handle,
-        roster: &watch::Receiver<Roster>,
-        host: &watch::Receiver<Arc<Host>>,
-        strangers: &Strangers,
-    ) {
-        for listener in &self.sockets {
-            runtime.spawn(accept(
-                listener.clone(),
-                roster.clone(),
-                host.clone(),
-                strangers.clone(),
-            ));
+    fn passwords_of_far_ends(&self, host: &Host) -> Passwords {
+        let unnumbered =
+            self.neighbors.iter().map(|neighbor| &neighbor.peering).filter(|peering| {
+                peering.search == Some(Search::Interface) || is_link_local(peering.address)
+            });
+        let by_interface: BTreeMap<_, _> = unnumbered
+            .filter_map(|peering| Some((peering.interface.as_deref()?, peering.password.as_ref()?)))
+            .collect();
+        let keyed = host.far_ends().take_while(|_| !by_interface.is_empty()).filter_map(|end| {
+            Some((
+                Prefix::host(end.address),
+                Secret::clone(by_interface.get(&*host.link_name(end.link))?),
+            ))
+        });
+        let has_own_entry = |peers: &Prefix| self.admitted.iter().any(|known| known.covers(*peers));
+        keyed.filter(|(peers, _)| !has_own_entry(peers)).collect()
+    }
+
+    fn set_passwords(&mut self, host: &Host) -> BTreeMap<Prefix, String> {
+        let mut notes = BTreeMap::new();
+        for listener in &mut self.all {
+            let interface = listener.link.map(|link| host.link_name(link));
+            let is_served = |n: &&Arc<Neighbor>| {
+                interface.as_ref().is_none_or(|name| n.peering.admits_interface(name))
+            };
+            let keyed = self.neighbors.iter().filter(is_served);
+            let mut wanted = self.far_ends.clone();
+            wanted.extend(keyed.filter_map(|n| Some((callers(n)?, n.peering.password.clone()?))));
+            for (peers, error) in listener.set_passwords(&wanted) {
+                let fix = match error.kind() {
+                    ErrorKind::OutOfMemory => "; raise the sysctl net.core.optmem_max, and reload",
+                    _ => "",
+                };
+                notes.insert(peers, format!("it cannot connect to us, since the kernel does not take its `password`: {error}{fix}"));
+            }
+        }
+        if let Some((peers, note)) = notes.first_key_value() {
+            warn!(%peers, more = notes.len() - 1, "{note}");
+        }
+        notes
+    }
+
+    /// Accepts connections from now on.
+    pub(super) fn serve(&mut self, doorway: Doorway) {
+        self.doorway = Some(doorway);
+        self.accept_on_all();
+    }
+
+    fn accept_on_all(&mut self) {
+        let Some(doorway) = &self.doorway else { return };
+        for listener in self.all.iter_mut().filter(|listener| listener.task.is_none()) {
+            let task = self.runtime.spawn(accept(listener.socket.clone(), doorway.clone()));
+            listener.task = Some(AbortOnDropHandle::new(task));
         }
     }
 }
 
 /// Whoever connects faster than it is dealt with loses the surplus.
-async fn accept(
-    listener: Arc<TcpListener>,
-    roster: watch::Receiver<Roster>,
-    host: watch::Receiver<Arc<Host>>,
-    strangers: Strangers,
-) {
+async fn accept(listener: Arc<TcpListener>, Doorway { roster, host, strangers }: Doorway) {
     let mut complaints = Throttle::default();
     loop {
         match listener.accept().await {
@@ -129,13 +288,16 @@ pub(super) fn hand_over(
     socket: TcpStream,
     from: SocketAddr,
 ) -> Option<TcpStream> {
-    let link = match from {
-        SocketAddr::V6(v6) if is_link_local(from.ip()) => Some(host.link_name(v6.scope_id())),
-        _ => None,
-    };
+    // The kernel has tied the connection to its link if that is link-local, or has a listener of its own.
+    let link = SockRef::from(&socket)
+        .device_index_v4()
+        .ok()
+        .flatten()
+        .map(|link| host.link_name(link.get()));
     let owner = roster.iter().find(|contact| {
         let peering = &contact.neighbor.peering;
-        peering.address == from.ip() && (link.is_none() || peering.interface == link)
+        peering.address == from.ip()
+            && link.as_ref().is_none_or(|name| peering.admits_interface(name))
     });
     let Some(owner) = owner else { return Some(socket) };
     owner.commands.try_send(Box::new(Command::Accepted(socket, from))).ok();

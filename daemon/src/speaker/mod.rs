@@ -18,6 +18,7 @@ use crate::host::Host;
 use crate::inbox::Door;
 use crate::rib::NeighborId;
 use liaison::Liaison;
+use listener::Doorway;
 use slab::Slab;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -95,8 +96,15 @@ impl Speaker {
     }
 
     /// Accepts connections from now on. Those of no running neighbor go to `strangers`.
-    pub(crate) fn listen(&self, strangers: &mpsc::Sender<(TcpStream, SocketAddr)>) {
-        self.listeners.serve(&self.runtime, &self.roster(), &self.wiring.host, strangers);
+    pub(crate) fn listen(&mut self, strangers: &mpsc::Sender<(TcpStream, SocketAddr)>) {
+        let host = self.wiring.host.clone();
+        self.listeners.serve(Doorway { roster: self.roster(), host, strangers: strangers.clone() });
+    }
+
+    /// Follows a change of the host's links.
+    pub(crate) fn follow_links(&mut self) {
+        let host = self.wiring.host.borrow().clone();
+        self.listeners.follow_links(&host);
     }
 
     /// Gives a connection to its neighbor. False if there is none.
@@ -107,7 +115,9 @@ impl Speaker {
 
     /// Starts the neighbors that are not running. `file` has the ranges that others may come from.
     pub(crate) async fn start(&mut self, config: &Config, file: &Config) -> anyhow::Result<()> {
-        self.listeners.set_passwords(config.neighbors.iter().chain(&file.neighbors));
+        let host = self.wiring.host.borrow().clone();
+        let refused =
+            self.listeners.set_neighbors(config.neighbors.iter().chain(&file.neighbors), &host);
         let mut known = std::collections::HashSet::new();
         for (_, (contact, _)) in &mut self.running {
             if let Some(new) =
@@ -140,6 +150,10 @@ impl Speaker {
         let mut roster: Vec<Contact> =
             self.running.iter().map(|(_, (contact, _))| contact.clone()).collect();
         roster.sort_by(|a, b| a.neighbor.name.cmp(&b.neighbor.name));
+        for contact in &roster {
+            let note = listener::callers(&contact.neighbor).and_then(|peers| refused.get(&peers));
+            contact.status.lock().refused_password = note.cloned();
+        }
         self.roster.send_replace(roster.into());
         Ok(())
     }

@@ -13,6 +13,8 @@ pub(crate) struct Status {
     pub(crate) since: Instant,
     /// Why it is not established.
     pub(crate) reason: Option<String>,
+    /// Set while it cannot connect to us, because the kernel does not take its password.
+    pub(crate) refused_password: Option<String>,
     /// Why it last went down after being established.
     pub(crate) last_down: Option<String>,
     pub(crate) flaps: u64,
@@ -41,6 +43,7 @@ impl SharedStatus {
             state: State::Idle,
             since: Instant::now(),
             reason: None,
+            refused_password: None,
             last_down: None,
             flaps: 0,
             agreement: None,

@@ -22,7 +22,15 @@ const MAX_LINGERING: usize = 2048;
 const TRAFFIC_CLASS: u32 = 0xc0;
 
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    listen_on(address, None)
+}
+
+fn listen_on(address: SocketAddr, link: Option<LinkId>) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if link.is_some() {
+        socket.set_reuse_port(true)?;
+        socket.bind_device_by_index_v4(link.and_then(NonZeroU32::new))?;
+    }
     socket.set_reuse_address(true)?;
     // The address may come later, and a listener should not wait for it.
     if address.is_ipv6() {
@@ -37,8 +45,10 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// Its half of the handshake must pass any neighbor's check of the TTL.
-pub(super) fn listen_for_bgp(address: SocketAddr) -> io::Result<TcpListener> {
-    let listener = listen(address)?;
+pub(super) fn listen_for_bgp(address: SocketAddr, link: Option<LinkId>) -> io::Result<TcpListener> {
+    let listener = listen_on(address, link)?;
+    // Only now, so that our listeners for single links can share the port and no other daemon does.
+    SockRef::from(&listener).set_reuse_port(true)?;
     mark(SockRef::from(&listener), address.is_ipv6(), u8::MAX, None)?;
     sys::keep_first_packets(&listener)?;
     Ok(listener)
@@ -191,8 +201,11 @@ impl Stream {
                 while self.socket.read(&mut [0; 1024]).await? > 0 {}
                 io::Result::Ok(())
             };
-            if tokio::time::timeout(LINGER, goodbye).await.is_err() {
-                // Otherwise the kernel would go on offering our bytes to a peer that takes none.
+            // A reset keeps the kernel from offering our bytes for ever to a peer that takes none. But
+            // on a link that works one way it would overtake the NOTIFICATION, and pass for a restart.
+            if tokio::time::timeout(LINGER, goodbye).await.is_err()
+                && !sys::is_retransmitting(&self.socket)
+            {
                 SockRef::from(&self.socket).set_linger(Some(Duration::ZERO)).ok();
             }
         });
@@ -214,7 +227,11 @@ pub(super) fn explain(error: &io::Error, peering: &Peering) -> String {
         HostUnreachable | NetworkUnreachable => {
             format!("{} is unreachable: check the address and the link", peering.address)
         }
-        TimedOut => "send hold timer expired: it took none of our bytes; its BGP process is stuck, or the path is broken".into(),
-_ => format!("the connection failed: {error}"),
+        TimedOut => {
+            "send hold timer expired: it took none of our bytes; its BGP process is stuck, \
+            or the path is broken"
+                .into()
+        }
+        _ => format!("the connection failed: {error}"),
     }
 }

@@ -111,7 +111,7 @@ impl TcpNeighbor {
 
     fn opened(&mut self, side: Side, socket: io::Result<TcpStream>) {
         match socket.and_then(Stream::new) {
-            Ok(stream) if self.driver.connected(side, Instant::now()) => {
+            Ok(stream) if self.driver.connected(side, &mut self.sockets, Instant::now()) => {
                 self.sockets.streams[side as usize] = Some(stream)
             }
             Err(error) if side == Side::Outbound => self.broke(side, &error),

@@ -88,7 +88,7 @@ impl TcpDriver {
     /// Starts when the neighbor's link appears, and stops at once when it goes.
     pub(crate) fn follow_host(&mut self, io: &mut impl Connections, now: Instant) {
         let place = self.liaison.place();
-        self.liaison.probe(place.clone().unwrap_or(None));
+        self.liaison.probe();
         if place != self.place || !self.liaison.has_local_address() {
             self.session.stop(self.liaison.displace(&place), None, now);
             self.act(io);
@@ -104,7 +104,19 @@ impl TcpDriver {
     }
 
     /// A connection has opened. False if it is not wanted.
-    pub(crate) fn connected(&mut self, side: Side, now: Instant) -> bool {
+    pub(crate) fn connected(
+        &mut self,
+        side: Side,
+        io: &mut impl Connections,
+        now: Instant,
+    ) -> bool {
+        // Otherwise the old connection is probed, and the neighbor's kernel resets it. A reset that
+        // lacks the signature or the TTL never arrives, but then the new connection is surely its own.
+        let peering = &self.liaison.neighbor.peering;
+        if side == Side::Inbound && (peering.password.is_some() || peering.ttl_security) {
+            self.session.give_way(now);
+            self.act(io);
+        }
         self.session.set_restarted(self.liaison.restarted());
         self.session.connected(side, now)
     }
@@ -174,7 +186,7 @@ impl TcpDriver {
                 self.established = None;
                 self.liaison.down(&why);
             }
-            Action::Failed(why) => self.liaison.failed(why.to_string()),
+            Action::Failed(why) => self.liaison.attempt_failed(&why),
         }
     }
 }

@@ -187,7 +187,7 @@ impl UdpDriver {
             }
             Event::Update(update) => self.liaison.update(update),
             Event::Down(why) => self.liaison.down(&why),
-            Event::Failed(why) => self.liaison.failed(why.to_string()),
+            Event::Failed(why) => self.liaison.attempt_failed(&why),
         }
     }
 

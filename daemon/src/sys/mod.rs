@@ -25,6 +25,16 @@ fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Re
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
+/// Gives how many bytes the kernel wrote.
+fn get_option(socket: &impl AsFd, level: i32, name: i32, value: &mut [u8]) -> Option<usize> {
+    let fd = socket.as_fd().as_raw_fd();
+    let mut len = value.len() as libc::socklen_t;
+    // SAFETY: the descriptor is open, and the kernel writes at most `len` bytes to `value`.
+    let result =
+        unsafe { libc::getsockopt(fd, level, name, value.as_mut_ptr().cast(), &raw mut len) };
+    (result == 0).then_some(len as usize)
+}
+
 /// Makes a datagram that the link cannot carry an error. ICMP about the path is ignored, since
 /// anyone can forge it.
 pub(crate) fn forbid_fragments(socket: &impl AsFd, ipv6: bool) -> io::Result<()> {
@@ -78,19 +88,17 @@ pub(crate) fn keep_first_packets(socket: &impl AsFd) -> io::Result<()> {
 
 /// The TTL of an accepted connection's SYN, unless a SYN cookie took its place.
 pub(crate) fn first_ttl(socket: &impl AsFd) -> Option<u8> {
-    let (fd, mut headers) = (socket.as_fd().as_raw_fd(), [0u8; 512]);
-    let mut len = headers.len() as libc::socklen_t;
-    // SAFETY: the descriptor is open, and the kernel writes at most `len` bytes to `headers`.
-    let result = unsafe {
-        libc::getsockopt(
-            fd,
-            libc::IPPROTO_TCP,
-            libc::TCP_SAVED_SYN,
-            headers.as_mut_ptr().cast(),
-            &raw mut len,
-        )
-    };
-    (result == 0 && len > 0).then_some(headers[if headers[0] >> 4 == 4 { 8 } else { 7 }])
+    let mut headers = [0u8; 512];
+    get_option(socket, libc::IPPROTO_TCP, libc::TCP_SAVED_SYN, &mut headers)
+        .filter(|&len| len > 0)?;
+    Some(headers[if headers[0] >> 4 == 4 { 8 } else { 7 }])
+}
+
+/// Whether a TCP connection's last segments have gone unanswered, and are being sent again.
+pub(crate) fn is_retransmitting(socket: &impl AsFd) -> bool {
+    // The start of `struct tcp_info`: the state, the congestion state, and the retransmissions.
+    let mut info = [0u8; 3];
+    get_option(socket, libc::IPPROTO_TCP, libc::TCP_INFO, &mut info).is_some() && info[2] > 0
 }
 
 /// Has a raw ICMPv6 socket take messages of these types alone.

@@ -143,12 +143,24 @@ impl<'l> Compiler<'l> {
     /// Says whether every way through reaches a verdict.
     fn block(&mut self, statements: &'l [Statement]) -> bool {
         let mut decides = false;
+        // Set after the statement that decides: whether that was a verdict itself.
+        let mut just_decided = None;
         self.depth += 1;
         for statement in statements {
             if self.steps > self.budget && self.incomplete {
                 break;
             }
-            decides |= self.statement(statement);
+            let is_verdict =
+                matches!(statement.kind, StatementKind::Accept | StatementKind::Reject(_));
+            // A last verdict after a branch or a call is only caution.
+            if just_decided.is_some_and(|by_verdict| by_verdict || !is_verdict)
+                && !self.program.unreachable.contains(&statement.span)
+            {
+                self.program.unreachable.push(statement.span.clone());
+            }
+            let decided = self.statement(statement);
+            just_decided = (decided && !decides).then_some(is_verdict);
+            decides |= decided;
         }
         self.depth -= 1;
         decides

@@ -1,9 +1,9 @@
 //! Running a compiled policy.
 
 use super::syntax::{Action, RouteTest};
-use super::{Place, PrefixRange, PrefixSet, Span};
+use super::{Error, Place, PrefixRange, PrefixSet, Span};
 use crate::algebra::{Algebra, Metric};
-use crate::{Pref, Reject, Route};
+use crate::{Order, Pref, Reject, Route};
 use smallvec::SmallVec;
 use std::{fmt::Write, marker::PhantomData, sync::Arc};
 use steadyd_proto::{Asn, Prefix};
@@ -46,6 +46,8 @@ pub(super) enum Op {
 pub(super) struct Program {
     pub(super) ops: Vec<Op>,
     pub(super) spans: Vec<Span>,
+    /// The statements that come straight after `accept` or `reject`.
+    pub(super) unreachable: Vec<Span>,
 }
 
 /// A policy that has been checked for the place `P`. Two are equal if they take the same steps,
@@ -77,7 +79,11 @@ impl<P: Place> Policy<P> {
 
     /// Accepts everything unchanged.
     pub fn accept() -> Self {
-        Policy::new(Arc::new(Program { ops: vec![Op::Accept], spans: vec![Span::default()] }))
+        Policy::new(Arc::new(Program {
+            ops: vec![Op::Accept],
+            spans: vec![Span::default()],
+            unreachable: Vec::new(),
+        }))
     }
 
     /// Whether it rejects every route without a look.
@@ -90,6 +96,38 @@ impl<P: Place> Policy<P> {
         let at =
             self.program.ops.iter().position(|op| matches!(op, Op::Act(Action::SetLocal(_))))?;
         Some(self.program.spans[at].clone())
+    }
+
+    /// What is legal in it, but will not do what it seems to under this order.
+    pub fn warnings(&self, order: &Order) -> Vec<Error> {
+        let Program { ops, spans, unreachable } = &*self.program;
+        let never_runs = |span: &Span| {
+            Error::new(span.clone(), "this never runs, since the verdict before it is final")
+        };
+        let mut warnings: Vec<_> = unreachable.iter().map(never_runs).collect();
+        let tested = ops.iter().filter_map(|op| match op {
+            Op::JumpIf(Test::Route(RouteTest::Weight(metric, _)), ..) => Some(*metric),
+            _ => None,
+        });
+        let heeded: Vec<Metric> = tested.chain(order.metrics()).collect();
+        for (op, span) in ops.iter().zip(spans) {
+            let metric = match op {
+                Op::Act(Action::SetPref(_) | Action::LowerPref(_) | Action::CapPref(_)) => {
+                    Metric::Pref
+                }
+                Op::Act(Action::SetLocal(_)) => Metric::Local,
+                Op::Act(Action::Worsen(metric, _)) => *metric,
+                _ => continue,
+            };
+            if !heeded.contains(&metric) {
+                let cause = format!(
+                    "this changes no choice, since the order {order} does not compare `{}`",
+                    metric.name()
+                );
+                warnings.push(Error::new(span.clone(), cause));
+            }
+        }
+        warnings
     }
 
     /// `filler` is the AS that `inflate` repeats.

@@ -113,7 +113,7 @@ impl fmt::Display for Down {
             }
             Down::Restarting => f.write_str(RESTARTING),
             Down::Notified(notification) | Down::Interrupted(notification) => {
-                write!(f, "it sent {notification}")?;
+                write!(f, "its NOTIFICATION says: {notification}")?;
                 advice(notification).map_or(Ok(()), |advice| write!(f, "; {advice}"))
             }
             Down::HoldTimer(time) => write!(

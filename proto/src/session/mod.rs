@@ -238,6 +238,21 @@ impl Session {
         }
     }
 
+    /// Ends an established session for the sake of a new connection that is known to be the
+    /// neighbor's, if the two have agreed on graceful restart (RFC 4724, 4.2). Its routes outlast that.
+    /// The owner carries out the actions, and then calls [`Session::connected`].
+    pub fn give_way(&mut self, now: Instant) {
+        let Some(side) = self.side_in(State::Established) else { return };
+        let restarts = self.agreement(side).and_then(|agreement| agreement.restart);
+        let since = self.connections[side as usize].as_ref().and_then(|old| old.established);
+        // So soon after the session began, it is the loser of a collision that arrives late.
+        if restarts.is_some_and(|restart| restart.seconds > 0)
+            && since.is_some_and(|at| now - at > KEEPALIVE_GAP)
+        {
+            self.close(side, Down::Transport("it has restarted, and connected again".into()), now);
+        }
+    }
+
     /// A connection is open, in place of any earlier one on that side. If this returns false,
     /// the owner closes the new one without a word.
     pub fn connected(&mut self, side: Side, now: Instant) -> bool {

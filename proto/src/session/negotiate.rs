@@ -259,9 +259,11 @@ impl Parameters {
             hold_time: Duration::from_secs(self.hold_time.min(open.hold_time).into()),
             families,
             encoding,
-            // We offered long messages, so we take them whatever it offered (RFC 8654, 4).
+            // We offered long messages, so we take them whatever it offered (RFC 8654, 4). The same goes
+            // for IPv6 next hops (RFC 8950, 4).
             incoming: Encoding {
                 extended_message: true,
+                extended_next_hop: self.extended_next_hop,
                 add_path: PerFamily::from_fn(|f| {
                     self.add_path && families[f] && theirs.add_path_send[f]
                 }),

@@ -107,6 +107,9 @@ impl Network {
         }
         if sender.draining {
             route.communities.insert(GRACEFUL_SHUTDOWN);
+            if near.has("trusted") {
+                route.pref = 0;
+            }
         }
         if near.has("remove-private-as") {
             let stays = |asn: &u32| !is_private(*asn) || [sender.asn, receiver.asn].contains(asn);

@@ -21,6 +21,7 @@ const IRRELEVANT: &[(&str, &str)] = &[
     ("neighbor.group", "a group's keys are a neighbor's"),
     ("neighbor.description", "it is a note for people"),
     ("neighbor.max-prefixes-warning", "it only causes a line in the log"),
+    ("neighbor.router-advertisements", "it only decides which end finds the other"),
     ("neighbor.hold-time", TIMER),
     ("neighbor.send-hold-time", TIMER),
     ("neighbor.connect-retry", TIMER),

@@ -7,7 +7,7 @@ mod read;
 mod socket;
 mod write;
 
-pub(super) use read::{Message, NexthopKind, NexthopMessage, RouteMessage};
+pub(super) use read::{LinkMessage, Message, NexthopKind, NexthopMessage, RouteMessage};
 pub(super) use socket::{Monitor, Refusal, Socket};
 pub(super) use write::{Requests, RouteKey, Rule};
 

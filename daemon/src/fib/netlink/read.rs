@@ -7,13 +7,21 @@ use steadyd_config::Selector;
 use steadyd_proto::{Family, Prefix};
 
 pub(in crate::fib) enum Message<'a> {
-    Link(LinkId, Link),
-    /// `None` while the address cannot be used yet.
-    Address(Option<Address>),
+    Link(LinkMessage),
+    /// With whether it can be used: not after its deletion, nor before its duplicate detection.
+    Address(Address, bool),
     Route(RouteMessage<'a>),
     Nexthop(NexthopMessage),
     /// With its protocol.
     Rule(u8, Rule),
+}
+
+pub(in crate::fib) struct LinkMessage {
+    pub(in crate::fib) id: LinkId,
+    /// `None` if it has been deleted.
+    pub(in crate::fib) link: Option<Link>,
+    /// Switched on. A link that is not has lost its routes, while one without carrier keeps them.
+    pub(in crate::fib) enabled: bool,
 }
 
 pub(in crate::fib) struct RouteMessage<'a> {
@@ -116,9 +124,11 @@ fn address(list: &[u8], wanted: u16) -> Option<IpAddr> {
 impl<'a> Frame<'a> {
     pub(super) fn message(&self) -> Option<Message<'a>> {
         match self.kind {
-            libc::RTM_NEWLINK | libc::RTM_DELLINK => link(self.body),
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => {
+                link(self.body, self.kind == libc::RTM_NEWLINK)
+            }
             libc::RTM_NEWADDR | libc::RTM_DELADDR => {
-                Some(Message::Address(interface_address(self.body)))
+                interface_address(self.body, self.kind == libc::RTM_NEWADDR)
             }
             libc::RTM_NEWROUTE => route(self.body, false).map(Message::Route),
             libc::RTM_DELROUTE => route(self.body, true).map(Message::Route),
@@ -129,19 +139,29 @@ impl<'a> Frame<'a> {
     }
 }
 
-fn link(body: &[u8]) -> Option<Message<'static>> {
+fn link(body: &[u8], exists: bool) -> Option<Message<'static>> {
     const LIVE: u32 = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
+    // A bridge speaks of its ports in a family of its own, and "deletes" one that leaves it.
+    body.first().filter(|&&family| i32::from(family) == libc::AF_UNSPEC)?;
     let name = text(body.get(16..)?, libc::IFLA_IFNAME)?;
-    Some(Message::Link(u32_at(body, 4)?, Link { name, up: u32_at(body, 8)? & LIVE == LIVE }))
+    let flags = u32_at(body, 8)?;
+    Some(Message::Link(LinkMessage {
+        id: u32_at(body, 4)?,
+        link: exists.then_some(Link { name, up: flags & LIVE == LIVE }),
+        enabled: exists && flags & libc::IFF_UP as u32 != 0,
+    }))
 }
 
-fn interface_address(body: &[u8]) -> Option<Address> {
+fn interface_address(body: &[u8], exists: bool) -> Option<Message<'static>> {
     let (&[_, length, flags, ..], list) = body.split_first_chunk::<8>()?;
     // On a point-to-point link IFA_ADDRESS is the far end.
     let far = address(list, libc::IFA_ADDRESS)?;
     let local = address(list, libc::IFA_LOCAL).unwrap_or(far);
-    let ready = u32::from(flags) & (libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED) == 0;
-    ready.then_some(Address { link: u32_at(body, 4)?, local, subnet: Prefix::new(far, length)? })
+    let has = |any: u32| u32::from(flags) & any != 0;
+    let floating = has(libc::IFA_F_SECONDARY | libc::IFA_F_DEPRECATED);
+    let address =
+        Address { floating, ..Address::new(u32_at(body, 4)?, local, Prefix::new(far, length)?) };
+    Some(Message::Address(address, exists && !has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED)))
 }
 
 fn route(body: &[u8], deleted: bool) -> Option<RouteMessage<'_>> {

@@ -7,9 +7,23 @@ use crate::host::Host;
 use crate::rib::Destination;
 use ahash::AHashSet;
 use std::sync::Arc;
+use steadyd_proto::Family;
+use tracing::{info, warn};
 
 impl Routes {
     pub(in crate::fib) fn set_host(&mut self, host: Arc<Host>) {
+        for family in Family::ALL {
+            let Some(wanted) = self.kernel.source[family] else { continue };
+            let present = host.addresses.iter().any(|ours| ours.local == wanted).then_some(wanted);
+            match (std::mem::replace(&mut self.source[family], present), present) {
+                (Some(_), None) => warn!(
+                    "`[kernel] source` {wanted} is on no interface, so routes are installed without it"
+                ),
+                (None, Some(_)) => info!("`[kernel] source` {wanted} is back"),
+                _ => continue,
+            }
+            self.needs_audit = true;
+        }
         self.host = host;
     }
 
@@ -80,9 +94,7 @@ impl Routes {
             route.trust = match have {
                 None => Trust::Unsure,
                 Some(_) if route.seen => Trust::Unsure,
-                Some(_) if message.source != routes.kernel.source[to.prefix.family()] => {
-                    Trust::Outdated
-                }
+                Some(_) if message.source != routes.source[to.prefix.family()] => Trust::Outdated,
                 Some(_) => Trust::Sure,
             };
             route.seen = true;

@@ -13,9 +13,11 @@ use crate::interner::{Id, Interner};
 use crate::rib::{Destination, FibBatch};
 use crate::throttle::Throttle;
 use ahash::AHashMap;
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use steadyd_config::Kernel;
+use steadyd_proto::PerFamily;
 use tracing::{info, warn};
 
 /// Deleting an object walks the whole IPv4 table, so with more, deleting routes is quicker.
@@ -62,6 +64,8 @@ pub(super) struct Routes {
     pub(super) socket: Socket,
     pub(super) nexthops: Nexthops,
     host: Arc<Host>,
+    /// Each `[kernel] source`, while we have that address.
+    source: PerFamily<Option<IpAddr>>,
     routes: AHashMap<Destination, Route>,
     sets: Interner<Gateways>,
     /// Destinations that others hold, with whether the clash has been logged.
@@ -88,6 +92,7 @@ impl Routes {
         Routes {
             nexthops: Nexthops::new(kernel.protocol),
             requests: Requests::new(kernel.protocol),
+            source: kernel.source,
             kernel,
             socket,
             host: Arc::default(),
@@ -182,7 +187,7 @@ impl Routes {
                 self.requests.put_route(
                     key,
                     id,
-                    self.kernel.source[to.prefix.family()],
+                    self.source[to.prefix.family()],
                     route.have.is_some(),
                 );
                 let old = self.record(to, &mut route, Some(id));

@@ -212,7 +212,10 @@ impl Network {
         for end in 0..2 {
             let router = self.links[link].ends[end].router;
             let kind = self.routers[router].kind;
-            while kind != Kind::Feed {
+            if kind == Kind::Feed {
+                continue;
+            }
+            loop {
                 let near = &mut self.links[link].ends[end];
                 near.import = vocabulary.policy(rng);
                 near.export = vocabulary.policy(rng);

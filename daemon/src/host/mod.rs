@@ -1,14 +1,17 @@
 //! What the kernel says about this router: its links, its addresses, and the routes that are
 //! not ours. A plain value, which the FIB makes and the RIB and the speaker read.
 
+mod placement;
+
+pub(crate) use placement::Captures;
+
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
-use steadyd_config::Peering;
 use steadyd_policy::Reach;
-use steadyd_proto::{Family, NextHop, PerFamily, Prefix};
+use steadyd_proto::{Family, NextHop, Prefix};
 
 /// An interface index.
 pub(crate) type LinkId = u32;
@@ -43,6 +46,25 @@ pub(crate) struct Address {
     pub(crate) link: LinkId,
     pub(crate) local: IpAddr,
     pub(crate) subnet: Prefix,
+    /// Secondary, temporary or deprecated, as addresses that move between routers are.
+    pub(crate) floating: bool,
+}
+
+impl Address {
+    pub(crate) fn new(link: LinkId, local: IpAddr, subnet: Prefix) -> Address {
+        Address { link, local, subnet, floating: false }
+    }
+}
+
+/// The neighbor that has sent a next hop.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sender {
+    pub(crate) address: IpAddr,
+    /// The link of its session, if that is direct. It can send us traffic only there, or it could
+    /// make us loop it through a member.
+    pub(crate) link: Option<LinkId>,
+    /// Other software in our own AS passes on next hops from all over it (RFC 4271, 5.1.3).
+    pub(crate) passes_on_next_hops: bool,
 }
 
 /// One next hop of a kernel route. Without a gateway, the prefix is on the link.
@@ -56,6 +78,8 @@ pub(crate) struct Via {
 pub(crate) struct ForeignRoute {
     pub(crate) metric: u32,
     pub(crate) is_static: bool,
+    /// The source address that it names for our own packets.
+    pub(crate) source: Option<IpAddr>,
     /// Empty for a blackhole and its like.
     pub(crate) via: Vec<Via>,
 }
@@ -75,8 +99,8 @@ impl ForeignRoutes {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Host {
-    pub(crate) links: BTreeMap<LinkId, Link>,
-    pub(crate) addresses: Vec<Address>,
+    pub(crate) links: Arc<BTreeMap<LinkId, Link>>,
+    pub(crate) addresses: Arc<Vec<Address>>,
     pub(crate) routes: Arc<ForeignRoutes>,
 }
 
@@ -111,16 +135,34 @@ impl Host {
         self.routes.by_prefix.keys().filter_map(|net| Prefix::new(net.addr(), net.prefix_len()))
     }
 
+    /// The prefixes of others' routes that lead over a link, each with whether it is a static one.
+    pub(crate) fn routes_over(&self, link: LinkId) -> impl Iterator<Item = (Prefix, bool)> {
+        self.routes.by_prefix.iter().flat_map(move |(net, routes)| {
+            let over_it =
+                routes.iter().filter(move |route| route.via.iter().any(|via| via.link == link));
+            over_it.filter_map(move |route| {
+                Some((Prefix::new(net.addr(), net.prefix_len())?, route.is_static))
+            })
+        })
+    }
+
     /// Whether another's route says that the prefix is on a link.
     pub(crate) fn is_on_link(&self, prefix: Prefix) -> bool {
         let routes = self.routes.by_prefix.get(&prefix.into());
-        routes.into_iter().flatten().flat_map(|route| &route.via).any(|via| via.gateway.is_none())
+        let mut next_hops = routes.into_iter().flatten().flat_map(|route| &route.via);
+        next_hops.any(|via| via.gateway.is_none() && self.is_up(via.link))
     }
 
     /// Whether another's route keeps ours for this prefix out of the kernel. Ours have this metric.
     pub(crate) fn clashes(&self, prefix: Prefix, metric: u32) -> bool {
         let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
         self.is_on_link(prefix) || routes.any(|route| route.metric == metric)
+    }
+
+    /// The link without carrier whose route the kernel prefers to ours, unless it is told to ignore it.
+    pub(crate) fn shadowing_dead_link(&self, prefix: Prefix, metric: u32) -> Option<LinkId> {
+        let best = self.routes.by_prefix.get(&prefix.into())?.first()?;
+        best.via.first().filter(|_| best.metric < metric && !self.works(best)).map(|via| via.link)
     }
 
     /// The prefixes of the static routes that work.
@@ -158,21 +200,18 @@ impl Host {
         next_hops.copied().filter(|via| self.is_up(via.link))
     }
 
-    /// How packets reach a next hop, for a route of this family. A neighbor on the link `session`
-    /// can send us traffic only there, or it could make us loop it through a member; `anywhere`
-    /// lifts that.
-    pub(crate) fn resolve(
-        &self,
-        next_hop: NextHop,
-        family: Family,
-        session: Option<LinkId>,
-        anywhere: bool,
-    ) -> Resolution {
+    /// How packets reach a next hop, for a route of this family.
+    pub(crate) fn resolve(&self, next_hop: NextHop, family: Family, sender: Sender) -> Resolution {
+        let Sender { link: session, passes_on_next_hops: anywhere, .. } = sender;
         let address = next_hop.address();
         let on_session_link = session.filter(|&link| self.is_up(link)).and_then(|link| {
             let direct = self.addresses_on(link).any(|ours| ours.subnet.contains(address));
-            let address = next_hop.link_local().map(IpAddr::V6).or(direct.then_some(address))?;
-            Some(Gateway { link, address })
+            // The link-local address of a third party belongs to the link of its global one (RFC 2545, 3).
+            let is_here = |&link_local: &IpAddr| {
+                !anywhere || direct || link_local == address || link_local == sender.address
+            };
+            let link_local = next_hop.link_local().map(IpAddr::V6).filter(is_here);
+            Some(Gateway { link, address: link_local.or(direct.then_some(address))? })
         });
         let mut gateways: BTreeSet<Gateway> = match on_session_link {
             Some(gateway) => [gateway].into(),
@@ -204,101 +243,4 @@ impl Host {
         };
         Resolution { gateways: gateways.into_iter().collect(), reach }
     }
-
-    /// How the packets of a session reach the neighbor.
-    pub(crate) fn reach(&self, peering: &Peering) -> Reach {
-        let address = peering.address;
-        let may_be_far = peering.multihop.is_some() || self.link_for(peering) == Ok(None);
-        if !may_be_far || address.is_loopback() || is_link_local(address) {
-            return Reach::OnLink;
-        }
-        let next_hops: Vec<Via> = self.lookup(address).collect();
-        match self.route_to(address) {
-            Some(route)
-                if next_hops.iter().any(|via| via.gateway.is_some_and(|g| g != address)) =>
-            {
-                Reach::Routed(route.metric)
-            }
-            _ if next_hops.is_empty() => Reach::Unresolved,
-            _ => Reach::OnLink,
-        }
-    }
-
-    /// The link that a session must use, if any, or why it cannot run.
-    pub(crate) fn link_for(&self, peering: &Peering) -> Result<Option<LinkId>, String> {
-        match peering.interface.as_deref() {
-            interface if peering.multihop.is_some() || peering.search.is_some() => {
-                interface.map(|name| self.link_named(name)).transpose()
-            }
-            // Routers of one AS often speak between loopbacks.
-            None if peering.is_interior() && !self.has_subnet_for(peering.address) => Ok(None),
-            interface => self.link_to(peering.address, interface).map(Some),
-        }
-    }
-
-    /// The link that a directly connected neighbor is on, or why there is none.
-    fn link_to(&self, neighbor: IpAddr, interface: Option<&str>) -> Result<LinkId, String> {
-        let named = interface.map(|name| self.link_named(name)).transpose()?;
-        let subnets = self.addresses.iter().filter(|ours| ours.subnet.contains(neighbor));
-        let on_link =
-            self.lookup(neighbor).filter(|via| via.gateway.is_none() && !is_link_local(neighbor));
-        let links = subnets.map(|ours| ours.link).chain(on_link.map(|via| via.link));
-        let link = links
-            .filter(|&link| named.is_none_or(|named| named == link))
-            .min_by_key(|&link| !self.is_up(link));
-        match (link, interface) {
-            (Some(link), _) if self.is_up(link) => Ok(link),
-            (Some(link), _) => Err(link_down(&self.link_name(link))),
-            (None, Some(name)) => {
-                Err(format!("interface {name} has no address on the subnet of {neighbor} yet"))
-            }
-            (None, None) => Err(format!(
-                "no interface has an address on the subnet of {neighbor}: add one, or set `multihop` if it is further away"
-            )),
-        }
-    }
-
-    fn has_subnet_for(&self, address: IpAddr) -> bool {
-        self.addresses.iter().any(|ours| ours.subnet.contains(address))
-    }
-
-    /// The link of this name, if it is up.
-    pub(crate) fn link_named(&self, name: &str) -> Result<LinkId, String> {
-        match self.links.iter().find(|(_, link)| link.name == name) {
-            Some((&id, link)) if link.up => Ok(id),
-            Some(_) => Err(link_down(name)),
-            None => Err(format!("there is no interface {name}")),
-        }
-    }
-
-    /// What we advertise as next hop on a session that runs from `local`, over `link` if direct.
-    pub(crate) fn own_next_hops(
-        &self,
-        local: IpAddr,
-        link: Option<LinkId>,
-        extended_next_hop: bool,
-    ) -> PerFamily<Option<NextHop>> {
-        let home =
-            link.or(self.addresses.iter().find(|ours| ours.local == local).map(|ours| ours.link));
-        let others =
-            home.into_iter().flat_map(|link| self.addresses_on(link)).map(|ours| ours.local);
-        let addresses = [local].into_iter().chain(others.filter(|other| !other.is_loopback()));
-        let v6 = |wanted: fn(&Ipv6Addr) -> bool| {
-            addresses
-                .clone()
-                .find_map(|a| if let IpAddr::V6(a) = a { Some(a).filter(wanted) } else { None })
-        };
-        let link_local = v6(Ipv6Addr::is_unicast_link_local).filter(|_| link.is_some());
-        let v6 = NextHop::v6(v6(|address| !address.is_unicast_link_local()), link_local);
-        let v4 = addresses
-            .clone()
-            .find_map(|a| if let IpAddr::V4(a) = a { Some(NextHop::V4(a)) } else { None });
-        PerFamily::from_fn(
-            |family| if family == Family::Ipv4 && !extended_next_hop { v4 } else { v6 },
-        )
-    }
-}
-
-fn link_down(name: &str) -> String {
-    format!("interface {} is down or has no carrier", steadyd_proto::Escaped(name))
 }

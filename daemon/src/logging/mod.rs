@@ -1,5 +1,9 @@
 //! Where log lines go, and what they look like.
 
+mod sink;
+
+pub(crate) use sink::{dropped_lines, flush};
+
 use clap::{Args, ValueEnum};
 use std::fmt;
 use std::os::fd::AsFd;
@@ -29,8 +33,7 @@ enum Format {
 impl Logging {
     pub(crate) fn start(&self) {
         // A log that cannot be written must not stop the routing.
-        let base =
-            tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
+        let base = tracing_subscriber::fmt().with_writer(|| sink::Sink).log_internal_errors(false);
         let base = base.with_max_level(self.log_level).with_target(false);
         match self.log_format {
             Format::Json => base.json().flatten_event(true).init(),
