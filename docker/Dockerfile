@@ -15,9 +15,9 @@ RUN test -x docker/steadyd \
 FROM ${BASE}
 # More Debian packages, such as bird2.
 ARG PACKAGES=
-RUN dpkg -s iproute2 iputils-ping ${PACKAGES} >/dev/null 2>&1 \
+RUN dpkg -s iproute2 iputils-ping nftables ${PACKAGES} >/dev/null 2>&1 \
     || { apt-get update \
-         && apt-get install -y --no-install-recommends iproute2 iputils-ping ${PACKAGES} \
+         && apt-get install -y --no-install-recommends iproute2 iputils-ping nftables ${PACKAGES} \
          && rm -rf /var/lib/apt/lists/*; }
 COPY --from=build /src/docker/steadyd /usr/local/bin/steadyd
 EXPOSE 179

@@ -5,12 +5,18 @@
 #             ping -Q 184 -I 192.0.2.1 192.0.2.4     DSCP 46 leaves by eth1
 #             ping -Q 32 -I 192.0.2.1 192.0.2.4      DSCP 8 leaves by eth2
 #             ip -s link; ip route show table 102
+#
+# nftables turns each DSCP into a mark. From Linux 6.12 a class can have `dscp` in place of `fwmark`,
+# and needs no marks.
 name: classes
 topology:
   defaults:
     kind: linux
     image: steadyd:latest
-    binds: ["__clabNodeName__.toml:/etc/steadyd/steadyd.toml:ro"]
+    binds:
+      - __clabNodeName__.toml:/etc/steadyd/steadyd.toml:ro
+      - marks.nft:/etc/steadyd/marks.nft:ro
+    exec: [nft -f /etc/steadyd/marks.nft]
     sysctls:
       net.ipv4.ip_forward: 1
   nodes:
