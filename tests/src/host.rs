@@ -162,6 +162,22 @@ pub fn link(n: u8, a: &Host, b: &Host) {
     }
 }
 
+/// Joins hosts by `lan` to a switch, which it gives. The nth has 10.0.0.n/23, fd00::n/64 and fe80::n.
+pub fn lan(hosts: &[&Host]) -> Host {
+    let switch = Host::new("switch");
+    switch.sh("ip link add br0 up type bridge mcast_snooping 0");
+    for (n, host) in (1..).zip(hosts) {
+        host.link("lan", &switch, &format!("port{n}")).unwrap();
+        switch.sh(&format!("ip link set port{n} master br0"));
+        host.sh(&format!(
+            "ip link set lan down addrgenmode none; ip -6 address flush dev lan; ip link set lan up
+             ip address add fe80::{n}/64 dev lan; ip address add fd00::{n}/64 dev lan
+             ip address add 10.0.0.{n}/23 dev lan"
+        ));
+    }
+    switch
+}
+
 impl Deref for Host {
     type Target = Node;
 

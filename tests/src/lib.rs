@@ -14,7 +14,7 @@ mod tracer;
 mod vendors;
 mod wait;
 
-pub use host::{Host, KernelTable, KernelWatch, link, program};
+pub use host::{Host, KernelTable, KernelWatch, lan, link, program};
 pub use peer::{Heard, Peer, attributes, frame, prefixes, raw_update};
 pub use router::{Router, config};
 pub use running::{Running, loads};

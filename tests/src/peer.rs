@@ -1,7 +1,7 @@
 //! A BGP neighbor that does what a test tells it, right or wrong.
 
 use crate::{Host, wait_for, wait_until};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,6 +16,8 @@ pub struct Heard {
     pub open: Option<Open>,
     pub keepalives: usize,
     pub routes: BTreeMap<Prefix, (Arc<Attributes>, NextHop)>,
+    /// Every prefix that has ever been withdrawn.
+    pub withdrawn: BTreeSet<Prefix>,
     /// The bytes of the latest UPDATEs.
     pub updates: Vec<Vec<u8>>,
     pub update_count: usize,
@@ -70,6 +72,16 @@ impl Peer {
             Parameters::new(asn, RouterId::new(asn.get()).unwrap(), ExpectedAs::Exactly(asn))
                 .open();
         open.capabilities.extended_message = false;
+        open
+    }
+
+    /// The same, from a speaker whose routes are to outlast its session by an hour.
+    pub fn open_graceful(asn: u32) -> Open {
+        let mut restart = Restart::default();
+        restart.seconds = 3600;
+        restart.forwarding = PerFamily::from_fn(|_| Some(true));
+        let mut open = Peer::open(asn);
+        open.capabilities.graceful_restart = Some(restart);
         open
     }
 
@@ -187,6 +199,12 @@ impl Peer {
         self.route(prefix).map(|attributes| attributes.path.to_string()).unwrap_or_default()
     }
 
+    pub fn next_hop(&self, prefix: &str) -> Option<String> {
+        self.heard(|heard| {
+            Some(heard.routes.get(&prefix.parse().unwrap())?.1.address().to_string())
+        })
+    }
+
     pub fn count(&self) -> usize {
         self.heard(|heard| heard.routes.len())
     }
@@ -247,6 +265,7 @@ impl Heard {
                 self.updates.push(bytes.to_vec());
                 self.end_of_rib.extend(update.end_of_rib);
                 update.withdrawn.iter().for_each(|prefix| drop(self.routes.remove(&prefix.prefix)));
+                self.withdrawn.extend(update.withdrawn.iter().map(|route| route.prefix));
                 for route in update.announced {
                     self.routes.extend(
                         route

@@ -38,9 +38,14 @@ impl Router {
 
     #[track_caller]
     pub fn start(&mut self, config: &str) {
+        self.start_as(&["steadyd", "run", "--config", "/run/steadyd.toml"], config);
+    }
+
+    /// With another command that runs the daemon on `/run/steadyd.toml`.
+    #[track_caller]
+    pub fn start_as(&mut self, command: &[&str], config: &str) {
         self.write("steadyd.toml", config);
-        self.daemon =
-            Some(self.spawn(&["steadyd", "run", "--config", "/run/steadyd.toml"]).unwrap());
+        self.daemon = Some(self.spawn(command).unwrap());
         wait_until("the daemon to answer", || {
             assert_eq!(self.daemon().status(), None, "{}", self.log());
             self.output(&["steadyd", "show", "guarantee"]).unwrap().status.success()
@@ -50,7 +55,18 @@ impl Router {
     /// Starts again with the same file, after the daemon has ended.
     #[track_caller]
     pub fn resume(&mut self) {
-        self.start(&self.sh("cat /run/steadyd.toml"));
+        self.start(&self.file());
+    }
+
+    /// Its configuration.
+    pub fn file(&self) -> String {
+        std::fs::read_to_string(self.run_directory().join("steadyd.toml")).unwrap()
+    }
+
+    /// Reloads with one piece of its configuration replaced.
+    #[track_caller]
+    pub fn change(&self, from: &str, to: &str) {
+        assert!(self.file().contains(from) && self.reload(&self.file().replace(from, to)));
     }
 
     /// By SIGHUP. Says whether the daemon took the file.

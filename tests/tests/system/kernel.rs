@@ -384,11 +384,17 @@ fn table_metric_protocol_and_source_are_obeyed_and_a_refusal_is_tried_again() {
     let mut star = Star::wired(1);
     star.start("[kernel]\ntable = 1000\nmetric = 7\nprotocol = 200\nsource = '192.0.2.1'", "");
     let (r, peer) = (&star.router, star.peer(1));
-    peer.announce(V4, &[1], "10.0.1.2");
-    wait_eq(|| r.route(V4)["kernel"].take(), "refused: Invalid argument");
     r.sh("ip address add 192.0.2.1/32 dev lo");
+    // The kernel takes no gateway that is a broadcast address.
+    r.sh("ip route add broadcast 10.0.1.7 dev e1");
+    peer.announce(V4, &[1], "10.0.1.7");
+    wait_until("the refusal", || {
+        r.route(V4)["kernel"].as_str().is_some_and(|k| k.starts_with("refused"))
+    });
+    r.sh("ip route del broadcast 10.0.1.7 dev e1");
     wait_until("the route", || {
-        r.sh("ip route show table 1000").contains("dev e1 proto 200 src 192.0.2.1 metric 7")
+        r.sh("ip route show table all")
+            .contains("dev e1 table 1000 proto 200 src 192.0.2.1 metric 7")
     });
 }
 

@@ -1,21 +1,27 @@
 //! Whole-system tests: real daemons, real kernels and other vendors' software, in namespaces.
 
 mod bench;
+mod bfd;
 mod commands;
 mod convergence;
 mod coverage;
+mod devices;
 mod examples;
 mod fabrics;
 mod failures;
 mod interop;
+mod isolation;
 mod kernel;
 mod lab;
 mod messages;
 mod metrics;
+mod notices;
 mod orders;
 mod packages;
+mod placement;
 mod plan;
 mod plan_limits;
+mod plan_topology;
 mod promise;
 mod protection;
 mod real_data;
@@ -23,9 +29,26 @@ mod reload;
 mod restart;
 mod sessions;
 mod soak;
+mod takeover;
 mod udp;
+mod upgrade;
 
 use steadyd_tests::*;
+
+/// Slow enough that a busy test machine is no failure.
+const BFD: &str = "bfd = true\nbfd-interval = '100ms'\nbfd-multiplier = 20\nhold-time = 0";
+const BY_UDP: &str = "transport = 'udp'\nauthenticate = false";
+const PASSWORD: &str = "password = 'a-secret-of-some-length'";
+
+/// One neighbor's table.
+fn neighbor(name: &str, address: &str, asn: u32, keys: &str) -> String {
+    format!("[neighbor.{name}]\naddress = '{address}'\nasn = {asn}\n{keys}\n")
+}
+
+/// The prefixes of steadyd's routes in the main table.
+fn installed(host: &Host) -> Vec<String> {
+    host.kernel().into_keys().collect()
+}
 
 /// A router in AS 65001 with open outside neighbors: `p<n>`, in AS `n`, is host 2 on link `n`.
 struct Star {

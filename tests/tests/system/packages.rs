@@ -94,7 +94,11 @@ impl Machine {
             program().display(),
             root.display()
         ));
-        self.sh(&format!("dpkg -i /opt/steadyd_*-{revision}_*.deb"));
+        self.reinstall(revision);
+    }
+
+    fn reinstall(&self, revision: u8) -> String {
+        self.sh(&format!("dpkg -i /opt/steadyd_*-{revision}_*.deb"))
     }
 }
 
@@ -167,12 +171,37 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
     assert_eq!(std::fs::read_to_string(&file).unwrap(), ours);
     routes();
     assert_eq!(watch.changes(), [""; 0]);
+
+    // An upgrade restarts neither against policy-rc.d, nor into a file that only root can load.
+    let running = property("MainPID");
+    machine.sh(
+        "printf '#!/bin/sh\\nexit 101\\n' > /usr/sbin/policy-rc.d; chmod +x /usr/sbin/policy-rc.d",
+    );
+    machine.reinstall(2);
+    machine.sh(
+        "rm /usr/sbin/policy-rc.d; umask 77; echo a-secret-of-some-length > /etc/steadyd/secret",
+    );
+    std::fs::write(&file, format!("{ours}\npassword-file = 'secret'")).unwrap();
+    machine.sh("steadyd check");
+    assert!(machine.reinstall(2).contains("the old version keeps running"));
+    assert_eq!(property("MainPID"), running);
+    machine.sh("rm /etc/steadyd/secret");
+    std::fs::write(&file, &ours).unwrap();
+
     machine.sh("systemctl stop steadyd");
     assert_eq!((machine.host.kernel_count(), property("Result")), (0, "success".to_owned()));
 
     let tour = machine.host.sh("cd /; /run/root/usr/bin/steadyd lab");
     assert_eq!(tour.matches("the answer came back").count(), 2);
+
+    // A restart into a broken file leaves the routes, and a purge removes them.
+    machine.sh("systemctl reset-failed; systemctl start steadyd");
+    routes();
+    std::fs::write(&file, "[router]").unwrap();
+    assert!(!machine.attempt("systemctl restart steadyd").0);
+    assert_eq!(machine.host.kernel_count(), 1);
     machine.sh("dpkg --purge steadyd; test ! -e /etc/steadyd");
+    assert_eq!((machine.host.kernel_count(), machine.host.nexthops().len()), (0, 0));
 }
 
 /// The files of the working tree, committed or not, copied to a directory.

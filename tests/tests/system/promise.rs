@@ -218,3 +218,28 @@ fn check_names_every_key_that_makes_the_promise_conditional() {
         assert_eq!(guarantee["unconditional"], expected.is_empty());
     }
 }
+
+#[test]
+fn an_outside_next_hop_that_is_a_member_makes_the_promise_conditional() {
+    let (mut a, mut b, host) = (Router::new("a"), Router::new("b"), Host::new("p"));
+    let _switch = lan(&[&a, &b, &host]);
+    a.start(&config(
+        65001,
+        &(neighbor("b", "10.0.0.2", 65002, "") + &neighbor("p", "10.0.0.3", 1, "open")),
+    ));
+    b.start(&config(
+        65002,
+        &format!("originate = '2001:db8:b::/48'\n{}", neighbor("a", "10.0.0.1", 65001, "")),
+    ));
+    wait_eq(|| a.kernel_count(), 1);
+    let peer = Peer::establish(&host, "10.0.0.1", 1);
+    for (prefix, stranger, member) in
+        [("20.0.0.0/8", "10.0.0.9", "10.0.0.2"), ("2001:db8::/32", "fd00::9", "fd00::2")]
+    {
+        for (next_hop, conditions) in [(member, &["p next-hop"][..]), (stranger, &[])] {
+            peer.announce(prefix, &[1], next_hop);
+            wait_eq(|| a.via(prefix), format!("{next_hop}%lan"));
+            assert_eq!(named(&a.show("guarantee")["conditions"]), conditions);
+        }
+    }
+}

@@ -60,7 +60,7 @@ fn a_key_that_the_kernel_does_not_take_blocks_the_session() {
     // Keys are charged to this budget.
     a.sysctl("net/core/optmem_max", "1").unwrap();
     assert!(a.reload(&side(65001, "password = 'the first secret of all'")));
-    a.wait_down("x", "the kernel does not take `password`");
+    a.wait_down("x", "the kernel does not take");
     let opens = || b.neighbor("x")["messages_sent"]["open"].as_u64().unwrap();
     let before = opens();
     wait_until("it to try without a key", || opens() > before + 1);

@@ -41,7 +41,7 @@ pub(crate) fn network(
 }
 
 /// Until its sessions are up and nothing is left to confirm, on either side.
-fn wait_recovered(routers: &[Router]) {
+pub(crate) fn wait_recovered(routers: &[Router]) {
     for router in routers {
         wait_until("the end of the restart", || {
             router
@@ -55,7 +55,7 @@ fn wait_recovered(routers: &[Router]) {
 }
 
 /// Does something under a steady ping, and gives the numbers of the requests that were lost.
-fn lost_pings(from: &Host, to: u8, during: impl FnOnce()) -> Vec<u32> {
+pub(crate) fn lost_pings(from: &Host, to: u8, during: impl FnOnce()) -> Vec<u32> {
     let ping = from
         .spawn(&["ping", "-n", "-i", "0.005", "-I", "192.0.2.1", &format!("192.0.2.{to}")])
         .unwrap();

@@ -215,8 +215,68 @@ fn a_neighbor_that_stops_reading_is_closed_though_our_socket_still_has_room() {
     star.hosts[1].sysctl("net.ipv4.tcp_rmem", "4096 4096 4096").unwrap();
     star.router.sysctl("net.ipv4.tcp_wmem", "4000000 4000000 4000000").unwrap();
     star.start("[kernel]\ninstall = false", "hold-time = 3\nsend-hold-time = 4");
-    let (from, deaf) = (star.peer(1), star.peer(2));
+    let from = star.peer(1);
+    let deaf = Peer::establish_with(&star.hosts[1], "10.0.2.1", &Peer::open_graceful(2));
+    deaf.announce("9.0.0.0/8", &[2], "10.0.2.2");
+    wait_eq(|| from.count(), 1);
     deaf.set_deaf(true);
     from.announce_all(&prefixes(0..50_000), &attributes(&[1]), "10.0.1.2");
-    star.router.wait_down("p2", "send hold timer expired");
+    // These are the words for the kernel's timer. Like ours, it shows no restart.
+    star.router.wait_down("p2", "send hold timer expired: it took none of our bytes");
+    wait_eq(|| from.count(), 0);
+}
+
+#[test]
+fn a_connection_that_is_reset_before_we_can_answer_its_open_leaves_no_session_and_no_route() {
+    let star = Star::running(1);
+    let r = &star.router;
+    drop(star.peer(1));
+    wait_eq(|| r.neighbor("p1")["flaps"].take(), 1);
+    r.signal("SIGSTOP");
+    let socket = Peer::dial(&star.hosts[0], "10.0.1.1").unwrap();
+    let open = Peer::open_graceful(1);
+    let route = raw_update(
+        &[&[0x40, 1, 1, 0], &[0x40, 2, 6, 2, 1, 0, 0, 0, 1], &[0x40, 3, 4, 10, 0, 1, 2]],
+        &[8, 20],
+    );
+    std::io::Write::write_all(
+        &mut &socket,
+        &[Message::open(&open), Message::keepalive(), route].concat(),
+    )
+    .unwrap();
+    socket2::SockRef::from(&socket).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+    drop(socket);
+    wait_until("the reset", || r.sh("ss -Htn state established").is_empty());
+    r.signal("SIGCONT");
+    // Our first write fails, and the read that looks for the reason finds all that makes a session.
+    wait_eq(|| r.neighbor("p1")["messages_received"]["update"].take(), 1);
+    assert_eq!(r.neighbor("p1")["flaps"], 1);
+    star.flush(1, &star.peer(1));
+    assert_eq!(r.routes().len(), 0);
+}
+
+#[test]
+fn a_restart_in_open_confirm_asks_the_neighbor_to_keep_our_routes() {
+    let star = Star::running(1);
+    let mut open = Peer::open_graceful(1);
+    open.capabilities.graceful_restart.as_mut().unwrap().notification = true;
+    let peer =
+        Peer::over(wait_for("a connection", || Peer::dial(&star.hosts[0], "10.0.1.1")), &open);
+    peer.send(&Message::open(&open));
+    wait_eq(|| star.router.neighbor("p1")["state"].take(), "open-confirm");
+    star.router.end("SIGUSR2");
+    assert_eq!(peer.wait_notification().text(), Some("steadyd is restarting"));
+}
+
+#[test]
+fn on_a_link_that_works_one_way_no_reset_overtakes_the_notification_and_passes_for_a_restart() {
+    let mut star = Star::wired(1);
+    star.start("", "hold-time = 3");
+    let (r, peer) = (&star.router, star.peer(1));
+    r.sh("ip neighbor change 10.0.1.2 dev e1 nud permanent");
+    r.silence("e1");
+    r.wait_down("p1", "hold timer expired");
+    wait_until("the socket to be closed", || !r.sh("ss -Htnp dst 10.0.1.2").contains("steadyd"));
+    r.sh("nft flush ruleset");
+    assert_eq!(peer.wait_notification(), Notification::HOLD_TIMER_EXPIRED);
 }

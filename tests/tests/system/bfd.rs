@@ -1,0 +1,273 @@
+//! BFD, over one hop and over many.
+
+use super::metrics::{METRICS, metric};
+use super::*;
+
+#[test]
+fn bfd_moves_traffic_off_a_silent_link_and_switching_it_off_costs_no_session() {
+    let routers = restart::network(3, &[(1, 2), (2, 3), (1, 3)], METRICS, BFD);
+    let [a, b, c] = &routers[..] else { unreachable!() };
+    for (router, name) in [(a, "r2"), (b, "r1"), (a, "r3"), (c, "r1"), (b, "r3"), (c, "r2")] {
+        wait_eq(|| router.neighbor(name)["bfd"].take(), "up");
+    }
+    assert!(c.reload(&c.sh("cat /run/steadyd.toml").replace("bfd = true", "bfd = false")));
+    wait_eq(|| a.neighbor("r3")["bfd"].take(), "down");
+    b.silence("e1");
+    wait_eq(|| [a.via("192.0.2.2/32"), b.via("192.0.2.1/32")], ["10.0.3.2%e3", "10.0.2.2%e2"]);
+    assert_eq!(metric(a, "steadyd_bfd_failures_total{neighbor=\"r2\""), Some(1.0));
+    assert_eq!(a.neighbor("r3")["flaps"], 0);
+    b.sh("nft flush ruleset");
+    wait_eq(
+        || (a.via("192.0.2.2/32"), a.neighbor("r2")["bfd"] == "up"),
+        ("10.0.1.2%e1".to_owned(), true),
+    );
+}
+
+#[test]
+fn bfd_md5_and_gtsm_work_with_bird_and_frr() {
+    let mut star = Star::wired(2);
+    let keys = format!("{BFD}\npassive = false\npassword = 'a-secret-of-some-length'");
+    let config =
+        star.config(&format!("[neighbor.v6]\naddress = 'fd00:1::2'\nasn = 1\nopen\n{keys}"), &keys);
+    // With ttl-security, FRR 8.4 would speak multihop BFD. So BIRD, in AS 1, has it alone.
+    star.router.start(&config.replace("asn = 1\n", "asn = 1\nttl-security = true\n"));
+    let session = |address, family| {
+        format!(
+            r#"protocol bgp {{ local as 1; neighbor {address} as 65001; bfd; ttl security; password "a-secret-of-some-length"; {family} {{ import all; export all; }}; }}"#
+        )
+    };
+    let bird = Bird::start(
+        &star.hosts[0],
+        &format!(
+            "router id 1.0.0.1; protocol bfd {{ interface \"*\" {{ interval 100 ms; multiplier 20; }}; }}\n{}{}",
+            session("10.0.1.1", "ipv4"),
+            session("fd00:1::1", "ipv6")
+        ),
+    );
+    let frr = Frr::start(
+        &star.hosts[1],
+        "bfd
+         profile patient
+          detect-multiplier 10
+         exit
+        exit
+        router bgp 2
+        neighbor 10.0.2.1 remote-as 65001
+        neighbor 10.0.2.1 bfd profile patient
+        neighbor 10.0.2.1 password a-secret-of-some-length",
+    );
+    let r = &star.router;
+    for name in ["p1", "v6", "p2"] {
+        r.wait_established(name);
+        wait_eq(|| r.neighbor(name)["bfd"].take(), "up");
+    }
+    wait_eq(|| bird.ask("show bfd sessions").matches(" Up ").count(), 2);
+    wait_eq(|| frr.ask("show bfd peers")[0]["remote-transmit-interval"].clone(), 100);
+    // Only their packets are lost, so they learn of it from ours.
+    ["e1", "e2"].into_iter().for_each(|link| r.silence(link));
+    ["p1", "v6", "p2"].into_iter().for_each(|name| r.wait_down(name, "BFD"));
+    wait_until("them to know", || {
+        !bird.ask("show bfd sessions").contains(" Up ")
+            && frr.ask("show bfd peers")[0]["status"] != "up"
+    });
+}
+
+#[test]
+fn bfd_starts_once_its_port_is_free() {
+    let routers = restart::network(2, &[(1, 2)], "", "bfd = false\nbfd-multiplier = 20");
+    let squatter = routers[0].enter(|| std::net::UdpSocket::bind("0.0.0.0:3784")).unwrap().unwrap();
+    for router in &routers {
+        assert!(
+            router.reload(&router.sh("cat /run/steadyd.toml").replace("bfd = false", "bfd = true"))
+        );
+    }
+    wait_until("the warning", || routers[0].log().contains("cannot run BFD"));
+    drop(squatter);
+    wait_eq(|| routers[0].neighbor("r2")["bfd"].take(), "up");
+}
+
+/// Joins two hosts through a third, which it gives. The nth has 192.0.2.n and 2001:db8::n.
+fn through_a_router(ends: [&Host; 2]) -> Host {
+    let middle = Host::new("middle");
+    for (n, end) in (1..).zip(ends) {
+        link(n, end, &middle);
+        end.sh(&format!(
+            "ip address add 192.0.2.{n}/32 dev lo; ip route add 192.0.2.0/24 via 10.0.{n}.2
+             ip address add 2001:db8::{n}/128 dev lo; ip route add 2001:db8::/64 via fd00:{n}::2"
+        ));
+        middle.sh(&format!(
+            "ip route add 192.0.2.{n} via 10.0.{n}.1; ip route add 2001:db8::{n} via fd00:{n}::1"
+        ));
+    }
+    middle
+}
+
+/// A session of each family from the nth loopback to the other.
+fn between_loopbacks(n: u8, asn: u32, keys: &str) -> String {
+    let session = |(name, base)| {
+        let keys = format!("local-address = '{base}{n}'\nfamilies = 'ip{name}'\n{BFD}\n{keys}");
+        neighbor(name, &format!("{base}{}", 3 - n), asn, &keys)
+    };
+    [("v4", "192.0.2."), ("v6", "2001:db8::")].map(session).concat()
+}
+
+#[track_caller]
+fn wait_up(router: &Router, names: &[&str]) {
+    for name in names {
+        router.wait_established(name);
+        wait_eq(|| router.neighbor(name)["bfd"].take(), "up");
+    }
+}
+
+#[test]
+fn bfd_runs_between_loopbacks_in_one_as_and_in_two() {
+    for (other_as, keys) in [(65001, ""), (65002, "multihop = 2\nttl-security = true")] {
+        let [mut a, mut b] = ["a", "b"].map(Router::new);
+        let middle = through_a_router([&a, &b]);
+        a.start(&config(65001, &between_loopbacks(1, other_as, keys)));
+        b.start(
+            &config(other_as, &between_loopbacks(2, 65001, keys)).replace("id = '1.", "id = '2."),
+        );
+        [&a, &b].into_iter().for_each(|router| wait_up(router, &["v4", "v6"]));
+        middle.silence("e1");
+        ["v4", "v6"].into_iter().for_each(|name| b.wait_down(name, "BFD found"));
+    }
+}
+
+#[test]
+fn multihop_bfd_works_with_bird() {
+    let (mut r, host) = (Router::new("r"), Host::new("bird"));
+    let middle = through_a_router([&r, &host]);
+    r.start(&config(65001, &between_loopbacks(1, 2, "open\nmultihop = 2")));
+    let session = |base, family| {
+        format!(
+            "protocol bgp {{ local {base}2 as 2; neighbor {base}1 as 65001; multihop 2; bfd; {family} {{ import all; export none; }}; }}"
+        )
+    };
+    let bird = Bird::start(
+        &host,
+        &format!(
+            "router id 1.0.0.1; protocol bfd {{ multihop {{ interval 100 ms; multiplier 20; }}; }}\n{}{}",
+            session("192.0.2.", "ipv4"),
+            session("2001:db8::", "ipv6")
+        ),
+    );
+    wait_up(&r, &["v4", "v6"]);
+    wait_eq(|| bird.ask("show bfd sessions").matches(" Up ").count(), 2);
+    middle.silence("e2");
+    ["v4", "v6"].into_iter().for_each(|name| r.wait_down(name, "BFD"));
+    wait_until("it to know", || !bird.ask("show bfd sessions").contains(" Up "));
+}
+
+#[test]
+fn multihop_bfd_works_with_frr() {
+    let (mut r, host) = (Router::new("r"), Host::new("frr"));
+    let middle = through_a_router([&r, &host]);
+    r.start(&config(65001, &between_loopbacks(1, 2, "open\nmultihop = 2")));
+    let session = |base| {
+        let lines = [
+            "remote-as 65001",
+            "ebgp-multihop 2",
+            &format!("update-source {base}2"),
+            "bfd profile patient",
+        ];
+        lines.map(|line| format!("neighbor {base}1 {line}\n")).concat()
+    };
+    let frr = Frr::start(
+        &host,
+        &format!(
+            "bfd\nprofile patient\ndetect-multiplier 10\nexit\nexit\nrouter bgp 2\n{}{}address-family ipv6 unicast\nneighbor 2001:db8::1 activate",
+            session("192.0.2."),
+            session("2001:db8::")
+        ),
+    );
+    let count_up = || {
+        let peers = frr.ask("show bfd peers");
+        let peers = peers.as_array().into_iter().flatten();
+        peers.filter(|peer| peer["status"] == "up" && peer["multihop"] == true).count()
+    };
+    wait_up(&r, &["v4", "v6"]);
+    wait_eq(count_up, 2);
+    middle.silence("e2");
+    ["v4", "v6"].into_iter().for_each(|name| r.wait_down(name, "BFD"));
+    wait_eq(count_up, 0);
+}
+
+#[test]
+fn bfd_answers_a_caller_from_the_address_that_it_called() {
+    let mut star = Star::wired(1);
+    star.router.sh("ip address add 10.0.1.7/24 dev e1; ip address add fd00:1::7/64 dev e1; ip address add fd00:1::8/64 dev e1");
+    let range =
+        |name, range| format!("[neighbor.{name}]\nrange = '{range}'\nasn = 1\nopen\n{BFD}\n");
+    star.router.start(&config(65001, &(range("v4", "10.0.1.0/24") + &range("v6", "fd00:1::/64"))));
+    let session = |address, family| {
+        format!(
+            "protocol bgp {{ local as 1; neighbor {address} as 65001; connect delay time 1; bfd; {family} {{ import all; export none; }}; }}"
+        )
+    };
+    let bird = Bird::start(
+        &star.hosts[0],
+        &format!(
+            "router id 1.0.0.1; protocol bfd {{ interface \"*\" {{ multiplier 20; }}; }}\n{}{}",
+            session("10.0.1.7", "ipv4"),
+            session("fd00:1::7", "ipv6")
+        ),
+    );
+    wait_eq(|| bird.ask("show bfd sessions").matches(" Up ").count(), 2);
+    wait_up(&star.router, &["v4@10.0.1.2", "v6@fd00:1::2"]);
+}
+
+#[test]
+fn a_packet_with_our_discriminator_counts_whatever_address_it_comes_from() {
+    let mut star = Star::wired(1);
+    star.start("", BFD);
+    let host = &star.hosts[0];
+    host.sh("ip address add 10.0.1.9/24 dev e1");
+    let bind = |address: &str| host.enter(|| std::net::UdpSocket::bind(address)).unwrap().unwrap();
+    let (listener, sender) = (bind("10.0.1.2:3784"), bind("10.0.1.9:49152"));
+    listener.set_nonblocking(true).unwrap();
+    sender.set_ttl(255).unwrap();
+    let mut heard = [0; 24];
+    wait_until("our first packet", || listener.recv(&mut heard).is_ok());
+    // In the state Init, with a minute between packets.
+    let minute = 60_000_000u32.to_be_bytes();
+    let answer =
+        [&[0x20, 0x80, 3, 24], &[0, 0, 0, 7], &heard[4..8], &minute, &minute, &[0; 4]].concat();
+    sender.send_to(&answer, "10.0.1.1:3784").unwrap();
+    wait_eq(|| star.router.neighbor("p1")["bfd"].take(), "up");
+}
+
+#[test]
+fn a_daemon_that_exits_says_goodbye_and_that_is_no_failure() {
+    // Silence would take longer to notice than any test waits.
+    let mut routers = restart::network(
+        2,
+        &[(1, 2)],
+        METRICS,
+        "bfd = true\nbfd-interval = '1s'\nbfd-multiplier = 255",
+    );
+    for signal in ["SIGUSR2", "SIGTERM"] {
+        wait_up(&routers[0], &["r2"]);
+        routers[1].end(signal);
+        wait_eq(|| routers[0].neighbor("r2")["bfd"].take(), "down");
+        assert_eq!(metric(&routers[0], "steadyd_bfd_failures_total"), Some(0.0));
+        routers[1].resume();
+    }
+}
+
+#[test]
+fn bird_with_bfd_graceful_keeps_our_routes_through_a_crash() {
+    let mut star = Star::wired(1);
+    star.start("originate = '9.0.0.0/8'", &format!("passive = false\n{BFD}"));
+    let bird = Bird::start(
+        &star.hosts[0],
+        r#"router id 1.0.0.1; protocol bfd { interface "*" { multiplier 20; }; }
+        protocol bgp up { local as 1; neighbor 10.0.1.1 as 65001; bfd graceful; graceful restart; ipv4 { import all; export none; }; }"#,
+    );
+    wait_up(&star.router, &["p1"]);
+    wait_eq(|| bird.attribute("9.0.0.0/8", "BGP.as_path"), "65001");
+    wait_until("its BFD", || bird.ask("show bfd sessions").contains(" Up "));
+    star.router.end("SIGKILL");
+    wait_until("its BFD to fail", || !bird.ask("show bfd sessions").contains(" Up "));
+    assert_eq!(bird.attribute("9.0.0.0/8", "BGP.as_path"), "65001");
+}
