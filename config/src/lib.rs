@@ -39,6 +39,8 @@ pub struct Config {
     pub origination: Origination,
     /// Where it accepts sessions.
     pub listen: Listen,
+    /// The `range` of each enabled neighbor that has one.
+    pub ranges: Vec<Prefix>,
     /// The control socket, unless it is the default one.
     pub control_socket: Option<PathBuf>,
     /// Where it serves metrics, if anywhere.

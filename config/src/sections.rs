@@ -67,7 +67,12 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
         return Err(Report::new(source, errors, Kind::Errors));
     }
     let warnings = Report::new(source.clone(), warnings, Kind::Warnings);
+    let range = |neighbor: &Arc<crate::Neighbor>| match neighbor.peering.search {
+        Some(crate::Search::Range(range, _)) if !neighbor.disabled => Some(range),
+        _ => None,
+    };
     Ok(Config {
+        ranges: neighbors.iter().filter_map(range).collect(),
         id,
         domain,
         origination,

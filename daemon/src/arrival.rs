@@ -11,7 +11,8 @@ use std::os::fd::{AsFd, AsRawFd};
 pub(crate) struct Arrival {
     pub(crate) len: usize,
     pub(crate) from: IpAddr,
-    /// Both are 0 unless the socket was [`prepare`]d.
+    /// These three are `None` or 0 unless the socket was [`prepare`]d.
+    pub(crate) to: Option<IpAddr>,
     pub(crate) link: LinkId,
     pub(crate) ttl: u8,
 }
@@ -44,6 +45,7 @@ pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Ar
     let mut arrival = Arrival {
         len: message.bytes,
         from: from.ok_or(io::ErrorKind::InvalidData)?,
+        to: None,
         link: 0,
         ttl: 0,
     };
@@ -52,8 +54,14 @@ pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Ar
             ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
                 arrival.ttl = ttl as u8
             }
-            ControlMessageOwned::Ipv4PacketInfo(info) => arrival.link = info.ipi_ifindex as LinkId,
-            ControlMessageOwned::Ipv6PacketInfo(info) => arrival.link = info.ipi6_ifindex,
+            ControlMessageOwned::Ipv4PacketInfo(info) => {
+                arrival.link = info.ipi_ifindex as LinkId;
+                arrival.to = Some(info.ipi_addr.s_addr.to_ne_bytes().into());
+            }
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                arrival.link = info.ipi6_ifindex;
+                arrival.to = Some(info.ipi6_addr.s6_addr.into());
+            }
             _ => {}
         }
     }

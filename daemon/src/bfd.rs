@@ -232,7 +232,8 @@ impl Watcher {
                     Ok(packet) => {
                         let bytes = &buffer[..packet.len];
                         // The neighbor may speak from any of its addresses once it knows ours (RFC 5880, 6.3).
-                        let key = match steadyd_proto::bfd::addressee(bytes) {
+                        let addressee = steadyd_proto::bfd::addressee(bytes);
+                        let key = match addressee {
                             Some(ours) => self.by_discriminator.get(&ours.get()).copied(),
                             None => Some((packet.from, (!multihop).then_some(packet.link))),
                         };
@@ -240,7 +241,13 @@ impl Watcher {
                         let is_believed = |watched: &&mut Watched| {
                             let least =
                                 if multihop { watched.target.least_ttl } else { Some(u8::MAX) };
-                            watched.target.multihop == multihop && Some(packet.ttl) >= least
+                            // Over many hops it may have a session with another address of ours (RFC 5883, 4.1).
+                            let is_to_another = multihop
+                                && addressee.is_none()
+                                && watched.target.local.is_some_and(|ours| Some(ours) != packet.to);
+                            watched.target.multihop == multihop
+                                && Some(packet.ttl) >= least
+                                && !is_to_another
                         };
                         if let Some(watched) =
                             key.and_then(|key| self.watched.get_mut(&key)).filter(is_believed)

@@ -46,13 +46,6 @@ fn range_of(file: &Config, address: IpAddr) -> Option<(&Arc<Neighbor>, u16)> {
         .map(|(_, neighbor, most)| (neighbor, most))
 }
 
-/// Whether the file admits callers from a range.
-pub(crate) fn has_ranges(file: &Config) -> bool {
-    file.neighbors
-        .iter()
-        .any(|n| !n.disabled && matches!(n.peering.search, Some(Search::Range(..))))
-}
-
 pub(crate) fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
     let mut config = file.clone();
     config.neighbors = neighbors;

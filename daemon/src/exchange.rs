@@ -31,7 +31,7 @@ pub(crate) struct Exchange {
     pub(crate) room: Arc<Notify>,
     pub(crate) restarted: watch::Sender<Restarted>,
     /// The neighbors that the next run must wait for.
-    pub(crate) suppliers: watch::Sender<Names>,
+    pub(crate) suppliers: watch::Sender<Option<Names>>,
     pub(crate) outlets: AHashMap<NeighborId, Outlet>,
 }
 
@@ -89,9 +89,11 @@ impl Exchange {
         if self.restarted.borrow().waiting && !rib.is_deferring() {
             self.restarted.send_modify(|restarted| restarted.waiting = false);
         }
-        if let Some(names) = rib.poll_suppliers().filter(|names| *names != *self.suppliers.borrow())
-        {
-            self.suppliers.send_replace(names);
+        if rib.poll_suppliers() {
+            let names = rib.suppliers();
+            if names != *self.suppliers.borrow() {
+                self.suppliers.send_replace(names);
+            }
         }
         while let Some((id, family, limit)) = rib.poll_over_limit() {
             outlets.remove(&id).and_then(|outlet| outlet.over_limit.send((family, limit)).ok());

@@ -1,5 +1,6 @@
 //! A route as `show routes`, `plan` and `explain` give it. Fields may be added, never changed.
 
+use crate::host::Victim;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -17,8 +18,15 @@ pub(crate) const UNREACHABLE: &str =
     "no kernel route leads to the next hop; a default route, or one of steadyd's, does not count";
 
 /// The kernel status of a route that is kept out for the sake of a session.
-pub(crate) fn diverts_session(neighbor: IpAddr) -> String {
-    format!("not installed: it would divert the session with {neighbor}")
+pub(crate) fn diverts_session(victim: Victim) -> String {
+    match victim {
+        Victim::Neighbor(address) => {
+            format!("not installed: it would divert the session with {address}")
+        }
+        Victim::Range(range) => {
+            format!("not installed: it would keep neighbors in {range} from connecting")
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -57,8 +57,28 @@ impl Daemon {
         Ok(())
     }
 
+    /// A router has advertised itself. That takes nothing from one whose routes are kept while it
+    /// restarts, nor from FRR, which advertises though it calls by IPv4.
+    pub(super) async fn hear_advertisement(&mut self, router: Gateway) -> anyhow::Result<()> {
+        let Some(&known) = self.circumstances.routers.get(&router.link) else {
+            return self.meet(router).await;
+        };
+        let old = Gateway { address: known, ..router };
+        if old == router || self.host.borrow().far_ends().any(|end| end == old) {
+            return Ok(());
+        }
+        let stale = self.handles.rib.ask(|rib| rib.summary().stale).await?;
+        let has_stale_routes = self
+            .config
+            .borrow()
+            .neighbors
+            .iter()
+            .any(|n| n.peering.address == known && stale.contains(&n.name));
+        if has_stale_routes { Ok(()) } else { self.meet(router).await }
+    }
+
     /// A second router on a link takes the place of the first only while that has no session.
-    pub(super) async fn meet(&mut self, router: Gateway) -> anyhow::Result<()> {
+    async fn meet(&mut self, router: Gateway) -> anyhow::Result<()> {
         let (name, known) = (
             self.host.borrow().link_name(router.link),
             self.circumstances.routers.get(&router.link).copied(),

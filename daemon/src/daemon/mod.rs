@@ -8,7 +8,7 @@ mod reload;
 mod systemd;
 
 use crate::bfd::Bfd;
-use crate::circumstances::{self, Circumstances};
+use crate::circumstances::Circumstances;
 use crate::control::{self, Order};
 use crate::exchange::Exchange;
 use crate::fib::{Claim, Fib, FibStats};
@@ -102,7 +102,7 @@ struct Daemon {
     next_reaping: Option<Instant>,
     refusals: Throttle,
     recorder: Recorder,
-    suppliers: watch::Receiver<Names>,
+    suppliers: watch::Receiver<Option<Names>>,
     speaker: Speaker,
     handles: Handles,
 }
@@ -123,13 +123,13 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
         (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
     // These come first: they are what keeps a second daemon away from our routes.
     let record_path = record::path(config.control_socket.as_deref());
-    let record = Record::read(&record_path);
+    let record = Record::read(&record_path, &path, config.control_socket.clone());
     let control = control::Server::bind(config.control_socket.clone())?;
     if config.kernel.install {
         tokio::spawn(Claim::take(config.kernel.protocol)?.hold());
     }
     let past = Past::of(record, control.was_left_behind, &config);
-    let recorder = Recorder::new(record_path, &control.path)?;
+    let recorder = Recorder::new(record_path, &path, &control.path)?;
     let scrapes = config.metrics.map(metrics::bind).transpose()?;
     let ((orders, mut order_book), (strangers, mut doorstep)) =
         (mpsc::channel(1), mpsc::channel(64));
@@ -150,7 +150,7 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
             () = sleep_until(daemon.fallback.as_ref().map(|(_, at)| *at)) => daemon.roll_back().await?,
             Ok(()) = daemon.host.changed() => daemon.review().await?,
             Ok(()) = daemon.suppliers.changed() => daemon.write_record(),
-            router = daemon.advertiser.next() => daemon.meet(router).await?,
+            router = daemon.advertiser.next() => daemon.hear_advertisement(router).await?,
             Some((socket, from)) = doorstep.recv() => daemon.receive(socket, from).await?,
             () = sleep_until(daemon.next_reaping) => daemon.reap().await?,
             () = daemon.handles.rib.ended() => bail!("the RIB has stopped; routes stay in the kernel for the next start"),
@@ -207,10 +207,15 @@ impl Daemon {
         let config = Arc::new(circumstances.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
         let forwarding = past.left_a_sign || !gateways.is_empty();
+        let suppliers =
+            past.record.as_ref().and_then(|record| record.suppliers_in(&config, &host.borrow()));
+        let on_links =
+            suppliers.iter().flatten().filter_map(|(name, link)| Some((name.clone(), (*link)?)));
         rib.recover(forwarding.then(|| EarlierRun {
-            suppliers: past.record.as_ref().map(Record::names),
+            suppliers: suppliers.as_ref().map(|all| all.keys().cloned().collect()),
+            links: on_links.collect(),
             gateways,
-            may_have_callers: circumstances::has_ranges(&file),
+            may_have_callers: !file.ranges.is_empty(),
         }));
         let (supplier_news, mut suppliers) = watch::channel(rib.suppliers());
         suppliers.mark_changed();
@@ -287,7 +292,8 @@ impl Daemon {
 
     fn write_record(&mut self) {
         let suppliers = self.suppliers.borrow_and_update().clone();
-        self.recorder.write(&self.config.borrow(), &suppliers);
+        let host = self.host.borrow().clone();
+        self.recorder.write(&self.config.borrow(), &host, suppliers.as_ref());
     }
 
     fn publish_state(&self) {

@@ -4,7 +4,7 @@
 use super::Fib;
 use super::classes::{self, Throws};
 use super::mirror::as_connected;
-use super::netlink::Message;
+use super::netlink::{Message, RouteKey};
 use super::survey::{self, Foreign};
 use crate::host::Host;
 use crate::rib::Destination;
@@ -51,7 +51,7 @@ impl Stale {
 impl Fib {
     /// Notes what the kernel has announced. False if there is more.
     pub(super) fn listen(&mut self) -> bool {
-        let Fib { stale, kernel, mirror, routes, foreign_protocols, .. } = self;
+        let Fib { stale, kernel, mirror, routes, foreign_protocols, dormant_links, .. } = self;
         let mut ours_by_link = None;
         let (overrun, drained) = self.monitor.drain(|message| {
             stale.heard = true;
@@ -63,6 +63,7 @@ impl Fib {
                         stale.nexthops |= gateways.iter().any(|gateway| gateway.link == found.id);
                         stale.routes |= mirror.carries_routes(found.id);
                     }
+                    stale.routes |= dormant_links.contains(&found.id);
                     mirror.hear_link(found);
                 }
                 Message::Address(address, is_usable) => {
@@ -72,6 +73,7 @@ impl Fib {
                     stale.routes |= !is_usable
                         && (mirror.carries_routes(address.link)
                             || mirror.names_source(address.local));
+                    stale.routes |= dormant_links.contains(&address.link);
                     mirror.hear_address(address, is_usable);
                 }
                 Message::Nexthop(nexthop) if nexthop.protocol == kernel.protocol => {
@@ -86,6 +88,11 @@ impl Fib {
                 Message::Route(route) => {
                     if kernel.install {
                         routes.overheard(&route);
+                    }
+                    if route.replaces && route.key.table == u32::from(libc::RT_TABLE_MAIN) {
+                        let RouteKey { prefix, metric, .. } = route.key;
+                        stale.routes |= mirror.hear_deletion(prefix);
+                        stale.everything |= !mirror.hear_replacement(prefix, metric);
                     }
                     if let Some(connected) = as_connected(&route) {
                         mirror.hear_connected(connected, !route.deleted);
@@ -217,6 +224,7 @@ impl Fib {
             self.routes.finish_audit();
         }
         self.clashes = foreign.clashes;
+        self.dormant_links = foreign.dormant_links;
         self.stale.companions = true;
         self.mirror.merge_routes(foreign.routes, all.then_some(foreign.connected));
         let asked = std::mem::replace(&mut self.foreign_protocols, foreign.protocols);

@@ -78,15 +78,15 @@ impl<K: Ord + Copy, V: PartialEq> Entries<K, V> {
     }
 }
 
-/// The kernel's own route for a subnet: its link, its prefix and its metric.
-pub(super) type Connected = (LinkId, Prefix, u32);
+/// The kernel's own route for a subnet: its prefix, its metric and its link.
+pub(super) type Connected = (Prefix, u32, LinkId);
 
 /// What a route is, if it is one that the kernel has made for an address.
 pub(super) fn as_connected(route: &RouteMessage<'_>) -> Option<Connected> {
     let is_the_kernels =
         route.protocol == libc::RTPROT_KERNEL && route.key.table == u32::from(libc::RT_TABLE_MAIN);
     match Some(route).filter(|_| is_the_kernels && route.forwards)?.via()[..] {
-        [Via { link, gateway: None }] => Some((link, route.key.prefix, route.key.metric)),
+        [Via { link, gateway: None }] => Some((route.key.prefix, route.key.metric, link)),
         _ => None,
     }
 }
@@ -110,7 +110,7 @@ impl Mirror {
             self.addresses.remove_all(|&(link, ..)| link == id);
         }
         if !enabled {
-            self.connected.remove_all(|&(link, ..)| link == id);
+            self.connected.remove_all(|&(.., link)| link == id);
         }
         self.links.set(id, link);
     }
@@ -122,14 +122,35 @@ impl Mirror {
 
     pub(super) fn hear_connected(&mut self, route: Connected, exists: bool) {
         // Every link has one, and nothing resolves through it.
-        if !is_link_local(route.1.address()) {
+        if !is_link_local(route.0.address()) {
             self.connected.set(route, exists.then_some(()));
         }
     }
 
-    pub(super) fn hear_deletion(&mut self, prefix: Prefix) {
-        if self.others.known.contains_key(&prefix) {
+    /// One of others' routes for this prefix may have gone. Says whether any is known.
+    pub(super) fn hear_deletion(&mut self, prefix: Prefix) -> bool {
+        let is_known = self.others.known.contains_key(&prefix);
+        if is_known {
             self.deleted.insert(prefix);
+        }
+        is_known
+    }
+
+    /// A route has replaced another. False if there are several that the other could be.
+    pub(super) fn hear_replacement(&mut self, prefix: Prefix, metric: u32) -> bool {
+        let alike = self.connected.known.range((prefix, metric, 0)..=(prefix, metric, LinkId::MAX));
+        let has_other = self
+            .others
+            .known
+            .get(&prefix)
+            .is_some_and(|(_, routes)| routes.iter().any(|route| route.metric == metric));
+        match Vec::from_iter(alike.map(|(&route, _)| route))[..] {
+            [] => true,
+            [only] if !has_other => {
+                self.connected.set(only, None);
+                true
+            }
+            _ => false,
         }
     }
 
@@ -173,7 +194,7 @@ impl Mirror {
         self.sources_in_use = routes.clone().filter_map(|route| route.source).collect();
         self.links_in_use = routes.flat_map(|route| &route.via).map(|via| via.link).collect();
         if let Some(connected) = connected {
-            let routable = connected.into_iter().filter(|route| !is_link_local(route.1.address()));
+            let routable = connected.into_iter().filter(|route| !is_link_local(route.0.address()));
             self.connected.merge(routable.map(|route| (route, ())));
         }
     }
@@ -226,7 +247,7 @@ impl Mirror {
 
     fn routes(&self) -> ForeignRoutes {
         let mut all = ForeignRoutes::default();
-        for &(link, prefix, metric) in self.connected.known.keys() {
+        for &(prefix, metric, link) in self.connected.known.keys() {
             let via = vec![Via { link, gateway: None }];
             all.insert(prefix, ForeignRoute { metric, is_static: false, source: None, via });
         }

@@ -13,7 +13,7 @@ mod survey;
 
 pub(crate) use claim::Claim;
 
-use crate::host::{Gateway, Host};
+use crate::host::{Gateway, Host, LinkId};
 use crate::rib::{Destination, FibBatch};
 use crate::worker::{Errand, sleep_until};
 use ahash::AHashSet;
@@ -57,6 +57,7 @@ pub(crate) struct Fib {
     stats: watch::Sender<FibStats>,
     mirror: Mirror,
     foreign_protocols: BTreeSet<u8>,
+    dormant_links: BTreeSet<LinkId>,
     /// Where others' routes have our table and metric.
     clashes: AHashSet<Destination>,
     stale: Stale,
@@ -94,6 +95,7 @@ impl Fib {
             stats: watch::Sender::default(),
             mirror: Mirror::default(),
             foreign_protocols: BTreeSet::new(),
+            dormant_links: BTreeSet::new(),
             clashes: AHashSet::new(),
             next_publication: Instant::now(),
             stale: Stale::default(),

@@ -83,6 +83,8 @@ pub(super) fn routes(
 pub(super) struct Foreign {
     pub(super) connected: Vec<Connected>,
     pub(super) routes: BTreeMap<Prefix, Vec<ForeignRoute>>,
+    /// The links whose next hops the kernel passes over, and takes up again without an event.
+    pub(super) dormant_links: BTreeSet<LinkId>,
     /// The prefixes at which one of them has our table and metric.
     pub(super) clashes: AHashSet<Destination>,
     /// Asking the kernel for these alone saves reading our own million.
@@ -113,6 +115,7 @@ impl Foreign {
             Some(id) => via_object(id, objects),
             None => route.via(),
         };
+        self.dormant_links.extend(route.dormant_links());
         let is_static = matches!(route.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC);
         let found = ForeignRoute { metric: route.key.metric, is_static, source: route.source, via };
         self.routes.entry(route.key.prefix).or_default().push(found);

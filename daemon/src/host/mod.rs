@@ -3,7 +3,7 @@
 
 mod placement;
 
-pub(crate) use placement::Captures;
+pub(crate) use placement::{Captures, Place, Victim};
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;

@@ -201,32 +201,65 @@ impl Host {
             for prefix in
                 (subnet.length() + 1..=host.length()).filter_map(|length| host.truncate(length))
             {
-                captures.0.entry(prefix).or_default().push(address);
+                captures.neighbors.entry(prefix).or_default().push(address);
             }
+        }
+        for &range in &config.ranges {
+            let overlaps = |subnet: &Prefix| subnet.covers(range) || range.covers(*subnet);
+            let subnets =
+                self.connected().filter(overlaps).filter(|&subnet| self.is_on_link(subnet));
+            captures.ranges.extend(subnets.map(|subnet| (subnet, range)));
         }
         captures
     }
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Captures(AHashMap<Prefix, Vec<IpAddr>>);
+pub(crate) struct Captures {
+    neighbors: AHashMap<Prefix, Vec<IpAddr>>,
+    /// Connected subnets, each with a range from which neighbors may yet connect.
+    ranges: Vec<(Prefix, Prefix)>,
+}
+
+/// Whose packets a route would divert.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Victim {
+    Neighbor(IpAddr),
+    Range(Prefix),
+}
 
 impl Captures {
-    pub(crate) fn prefixes(&self) -> impl Iterator<Item = Prefix> {
-        self.0.keys().copied()
+    /// The prefixes that these and others may judge differently. `None` if that could be any.
+    pub(crate) fn differences<'a>(
+        &'a self,
+        other: &'a Captures,
+    ) -> Option<impl Iterator<Item = Prefix>> {
+        let prefixes = self.neighbors.keys().chain(other.neighbors.keys()).copied();
+        (self.ranges == other.ranges)
+            .then(|| prefixes.filter(|p| self.neighbors.get(p) != other.neighbors.get(p)))
     }
 
-    pub(crate) fn holds(&self, prefix: Prefix) -> bool {
-        self.0.contains_key(&prefix)
-    }
-
-    /// The neighbor whose packets a route for this prefix would divert, if any. One that leads to
-    /// that neighbor alone does no harm.
     #[inline]
-    pub(crate) fn victim(&self, prefix: Prefix, gateways: &[Gateway]) -> Option<IpAddr> {
-        let held = self.0.get(&prefix)?;
-        held.iter()
-            .copied()
-            .find(|&address| gateways.iter().any(|gateway| gateway.address != address))
+    pub(crate) fn holds(&self, prefix: Prefix) -> bool {
+        self.neighbors.contains_key(&prefix) || self.range_in(prefix).is_some()
+    }
+
+    /// Host routes are let through: they are how the hosts of a range announce their services.
+    fn range_in(&self, prefix: Prefix) -> Option<Prefix> {
+        let is_hit = |(subnet, range): &&(Prefix, Prefix)| {
+            *subnet != prefix
+                && subnet.covers(prefix)
+                && (range.covers(prefix) || prefix.covers(*range))
+        };
+        let hit = self.ranges.iter().find(is_hit);
+        hit.filter(|_| prefix != Prefix::host(prefix.address())).map(|&(_, range)| range)
+    }
+
+    /// For a route with these next hops. One that leads to the neighbor alone does it no harm.
+    pub(crate) fn victim(&self, prefix: Prefix, next_hops: &[IpAddr]) -> Option<Victim> {
+        let mut held = self.neighbors.get(&prefix).into_iter().flatten().copied();
+        let neighbor = held.find(|&address| next_hops.iter().any(|&hop| hop != address));
+        let range = || self.range_in(prefix).filter(|_| !next_hops.is_empty());
+        neighbor.map(Victim::Neighbor).or_else(|| range().map(Victim::Range))
     }
 }

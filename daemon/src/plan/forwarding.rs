@@ -3,7 +3,7 @@
 use super::next_hop::Delivery;
 use super::solve::{Offer, Solution};
 use super::{Outage, Plan};
-use crate::host::{ForeignRoute, Gateway};
+use crate::host::{ForeignRoute, Gateway, Victim};
 use std::cell::OnceCell;
 use std::ops::Bound::{Excluded, Unbounded};
 use steadyd_config::Selector;
@@ -109,24 +109,16 @@ impl Solution<'_> {
     }
 
     /// The neighbor for whose sake a router keeps the route out of its kernel, if any.
-    pub(super) fn victim(&self, router: usize, class: Option<usize>) -> Option<std::net::IpAddr> {
+    pub(super) fn victim(&self, router: usize, class: Option<usize>) -> Option<Victim> {
         let captures = &self.plan.routers[router].captures;
         if !captures.holds(self.prefix) {
             return None;
         }
-        self.forwarding_set(router, class).iter().find_map(|offer| {
-            match self.plan.delivery(
-                offer.over?.0,
-                offer.named_by,
-                self.prefix.family(),
-                self.outage,
-            ) {
-                Delivery::Resolved(resolution) => {
-                    captures.victim(self.prefix, &resolution.gateways)
-                }
-                _ => None,
-            }
-        })
+        let learned =
+            self.forwarding_set(router, class).into_iter().filter(|offer| offer.over.is_some());
+        let next_hops =
+            learned.filter_map(|offer| self.plan.next_hop(offer.named_by, self.prefix.family()));
+        captures.victim(self.prefix, &Vec::from_iter(next_hops.map(|hop| hop.address())))
     }
 
     pub(super) fn is_own(&self, router: usize) -> bool {

@@ -186,6 +186,12 @@ impl Plan {
             .extend((!names.is_empty()).then(|| format!("{}: {what}", super::some_of(&names))));
     }
 
+    /// What the neighbor of a session advertises as next hop, if the topology shows that.
+    pub(super) fn next_hop(&self, at: usize, family: Family) -> Option<NextHop> {
+        let Placement::Known(known) = &self.sessions[at].placement else { return None };
+        known.next_hops[family].as_ref().map(|&(next_hop, _)| next_hop)
+    }
+
     /// Whether a route that came over this session keeps its next hop when it is reflected.
     pub(super) fn keeps_next_hop(&self, named_by: usize, family: Family) -> bool {
         let session = &self.sessions[named_by];

@@ -4,7 +4,7 @@ use super::bits::{self, Bits, Dirty};
 use super::candidate::HopId;
 use super::table::Row;
 use super::{Event, NeighborId, Rib};
-use crate::host::{Gateway, Gateways};
+use crate::host::{Gateway, Gateways, Victim};
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
 use std::{net::IpAddr, time::Instant};
@@ -81,12 +81,22 @@ impl Rib {
     /// Works out again which prefixes must stay out of the kernel, for the sake of a session.
     pub(super) fn guard_sessions(&mut self) {
         let old = std::mem::replace(&mut self.captures, self.host.captures(&self.config));
-        if old != self.captures {
-            let affected = old.prefixes().chain(self.captures.prefixes());
-            for row in Vec::from_iter(affected.filter_map(|prefix| self.table.find(prefix))) {
-                self.forward_again(row);
-            }
+        let affected = old.differences(&self.captures);
+        match affected.map(|all| Vec::from_iter(all.filter_map(|prefix| self.table.find(prefix)))) {
+            Some(rows) => rows.into_iter().for_each(|row| self.forward_again(row)),
+            None => self.forward_all_again(),
         }
+    }
+
+    /// Whose packets a row's route would divert, if anyone's.
+    #[inline]
+    pub(super) fn victim(&self, row: Row, table: u8) -> Option<Victim> {
+        let prefix = Some(self.table[row].prefix).filter(|&prefix| self.captures.holds(prefix))?;
+        let hops = self
+            .hops_of(row, table)
+            .into_iter()
+            .map(|hop| self.candidates.hops[hop].next_hop.address());
+        self.captures.victim(prefix, &Vec::from_iter(hops))
     }
 
     /// Lets the FIB take a departing neighbor's gateways out of its groups in one write each.
@@ -193,7 +203,7 @@ impl Rib {
                     })
                 };
                 let mut set = set_for(self.hops_of(row, table), &mut sets);
-                if self.captures.victim(prefix, &sets[usize::from(set)]).is_some() {
+                if self.victim(row, table).is_some() {
                     set = set_for(SmallVec::new(), &mut sets);
                 }
                 routes.push((Destination { prefix, table }, set));

@@ -172,8 +172,7 @@ impl Rib {
             };
             let gateways = self.gateways(row, 0);
             view.gateways = gateways.iter().map(shown).collect();
-            let victim =
-                self.captures.victim(prefix, &gateways).filter(|_| self.config.kernel.install);
+            let victim = self.victim(row, 0).filter(|_| self.config.kernel.install);
             view.kernel = victim.map(crate::view::diverts_session);
         }
         view

@@ -4,8 +4,8 @@
 
 use super::Rib;
 use super::peer::Peer;
-use crate::host::Gateway;
-use std::collections::BTreeSet;
+use crate::host::{Gateway, LinkId};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Neighbor;
@@ -20,6 +20,8 @@ pub(crate) type Names = BTreeSet<Arc<str>>;
 pub(crate) struct EarlierRun {
     /// The neighbors that had given it routes, if it left a record of them.
     pub(crate) suppliers: Option<Names>,
+    /// The link of each of those that was on one.
+    pub(crate) links: BTreeMap<Arc<str>, LinkId>,
     /// The gateways of its routes in the kernel.
     pub(crate) gateways: Vec<Gateway>,
     /// Whether the file admits callers that are not known yet.
@@ -29,6 +31,8 @@ pub(crate) struct EarlierRun {
 pub(super) struct Recovery {
     /// The neighbors whose End-of-RIB is missing.
     awaited: Names,
+    /// Where they were. An address whose subnet has gone with its link would pass for a distant one.
+    links: BTreeMap<Arc<str>, LinkId>,
     /// Without a record, the rest must be inferred.
     inference: Option<Inference>,
     until: Instant,
@@ -39,6 +43,8 @@ pub(super) struct Recovery {
 struct Inference {
     /// Gateways in the kernel that no neighbor has named again. Whoever connects may be the one.
     unclaimed: BTreeSet<Gateway>,
+    /// Neighbors that are awaited because their address is a gateway, and have not connected yet.
+    at_gateways: BTreeMap<Gateway, Arc<str>>,
     /// Neighbors that leave no trace of their own in the kernel, and have not connected yet.
     guessed: Names,
     /// Until when they hold output back. The sweep waits for them to the end.
@@ -92,23 +98,13 @@ impl Rib {
     /// Takes up the earlier run, if there was one.
     pub(crate) fn recover(&mut self, earlier: Option<EarlierRun>) {
         let Some(earlier) = earlier else { return self.forwarding.sweep_after_backlog() };
-        // A record can be a moment older than a crash, so a gateway counts too.
-        let is_gateway = |neighbor: &&Arc<Neighbor>| {
-            let link = self.host.link_for(&neighbor.peering);
-            earlier
-                .gateways
-                .iter()
-                .any(|g| g.address == neighbor.peering.address && link == Ok(Some(g.link)))
-        };
-        let mut awaited: Names =
-            self.config.neighbors.iter().filter(is_gateway).map(|n| n.name.clone()).collect();
-        let inference = match &earlier.suppliers {
-            Some(_) => None,
-            None => Some(self.infer(&earlier)),
-        };
-        awaited.extend(earlier.suppliers.into_iter().flatten());
+        let inference = earlier.suppliers.is_none().then(|| self.infer(&earlier));
+        let at_gateways =
+            inference.iter().flat_map(|inference| inference.at_gateways.values()).cloned();
+        let awaited: Names = at_gateways.chain(earlier.suppliers.into_iter().flatten()).collect();
         let until = self.now + self.config.kernel.stale_time;
-        self.recovery = Some(Recovery { awaited, inference, until, deferring: true });
+        self.recovery =
+            Some(Recovery { awaited, links: earlier.links, inference, until, deferring: true });
         self.stop_awaiting_unreachable();
         if let Some(recovery) = &self.recovery {
             info!("restarting: waiting for the routes of {}", recovery.describe());
@@ -134,7 +130,12 @@ impl Rib {
         let leaves_no_trace = links.iter().filter(|(neighbor, link)| {
             !self.config.kernel.install || is_far(neighbor, *link) && !earlier.gateways.is_empty()
         });
+        let at_gateway = |(neighbor, link): &(&Arc<Neighbor>, Option<LinkId>)| {
+            let gateway = Gateway { link: (*link)?, address: neighbor.peering.address };
+            earlier.gateways.contains(&gateway).then(|| (gateway, neighbor.name.clone()))
+        };
         Inference {
+            at_gateways: links.iter().filter_map(at_gateway).collect(),
             unclaimed: earlier.gateways.iter().filter(is_unclaimed).copied().collect(),
             guessed: leaves_no_trace.map(|(neighbor, _)| neighbor.name.clone()).collect(),
             patience: Some(self.now + GUESS_PATIENCE),
@@ -151,16 +152,21 @@ impl Rib {
         self.recovery.as_ref().map(Recovery::names).unwrap_or_default()
     }
 
-    /// Whom the next run must wait for, if that has changed since the last call.
-    pub(crate) fn poll_suppliers(&mut self) -> Option<Names> {
-        std::mem::take(&mut self.suppliers_changed).then(|| self.suppliers())
+    /// Whether [`Rib::suppliers`] may have changed since the last call.
+    pub(crate) fn poll_suppliers(&mut self) -> bool {
+        std::mem::take(&mut self.suppliers_changed)
     }
 
-    /// The neighbors that have given us routes in their session, or that we still wait for.
-    pub(crate) fn suppliers(&self) -> Names {
+    /// Whom the next run must wait for: the neighbors that have given us routes in their session, or
+    /// that we still wait for. `None` while we do not know that ourselves.
+    pub(crate) fn suppliers(&self) -> Option<Names> {
+        let inference = self.recovery.as_ref().and_then(|recovery| recovery.inference.as_ref());
+        if inference.is_some_and(|open| !open.unclaimed.is_empty() || !open.guessed.is_empty()) {
+            return None;
+        }
         let supplying = self.peers.iter().filter(|(_, peer)| peer.has_supplied);
         let awaited = self.recovery.iter().flat_map(|recovery| &recovery.awaited);
-        supplying.map(|(_, peer)| &peer.config().name).chain(awaited).cloned().collect()
+        Some(supplying.map(|(_, peer)| &peer.config().name).chain(awaited).cloned().collect())
     }
 
     pub(super) fn hearers(&self) -> Hearers {
@@ -183,19 +189,32 @@ impl Rib {
     pub(super) fn note_return(&mut self, name: Arc<str>) {
         if let Some(Recovery { awaited, inference: Some(inference), deferring, .. }) =
             &mut self.recovery
-            && (inference.guessed.remove(&name) || *deferring)
         {
-            awaited.insert(name);
+            inference.at_gateways.retain(|_, absent| *absent != name);
+            if inference.guessed.remove(&name) || *deferring {
+                awaited.insert(name);
+            }
         }
         self.stop_awaiting(|_| false);
     }
 
-    /// A neighbor has named a next hop that leads to these gateways.
+    /// A neighbor has named a next hop that leads to these gateways. A route server does so for its
+    /// clients, and whoever has such an address then only may have given us routes itself.
     pub(super) fn claim_gateways(&mut self, gateways: &[Gateway]) {
-        if let Some(inference) =
-            self.recovery.as_mut().and_then(|recovery| recovery.inference.as_mut())
-            && gateways.iter().filter(|gateway| inference.unclaimed.remove(gateway)).count() > 0
-        {
+        let Some(Recovery { awaited, inference: Some(inference), .. }) = &mut self.recovery else {
+            return;
+        };
+        let mut is_news = false;
+        for gateway in gateways {
+            is_news |= inference.unclaimed.remove(gateway);
+            if let Some(name) =
+                inference.at_gateways.remove(gateway).filter(|name| awaited.remove(name))
+            {
+                inference.guessed.insert(name);
+                is_news = true;
+            }
+        }
+        if is_news {
             self.stop_awaiting(|_| false);
         }
     }
@@ -222,18 +241,23 @@ impl Rib {
 
     /// Gives up on the neighbors that are gone from the configuration, disabled, or behind a dead link.
     pub(super) fn stop_awaiting_unreachable(&mut self) {
-        let host = self.host.clone();
-        let config = self.config.clone();
-        if let Some(inference) =
-            self.recovery.as_mut().and_then(|recovery| recovery.inference.as_mut())
-        {
+        let Some(recovery) = &mut self.recovery else { return };
+        let (host, config) = (&self.host, &self.config);
+        if let Some(inference) = &mut recovery.inference {
             inference.unclaimed.retain(|gateway| host.is_up(gateway.link));
         }
-        self.stop_awaiting(|name| {
-            config.neighbor(name).is_none_or(|neighbor| {
-                neighbor.disabled || host.link_for(&neighbor.peering).is_err()
-            })
-        });
+        let is_gone = |name: &Arc<str>| {
+            let Some(neighbor) = config.neighbor(name).filter(|neighbor| !neighbor.disabled) else {
+                return true;
+            };
+            match host.link_for(&neighbor.peering) {
+                Ok(Some(_)) => false,
+                Ok(None) => recovery.links.get(name).is_some_and(|&was_on| !host.is_up(was_on)),
+                Err(_) => true,
+            }
+        };
+        let gone: Names = recovery.names().into_iter().filter(is_gone).collect();
+        self.stop_awaiting(|name| gone.contains(name));
     }
 
     pub(super) fn stop_awaiting(&mut self, done: impl Fn(&str) -> bool) {

@@ -22,11 +22,17 @@ pub(super) struct Stale {
     paths: AHashSet<(Row, u32)>,
     len: u64,
     until: Instant,
+    /// Set once some have outlasted a second session: no return puts `until` off beyond it.
+    end: Option<Instant>,
 }
 
 impl Stale {
     pub(super) fn len(&self) -> u64 {
         self.len
+    }
+
+    fn keep_until(&mut self, time: Instant) {
+        self.until = self.end.map_or(time, |end| end.min(time));
     }
 
     fn add(&mut self, row: Row, path_id: u32) {
@@ -47,7 +53,8 @@ impl Rib {
     /// Routes that have come back to us are of no use meanwhile, and go at once.
     fn mark_stale(&mut self, id: NeighborId, family: Family, time: Duration) {
         let until = self.now + time;
-        let mut stale = Stale { rows: Bits::default(), paths: AHashSet::new(), len: 0, until };
+        let mut stale =
+            Stale { rows: Bits::default(), paths: AHashSet::new(), len: 0, until, end: None };
         let mut returned = Vec::new();
         let rows =
             self.peers[id].received.iter().filter(|&row| self.table[row].prefix.family() == family);
@@ -104,11 +111,22 @@ impl Rib {
             return self.drop_peer(id);
         }
         for family in Family::ALL {
-            // No route outlasts two sessions, or a neighbor in a crash loop would keep it for ever.
-            if self.peers[id].loading[family] {
+            // Routes outlast further sessions only by RFC 8538, 4.1, and within bounds: a neighbor in a
+            // crash loop must not keep them for ever, nor pile them up.
+            let peer = &self.peers[id];
+            let may_stay =
+                peer.adjacency.agreement.restart.is_some_and(|restart| restart.notification)
+                    && peer.counts[family].received() <= peer.config().max_prefixes.into();
+            let unconfirmed = peer.stale[family].as_ref().filter(|_| peer.loading[family]);
+            let end = unconfirmed.map(|stale| stale.end.unwrap_or(stale.until));
+            if end.is_some() && !may_stay {
                 self.purge_stale(id, family);
             }
             self.mark_stale(id, family, self.grace(id, family).unwrap_or_default());
+            if let Some(stale) = &mut self.peers[id].stale[family] {
+                stale.end = end.filter(|_| may_stay);
+                stale.keep_until(stale.until);
+            }
         }
         self.peers[id].fall_silent();
         info!(neighbor = %self.peers[id].config().name, "keeping its routes while it restarts");
@@ -133,7 +151,9 @@ impl Rib {
                     .restart
                     .is_some_and(|restart| restart.forwarding[family] == Some(true));
             match &mut peer.stale[family] {
-                Some(stale) if forwarded => stale.until = self.now + self.config.kernel.stale_time,
+                Some(stale) if forwarded => {
+                    stale.keep_until(self.now + self.config.kernel.stale_time)
+                }
                 _ => self.purge_stale(id, family),
             }
         }

@@ -184,7 +184,7 @@ impl World {
             Ending::Crash | Ending::Restart => {
                 let farewell = matches!(ending, Ending::Restart).then_some(Down::Restarting);
                 old.ports.values_mut().for_each(|port| port.end(farewell.clone(), self.now));
-                let record = self.rng.bool().then(|| old.rib.suppliers());
+                let record = old.rib.suppliers().filter(|_| self.rng.bool());
                 Some((std::mem::take(&mut old.kernel), record))
             }
         };

@@ -100,6 +100,7 @@ impl Router {
         let gateways = kernel.adopt();
         rib.recover(forwarding.then_some(EarlierRun {
             suppliers,
+            links: BTreeMap::new(),
             gateways,
             may_have_callers: false,
         }));

@@ -20,6 +20,8 @@ use tracing::{debug, info, warn};
 
 /// Lets the last NOTIFICATION arrive before the next OPEN.
 pub(super) const RESET_PAUSE: Duration = Duration::from_millis(100);
+/// The longest that a session waits for BFD after our restart.
+const BFD_HEAD_START: Duration = Duration::from_secs(3);
 
 /// What the rest of the daemon wants of a session.
 pub(crate) enum Call {
@@ -59,6 +61,9 @@ pub(crate) struct Liaison {
     /// The address that the last session ran from. A caller may have picked any of ours.
     last_local: Option<IpAddr>,
     bfd: Option<Probing>,
+    /// Until when the session waits for BFD to come up. The neighbor's BFD session with our earlier run
+    /// has yet to fail, and would take a new BGP session with it.
+    awaits_bfd: Option<Instant>,
     /// Whether the reason in the status is a refusal, which later broken connections only follow from.
     was_refused: bool,
     failures: Throttle,
@@ -74,7 +79,14 @@ impl Liaison {
     ) -> Liaison {
         let host = wiring.host.borrow_and_update().clone();
         let (failures, faults) = Default::default();
+        let has_restarted =
+            wiring.restarted.borrow().forwarding && !neighbor.peering.session.passive;
+        let awaits_bfd = neighbor.bfd.filter(|_| has_restarted).map(|bfd| {
+            Instant::now()
+                + BFD_HEAD_START.min(bfd.interval * (u32::from(bfd.multiplier.get()) + 1))
+        });
         Liaison {
+            awaits_bfd,
             lane: wiring.door.lane(id),
             neighbor,
             status,
@@ -93,6 +105,14 @@ impl Liaison {
 
     /// The link that the session must use, if any, or why it cannot run at all.
     pub(super) fn place(&self) -> Result<Option<LinkId>, String> {
+        let link = self.link()?;
+        match self.awaits_bfd {
+            Some(_) => Err("its BFD is given a moment to notice our restart".into()),
+            None => Ok(link),
+        }
+    }
+
+    fn link(&self) -> Result<Option<LinkId>, String> {
         let peering = &self.neighbor.peering;
         if self.neighbor.disabled {
             return Err("it is disabled".into());
@@ -141,10 +161,8 @@ impl Liaison {
     /// Runs BFD, if it is configured, between the addresses that the session uses.
     pub(super) fn probe(&mut self) {
         let peering = &self.neighbor.peering;
-        let place = self
-            .neighbor
-            .bfd
-            .and_then(|_| self.place().and_then(|_| self.host.place(peering)).ok());
+        let place =
+            self.neighbor.bfd.and_then(|_| self.link().and_then(|_| self.host.place(peering)).ok());
         let target = place.zip(self.neighbor.bfd).map(|(place, settings)| Target {
             neighbor: peering.address,
             link: place.link,
@@ -169,7 +187,10 @@ impl Liaison {
         let failure =
             failures.filter(|&(count, _)| std::mem::replace(&mut probing.failures, count) < count);
         self.status.lock().bfd = state.as_ref().ok().copied();
-        state.inspect_err(|why| self.warn(why)).ok();
+        let is_up = state.inspect_err(|why| self.warn(why)) == Ok(steadyd_proto::bfd::State::Up);
+        if self.awaits_bfd.take_if(|_| is_up).is_some() {
+            return Some(Call::Host);
+        }
         let (_, failure) = failure?;
         self.status.lock().bfd_failures += 1;
         // BFD that runs in the neighbor's daemon fails with every restart (RFC 5882, 4.3.2).
@@ -308,6 +329,10 @@ impl Liaison {
             let call = tokio::select! {
                 biased;
                 Some(()) = from_bfd => None,
+                () = crate::worker::sleep_until(self.awaits_bfd) => {
+                    self.awaits_bfd = None;
+                    Some(Call::Host)
+                }
                 Ok(()) = self.wiring.host.changed() => Some(Call::Host),
                 () = self.lane.send(&mut self.unsent), if has_unsent => {
                     self.unsent_routes = 0;

@@ -1,7 +1,7 @@
 //! Accepts TCP connections, and hands each to the neighbor that it comes from.
 
 use super::{Command, Contact, Roster, stream};
-use crate::host::{Host, LinkId, is_link_local};
+use crate::host::{Host, LinkId, Place, is_link_local};
 use crate::throttle::Throttle;
 use anyhow::anyhow;
 use socket2::SockRef;
@@ -169,29 +169,23 @@ impl Listeners {
 
     /// Opens and closes the listeners of single links.
     pub(super) fn follow_links(&mut self, host: &Host) {
-        let link_of =
-            |neighbor: &Arc<Neighbor>| host.link_named(neighbor.peering.interface.as_deref()?).ok();
-        let links: BTreeSet<LinkId> = self.sharing.iter().filter_map(link_of).collect();
-        self.all.retain(|listener| listener.link.is_none_or(|link| links.contains(&link)));
-        let addresses: Vec<_> =
-            self.all.iter().filter(|one| one.link.is_none()).map(|one| one.address).collect();
+        let wanted = self.single_link_addresses(host);
+        self.all.retain(|one| one.link.is_none_or(|link| wanted.contains(&(one.address, link))));
         let before = self.all.len();
-        for link in links {
+        for (address, link) in wanted {
             let _inside = self.runtime.enter();
-            for &address in &addresses {
-                if self.all.iter().any(|one| (one.address, one.link) == (address, Some(link))) {
-                    continue;
-                }
-                match Listener::open(address, Some(link)) {
-                    Ok(listener) => self.all.push(listener),
-                    Err(error) => {
-                        if let Some(unlogged) = self.complaints.admit() {
-                            warn!(
-                                unlogged,
-                                "cannot listen on interface {}: {error}",
-                                host.link_name(link)
-                            );
-                        }
+            if self.all.iter().any(|one| (one.address, one.link) == (address, Some(link))) {
+                continue;
+            }
+            match Listener::open(address, Some(link)) {
+                Ok(listener) => self.all.push(listener),
+                Err(error) => {
+                    if let Some(unlogged) = self.complaints.admit() {
+                        warn!(
+                            unlogged,
+                            "cannot listen on interface {}: {error}",
+                            host.link_name(link)
+                        );
                     }
                 }
             }
@@ -203,6 +197,29 @@ impl Listeners {
             self.set_passwords(host);
             self.accept_on_all();
         }
+    }
+
+    /// Only the addresses that the sharing neighbors call. The kernel ties each connection of such a
+    /// listener to its link, which would be wrong for one between loopbacks.
+    fn single_link_addresses(&self, host: &Host) -> BTreeSet<(SocketAddr, LinkId)> {
+        let mut wanted = BTreeSet::new();
+        for peering in self.sharing.iter().map(|neighbor| &neighbor.peering) {
+            let Ok(Place { link: Some(link), source }) = host.place(peering) else { continue };
+            let on_subnet =
+                host.addresses_on(link).filter(|ours| ours.subnet.contains(peering.address));
+            for local in on_subnet.map(|ours| ours.local).chain(source) {
+                let hears = |one: &&Listener| {
+                    one.link.is_none()
+                        && [local, Family::of(local).unspecified()].contains(&one.address.ip())
+                };
+                let general = self.all.iter().find(hears);
+                wanted.extend(
+                    general
+                        .map(|one| (stream::scoped(local, one.address.port(), Some(link)), link)),
+                );
+            }
+        }
+        wanted
     }
 
     fn passwords_of_far_ends(&self, host: &Host) -> Passwords {

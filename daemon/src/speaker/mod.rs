@@ -161,6 +161,10 @@ impl Speaker {
     /// Stops the neighbors that a new configuration removes, or whose session it changes.
     pub(crate) async fn retire(&mut self, config: &Config) {
         self.stop(|old| match config.neighbor(&old.name) {
+            None if old.name.contains('@') => Some(Down::Refused(
+                Notification::DECONFIGURED,
+                "its interface or address no longer fits the configuration".into(),
+            )),
             None => Some(Down::Refused(
                 Notification::DECONFIGURED,
                 "it was removed from the configuration".into(),

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::{Neighbor, Peering};
 use steadyd_proto::Notification;
-use steadyd_proto::session::Down;
+use steadyd_proto::session::{Down, State};
 use steadyd_proto::udp::{Event, Refused, Session, Settings};
 use tracing::{info, warn};
 
@@ -104,9 +104,15 @@ impl UdpDriver {
         if self.review_at.take_if(|at| *at <= now).is_none() {
             return;
         }
-        if self.endpoint.is_none() {
-            self.follow_host(io, now);
-        } else if self.liaison.status.lock().reason.is_none() && !self.liaison.is_established() {
+        let Some(Endpoint { link, .. }) = self.endpoint else { return self.follow_host(io, now) };
+        if self.session.state() != State::OpenSent {
+            return;
+        }
+        // Linux 6.1 lets a socket go on using an IPv6 route that has been deleted. A new one looks again.
+        if let Ok((local, window)) = io.open(&self.liaison.neighbor.peering, link) {
+            self.endpoint = Some(Endpoint { local, link, window });
+        }
+        if self.liaison.status.lock().reason.is_none() {
             let port = self.liaison.neighbor.peering.port;
             self.liaison.failed(format!(
                 "no answer: check that it runs, and that UDP port {port} is open both ways"
@@ -196,6 +202,9 @@ impl UdpDriver {
         self.bound_memory(now);
         while let Some(event) = self.session.poll_event() {
             self.handle(event);
+        }
+        if self.endpoint.is_some() && self.session.state() == State::OpenSent {
+            self.review_at.get_or_insert(now + SILENCE);
         }
         self.report_path_mtu();
         let mut status = self.liaison.status.lock();

@@ -271,3 +271,53 @@ fn bird_with_bfd_graceful_keeps_our_routes_through_a_crash() {
     wait_until("its BFD to fail", || !bird.ask("show bfd sessions").contains(" Up "));
     assert_eq!(bird.attribute("9.0.0.0/8", "BGP.as_path"), "65001");
 }
+
+#[test]
+fn a_multihop_packet_for_another_address_of_ours_is_no_part_of_the_session() {
+    let (mut r, host) = (Router::new("r"), Host::new("far"));
+    let middle = through_a_router([&r, &host]);
+    r.sh("ip address add 192.0.2.11/32 dev lo");
+    r.start(&config(65001, &between_loopbacks(1, 65001, "")));
+    let socket = host.enter(|| std::net::UdpSocket::bind("192.0.2.2:4784")).unwrap().unwrap();
+    socket.set_nonblocking(true).unwrap();
+    middle.sh("ip route add 192.0.2.11 via 10.0.1.1");
+    let mut heard = [0; 24];
+    wait_until("our first packet", || socket.recv(&mut heard).is_ok());
+    let minute = 60_000_000u32.to_be_bytes();
+    // Each is in the state Down, and names no session. The last one would override the first.
+    for (discriminator, to) in [(7, "192.0.2.1:4784"), (8, "192.0.2.11:4784")] {
+        let packet = [
+            &[0x20, 0x40, 3, 24],
+            &[0, 0, 0, discriminator],
+            &[0; 4],
+            &minute,
+            &[0, 0, 0, 1],
+            &[0; 4],
+        ];
+        socket.send_to(&packet.map(|word| *word).concat(), to).unwrap();
+    }
+    for _ in 0..2 {
+        wait_until("an answer", || socket.recv(&mut heard).is_ok() && heard[11] != 0);
+        assert_eq!(heard[11], 7);
+    }
+}
+
+#[test]
+fn a_start_right_after_a_crash_is_not_reset_by_the_bfd_session_of_the_earlier_run() {
+    let mut star = Star::wired(1);
+    star.start("originate = '9.0.0.0/8'", &format!("passive = false\n{BFD}"));
+    let bird = Bird::start(
+        &star.hosts[0],
+        r#"router id 1.0.0.1; protocol bfd { interface "*" { multiplier 20; }; }
+        protocol bgp up { local as 1; neighbor 10.0.1.1 as 65001; bfd graceful; graceful restart; ipv4 { import all; export none; }; }"#,
+    );
+    let wait_for_both = |router: &Router| {
+        wait_up(router, &["p1"]);
+        wait_until("its BFD", || bird.ask("show bfd sessions").contains(" Up "));
+    };
+    wait_for_both(&star.router);
+    star.router.end("SIGKILL");
+    star.router.resume();
+    wait_for_both(&star.router);
+    assert_eq!(star.router.neighbor("p1")["flaps"], 0);
+}

@@ -184,3 +184,25 @@ fn a_password_that_finds_no_room_names_the_sysctl_and_is_tried_again_at_a_reload
     r.sh("steadyd reload");
     r.wait_established("last");
 }
+
+#[test]
+fn a_route_keeps_no_caller_of_a_range_out_and_may_lead_to_the_neighbor_that_it_covers() {
+    let (mut r, host, mut guest) = (Router::new("r"), Host::new("p"), Router::new("guest"));
+    let _switch = lan(&[&r, &host, &guest]);
+    let guests = "[neighbor.guest]\nrange = '10.0.0.0/24'\nasn = 'domain'\n";
+    let member = neighbor("v6", "fd00::3", 65003, "");
+    r.start(&config(
+        65001,
+        &(neighbor("p", "10.0.0.2", 1, "open\npassive = true") + guests + &member),
+    ));
+    let peer = Peer::establish(&host, "10.0.0.1", 1);
+    for prefix in ["10.0.0.0/24", "10.0.0.64/26", "10.0.0.77/32", "10.0.1.0/24"] {
+        peer.announce(prefix, &[1], "10.0.0.2");
+    }
+    wait_eq(|| installed(&r), ["10.0.0.77/32", "10.0.1.0/24"]);
+    let sessions = neighbor("v4", "10.0.0.1", 65001, "families = 'ipv4'")
+        + &neighbor("v6", "fd00::1", 65001, "");
+    guest.start(&config(65003, &format!("originate = 'fd00::/80'\n{sessions}")));
+    guest.wait_established("v4");
+    wait_eq(|| r.via("fd00::/80"), "fe80::3%lan");
+}

@@ -434,3 +434,29 @@ fn a_lost_neighbors_routes_go_in_one_write_and_those_with_another_way_see_no_gap
     );
     assert!(r.kernel().values().all(|via| via == "10.0.2.2%e2"));
 }
+
+#[test]
+fn next_hops_follow_the_changes_that_the_kernel_makes_without_a_word() {
+    let mut star = Star::wired(2);
+    star.router.sh("ip route add 172.16.0.0/24 nexthop via 10.0.1.2 nexthop via 10.0.2.2");
+    star.start("", "multihop = 2");
+    let (r, peer) = (&star.router, star.peer(1));
+    peer.announce("20.0.0.0/8", &[1], "172.16.0.1");
+    peer.announce("30.0.0.0/8", &[1], "10.0.2.9");
+    let both = "10.0.1.2%e1 10.0.2.2%e2";
+    let steps = [
+        ("true", [both, "10.0.2.9%e2"]),
+        ("ip address del 10.0.2.1/24 dev e2", ["10.0.1.2%e1", ""]),
+        ("ip address add 10.0.2.1/24 dev e2", [both, "10.0.2.9%e2"]),
+        (
+            "ip route del 172.16.0.0/24; ip route replace 10.0.2.0/24 via 10.0.1.2",
+            ["", "10.0.1.2%e1"],
+        ),
+        ("ip route replace 10.0.2.0/24 dev e2 proto kernel", ["", "10.0.2.9%e2"]),
+        ("ip route del 10.0.2.0/24", ["", ""]),
+    ];
+    for (command, expected) in steps {
+        r.sh(command);
+        wait_eq(|| [r.via("20.0.0.0/8"), r.via("30.0.0.0/8")], expected);
+    }
+}

@@ -82,7 +82,18 @@ fn neighbors_with_one_address_on_two_links_keep_their_own_passwords() {
                 &format!("originate = '20.{n}.0.0/16'\n{}", neighbor("r", ours, 65001, &keys)),
             ));
         }
-        r.start(&config(65001, &entries));
+        // A session between loopbacks arrives by one of those links, and must not be tied to it.
+        r.sh("ip address add 192.0.2.1/32 dev lo; ip route add 192.0.2.9 via 10.0.1.1");
+        a.sh(
+            "ip address add 192.0.2.9/32 dev lo; ip route add 192.0.2.1 via 10.0.1.2 src 192.0.2.9",
+        );
+        r.start(&config(
+            65001,
+            &(entries + &neighbor("far", "192.0.2.9", 65001, "passive = true")),
+        ));
+        let _far =
+            Peer::over(wait_for("a connection", || Peer::dial(&a, "192.0.2.1")), &Peer::open(1));
+        assert!(r.sh("ss -Htn dst 192.0.2.9").contains("192.0.2.1:179"));
         wait_eq(
             || Vec::from_iter(r.kernel().into_values()),
             [1, 2].map(|n| format!("{theirs}%e{n}")),
@@ -107,6 +118,7 @@ fn frr_may_call_by_ipv4_on_an_unnumbered_link_that_has_a_subnet_for_two() {
             &format!(
                 "router bgp 2
                 no bgp ebgp-requires-policy
+                bgp graceful-restart
                 neighbor e0 interface remote-as external
                 {password}
                 address-family ipv4 unicast
@@ -114,6 +126,17 @@ fn frr_may_call_by_ipv4_on_an_unnumbered_link_that_has_a_subnet_for_two() {
             ),
         );
         wait_eq(|| r.via("192.0.2.2/32"), format!("{}%e0", &theirs[..8]));
+
+        // Its router advertisements go on while its BGP restarts.
+        restart::kill_last_daemon(&host, "bgpd");
+        wait_eq(|| r.neighbor("up")["stale"].take(), true);
+        r.sh("nft 'table inet seen { chain in { type filter hook input priority 0; icmpv6 type nd-router-advert counter; }; }'");
+        host.sh("vtysh -c configure -c 'interface e0' -c 'no ipv6 nd suppress-ra' -c 'ipv6 nd ra-interval msec 100'");
+        wait_until("some advertisements", || {
+            let shown = r.sh("nft list table inet seen");
+            (0..3).all(|few| !shown.contains(&format!("packets {few} ")))
+        });
+        assert_eq!((r.neighbor("up")["stale"].take(), r.kernel_count()), (true.into(), 1));
     }
 }
 

@@ -247,7 +247,7 @@ fn restart_both_ways(
     );
 }
 
-fn kill_last_daemon(host: &Host, daemon: &str) {
+pub(crate) fn kill_last_daemon(host: &Host, daemon: &str) {
     let is_it = |process: &steadyd::lab::Process| {
         std::fs::read_to_string(format!("/proc/{}/comm", process.pid()))
             .is_ok_and(|name| name.trim() == daemon)

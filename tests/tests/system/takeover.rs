@@ -258,4 +258,115 @@ fn flush_removes_what_a_daemon_that_cannot_start_has_left_and_nothing_else() {
         assert!(status == 0 && said.contains("routes of protocol 200"), "{said}");
         assert_eq!(everything(&star), before);
     }
+    star.start("", "");
+    let restart =
+        star.peer(1).heard(|heard| heard.open.take()).unwrap().capabilities.graceful_restart;
+    assert_eq!(restart.unwrap().forwarding[steadyd_proto::Family::Ipv4], Some(false));
+}
+
+#[test]
+fn a_neighbor_is_awaited_under_a_new_name_and_through_two_restarts_without_a_record() {
+    for (meanwhile, restarts, name) in [("true", 1, "renamed"), ("rm", 2, "a")] {
+        let ([mut r, a, b], _switch) = exchange("fd00::", "");
+        a.change("20.2.0.0/24", "2001:db8::/32");
+        wait_eq(
+            || (installed(&r), r.via("2001:db8::/32")),
+            (vec!["2001:db8::/32".to_owned()], "fe80::2%lan".to_owned()),
+        );
+        a.signal("SIGSTOP");
+        for round in 0..restarts {
+            r.end("SIGUSR2");
+            r.sh(&format!("{} {RECORD}", if round == 0 { meanwhile } else { "true" }));
+            r.start(&r.file().replace("neighbor.a]", &format!("neighbor.{name}]")));
+            r.wait_established("b");
+        }
+        assert!(
+            !r.log().contains("the restart is complete") && r.kernel_count() == 1,
+            "{}",
+            r.log()
+        );
+        a.signal("SIGCONT");
+        wait_until("the end of the restart", || r.log().contains("the restart is complete"));
+        wait_eq(|| b.neighbor("r")["stale"].take(), false);
+    }
+}
+
+#[test]
+fn a_neighbor_in_our_as_whose_subnet_has_gone_with_its_link_is_not_awaited() {
+    let [mut r, mut a] = ["r", "a"].map(Router::new);
+    link(1, &r, &a);
+    r.sysctl("net.ipv6.conf.e1.keep_addr_on_down", "-1").unwrap();
+    r.start(&config(65001, &format!("{PATIENT}\n{}", neighbor("a", "fd00:1::2", 65001, ""))));
+    let file = config(
+        65001,
+        &format!("originate = '20.0.0.0/8'\n{}", neighbor("r", "fd00:1::1", 65001, "")),
+    );
+    a.start(&file.replace("id = '1.", "id = '2."));
+    wait_eq(|| r.kernel_count(), 1);
+    r.end("SIGUSR2");
+    r.sh("ip link set e1 down");
+    r.resume();
+    wait_until("the end of the restart", || r.log().contains("the restart is complete"));
+}
+
+#[test]
+fn a_dead_neighbor_whose_routes_come_through_a_route_server_is_not_awaited() {
+    let (mut r, server) = (Router::new("r"), Host::new("server"));
+    let _switch = lan(&[&r, &server]);
+    let entries = neighbor("server", "10.0.0.2", 1, "open\npassive = true")
+        + &neighbor("dead", "10.0.0.3", 3, "open");
+    r.write("steadyd.toml", &config(65001, &format!("{PATIENT}\n{entries}")));
+    for (n, meanwhile) in ["true", "true", "rm"].into_iter().enumerate() {
+        r.sh(&format!("{meanwhile} {RECORD}"));
+        r.resume();
+        let peer = Peer::establish_with(&server, "10.0.0.1", &Peer::open_graceful(1));
+        peer.announce(&format!("20.{n}.0.0/16"), &[1, 3], "10.0.0.3");
+        peer.end_of_rib();
+        wait_until("the new route", || !r.via(&format!("20.{n}.0.0/16")).is_empty());
+        // Without the record, the old one may be the dead neighbor's own.
+        wait_eq(|| r.kernel_count(), 1 + usize::from(meanwhile == "rm"));
+        r.end("SIGUSR2");
+    }
+}
+
+#[test]
+fn an_unnumbered_neighbor_is_awaited_though_its_entry_and_its_interface_are_renamed() {
+    let [mut r, mut a] = ["r", "a"].map(Router::new);
+    link(1, &r, &a);
+    let entry = "[neighbor.fabric]\ninterface = 'e*'\nasn = 'domain'";
+    r.start(&config(65001, &format!("{PATIENT}\n{entry}")));
+    a.start(&config(65002, &format!("originate = '20.0.0.0/8'\n{entry}")));
+    wait_eq(|| r.kernel_count(), 1);
+    a.signal("SIGSTOP");
+    r.end("SIGUSR2");
+    r.sh("ip link set e1 name e7 || (ip link set e1 down; ip link set e1 name e7 up)");
+    r.start(&r.file().replace("fabric", "uplinks"));
+    assert_eq!(r.neighbor("uplinks@e7")["awaited"], true);
+}
+
+#[test]
+fn routes_outlast_a_second_restart_but_not_a_crash_loop() {
+    let mut routers = restart::network(3, &[(1, 2), (2, 3)], PATIENT, "");
+    let restart_the_middle = |routers: &mut Vec<Router>| {
+        routers[1].end("SIGKILL");
+        routers[1].resume();
+        routers
+            .iter()
+            .take(2)
+            .zip(["r2", "r1"])
+            .for_each(|(router, name)| router.wait_established(name));
+    };
+    wait_until("the record", || routers[1].sh(&format!("cat {RECORD}")).contains("r3"));
+    routers[2].signal("SIGSTOP");
+    (0..3).for_each(|_| restart_the_middle(&mut routers));
+    assert_eq!(routers[0].kernel_count(), 4);
+    routers[2].signal("SIGCONT");
+    restart::wait_recovered(&routers);
+
+    routers[2].signal("SIGSTOP");
+    routers[0].change("'1h'", "2");
+    wait_until("the stale routes to go", || {
+        restart_the_middle(&mut routers);
+        routers[0].via("192.0.2.3/32").is_empty()
+    });
 }

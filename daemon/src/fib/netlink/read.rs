@@ -26,6 +26,8 @@ pub(in crate::fib) struct LinkMessage {
 
 pub(in crate::fib) struct RouteMessage<'a> {
     pub(in crate::fib) deleted: bool,
+    /// It has taken the place of a route with its key, whose deletion is not announced.
+    pub(in crate::fib) replaces: bool,
     pub(in crate::fib) key: RouteKey,
     pub(in crate::fib) protocol: u8,
     pub(in crate::fib) nexthop: Option<u32>,
@@ -130,8 +132,8 @@ impl<'a> Frame<'a> {
             libc::RTM_NEWADDR | libc::RTM_DELADDR => {
                 interface_address(self.body, self.kind == libc::RTM_NEWADDR)
             }
-            libc::RTM_NEWROUTE => route(self.body, false).map(Message::Route),
-            libc::RTM_DELROUTE => route(self.body, true).map(Message::Route),
+            libc::RTM_NEWROUTE => route(self.body, false, self.flags).map(Message::Route),
+            libc::RTM_DELROUTE => route(self.body, true, 0).map(Message::Route),
             libc::RTM_NEWRULE | libc::RTM_DELRULE => rule(self.body),
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => nexthop(self.body).map(Message::Nexthop),
             _ => None,
@@ -164,7 +166,7 @@ fn interface_address(body: &[u8], exists: bool) -> Option<Message<'static>> {
     Some(Message::Address(address, exists && !has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED)))
 }
 
-fn route(body: &[u8], deleted: bool) -> Option<RouteMessage<'_>> {
+fn route(body: &[u8], deleted: bool, flags: u16) -> Option<RouteMessage<'_>> {
     // Routes that also match on source or TOS never share a key with ours.
     let (&[family, length, 0, 0, table, protocol, _, kind, ..], list) =
         body.split_first_chunk::<12>()?
@@ -184,6 +186,7 @@ fn route(body: &[u8], deleted: bool) -> Option<RouteMessage<'_>> {
     };
     Some(RouteMessage {
         deleted,
+        replaces: flags & libc::NLM_F_REPLACE as u16 != 0,
         key,
         protocol,
         nexthop: number(list, RTA_NH_ID),
@@ -193,7 +196,20 @@ fn route(body: &[u8], deleted: bool) -> Option<RouteMessage<'_>> {
     })
 }
 
+/// Whether the kernel passes over one of several next hops, as it does when that one's link has lost
+/// its last IPv4 address.
+fn is_dormant(hop: &[u8]) -> bool {
+    const DEAD: u8 = 1;
+    hop[2] & DEAD != 0
+}
+
 impl RouteMessage<'_> {
+    /// The links of the next hops that [`RouteMessage::via`] leaves out.
+    pub(in crate::fib) fn dormant_links(&self) -> impl Iterator<Item = LinkId> {
+        let hops = attribute(self.attributes, libc::RTA_MULTIPATH).unwrap_or_default();
+        records(hops, 8, short_len).filter(|hop| is_dormant(hop)).filter_map(|hop| u32_at(hop, 4))
+    }
+
     /// The next hops written in the route itself.
     pub(in crate::fib) fn via(&self) -> Vec<Via> {
         let via = |link: Option<u32>, list: &[u8]| {
@@ -205,6 +221,8 @@ impl RouteMessage<'_> {
         };
         match attribute(self.attributes, libc::RTA_MULTIPATH) {
             Some(hops) => records(hops, 8, short_len)
+                // Without any it would pass for a blackhole.
+                .filter(|hop| !is_dormant(hop) || records(hops, 8, short_len).all(is_dormant))
                 .filter_map(|hop| via(u32_at(hop, 4), &hop[8..]))
                 .collect(),
             None => {
