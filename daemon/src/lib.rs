@@ -1,37 +1,40 @@
-//! The steadyd daemon and its commands.
+//! The `steadyd` command.
 //!
-//! A route travels one way, and no module imports one that stands behind it:
+//! | Module | Holds |
+//! |---|---|
+//! | `cli` | The command line |
+//! | `run` | The main thread of the daemon: start, signals, reload, finding neighbors |
+//! | `control`, `metrics` | The control socket and Prometheus, which see the daemon through `handles` |
+//! | `speaker` | Sessions and BFD |
+//! | `threads` | The threads, and the channels between them |
 //!
-//! ```text
-//! socket → session → import → rib: choose ─┬→ export → session → socket
-//!                                          └→ fib → netlink
-//! ```
+//! A module imports only those below it in this table, and `logging`. The RIB, the kernel's side and
+//! the planner are crates of their own.
+#![cfg_attr(not(feature = "simulator"), allow(unreachable_pub))]
 
-mod arrival;
-mod bfd;
-mod circumstances;
 mod cli;
 mod control;
-mod daemon;
-mod exchange;
-mod explain;
-mod fib;
-mod guarantee;
-mod host;
-mod inbox;
-mod index;
-mod interner;
-pub mod lab;
+mod handles;
 mod logging;
 mod metrics;
-mod plan;
-mod rib;
-#[cfg(test)]
-mod simulator;
+mod run;
+#[allow(missing_docs)]
 mod speaker;
-mod sys;
-mod throttle;
-mod view;
-mod worker;
+#[allow(missing_docs)]
+mod threads;
 
 pub use cli::main;
+pub use steadyd_lab as lab;
+
+/// The parts that the simulator drives. They may change in any release.
+#[cfg(feature = "simulator")]
+#[doc(hidden)]
+pub mod simulator {
+    pub use crate::speaker::bfd::Bfd;
+    pub use crate::speaker::context::{Call, SessionContext};
+    pub use crate::speaker::tcp_driver::{Connections, TcpDriver};
+    pub use crate::speaker::udp_driver::{Datagrams, UdpDriver};
+    pub use crate::speaker::{Channels, SharedStatus, Status};
+    pub use crate::threads::input::{Inbox, Input, InputSender, OutputQueue};
+    pub use crate::threads::rib::RibThread;
+}

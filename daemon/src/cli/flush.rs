@@ -1,11 +1,11 @@
 //! `steadyd flush`.
 
-use crate::daemon::record::{self, Record};
-use crate::fib::Claim;
+use crate::run::record::{self, Record};
 use clap::Args;
 use std::io::{self, Write};
 use std::os::unix::{fs::FileTypeExt, net::UnixStream};
 use steadyd_config::Config;
+use steadyd_kernel::Claim;
 
 #[derive(Debug, Args)]
 pub(super) struct FlushArgs {

@@ -7,14 +7,15 @@ mod plan;
 mod show;
 mod table;
 
-use crate::control::{self, DEFAULT_CONFIG, NeighborOrder, Order, Request};
-use crate::guarantee::Guarantee;
+use crate::control::{self, DEFAULT_CONFIG, Request};
+use crate::handles::{Action, NeighborAction};
 use crate::logging::Logging;
 use clap::{Args, Parser, Subcommand};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use steadyd_config::{Config, Report};
+use steadyd_rib::report::guarantee::Guarantee;
 
 /// A BGP routing daemon whose networks always converge
 #[derive(Debug, Parser)]
@@ -62,7 +63,7 @@ enum Command {
     Undrain(SocketArg),
     /// Reset, disable, enable or refresh a session
     Neighbor {
-        order: NeighborOrder,
+        action: NeighborAction,
         /// As in `steadyd show neighbors`
         name: String,
         #[command(flatten)]
@@ -101,8 +102,8 @@ struct SocketArg {
 }
 
 impl SocketArg {
-    fn give(&self, order: Order) -> anyhow::Result<()> {
-        control::ask(self.path.as_deref(), &Request::Order(order), |row| {
+    fn give(&self, action: Action) -> anyhow::Result<()> {
+        control::ask(self.path.as_deref(), &Request::Action(action), |row| {
             Ok(writeln!(io::stdout(), "{}", serde_json::from_str::<String>(row)?)?)
         })
     }
@@ -130,9 +131,9 @@ impl Command {
         match self {
             Command::Run { config, logging } => {
                 let loaded = Config::load(&config.path)?;
-                anyhow::ensure!(!loaded.foreign, crate::daemon::FOREIGN);
+                anyhow::ensure!(!loaded.foreign, crate::run::FOREIGN);
                 logging.start();
-                let outcome = crate::daemon::run(config.path, loaded);
+                let outcome = crate::run::run(config.path, loaded);
                 crate::logging::flush();
                 outcome
             }
@@ -143,12 +144,14 @@ impl Command {
             Command::Plan(plan) => plan.run(),
             Command::Lab(lab) => lab.run(),
             Command::Generate(generate) => generate.run(),
-            Command::Reload { dry_run: true, socket, .. } => socket.give(Order::Rehearse),
-            Command::Reload { confirm, socket, .. } => socket.give(Order::Reload(confirm)),
-            Command::Confirm(socket) => socket.give(Order::Confirm),
-            Command::Drain(socket) => socket.give(Order::Drain(true)),
-            Command::Undrain(socket) => socket.give(Order::Drain(false)),
-            Command::Neighbor { order, name, socket } => socket.give(Order::Neighbor(order, name)),
+            Command::Reload { dry_run: true, socket, .. } => socket.give(Action::DryRun),
+            Command::Reload { confirm, socket, .. } => socket.give(Action::Reload(confirm)),
+            Command::Confirm(socket) => socket.give(Action::Confirm),
+            Command::Drain(socket) => socket.give(Action::Drain(true)),
+            Command::Undrain(socket) => socket.give(Action::Drain(false)),
+            Command::Neighbor { action, name, socket } => {
+                socket.give(Action::Neighbor(action, name))
+            }
         }
     }
 }
@@ -156,7 +159,7 @@ impl Command {
 fn check(config: &ConfigArg, json: bool) -> anyhow::Result<()> {
     let loaded = Config::load(&config.path)?;
     write!(io::stderr(), "{}", loaded.warnings)?;
-    anyhow::ensure!(!loaded.foreign, crate::daemon::FOREIGN);
+    anyhow::ensure!(!loaded.foreign, crate::run::FOREIGN);
     let guarantee = Guarantee::of_file(&loaded);
     if json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&guarantee)?)?;

@@ -2,14 +2,15 @@
 
 use super::show::{ROUTE_HEADINGS, route_cells};
 use super::{SocketArg, table::Table};
-use crate::control::{self, Request, Target};
-use crate::explain::Explanation;
-use crate::plan::{Expectations, Outage, Plan, Verdict};
-use crate::view::RouteView;
+use crate::control::{self, Request};
 use anyhow::ensure;
 use clap::Args;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
+use steadyd_plan::{Expectations, Outage, Plan, Verdict};
+use steadyd_rib::report::explain::Explanation;
+use steadyd_rib::report::view::RouteView;
+use steadyd_rib::report::view::Target;
 
 /// More would only scroll the first ones away.
 const MAX_FINDINGS: usize = 100;

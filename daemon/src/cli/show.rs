@@ -1,12 +1,13 @@
 //! `steadyd show`.
 
 use super::{SocketArg, table::Table};
-use crate::control::{self, NeighborView, Request, Target};
-use crate::guarantee::Guarantee;
-use crate::rib::Selection;
-use crate::view::RouteView;
+use crate::control::{self, NeighborView, Request};
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
+use steadyd_rib::Selection;
+use steadyd_rib::report::guarantee::Guarantee;
+use steadyd_rib::report::view::RouteView;
+use steadyd_rib::report::view::Target;
 
 use steadyd_proto::Escaped;
 use steadyd_proto::session::{MessageCounts, State};
@@ -103,7 +104,7 @@ impl Show {
                 ask(&mut |row| Ok(table.row(neighbor_cells(serde_json::from_str(row)?))?))?;
                 table.finish()?;
             }
-            Request::Order(_) | Request::Explain(_) => {}
+            Request::Action(_) | Request::Explain(_) => {}
             Request::Routes { selection, .. } => {
                 let mark_chosen = matches!(selection, Selection::All | Selection::Received(_));
                 let mut table = Table::new(&mut out, ROUTE_HEADINGS);

@@ -2,10 +2,10 @@
 
 use super::server::Reply;
 use super::{NeighborView, Request, Target};
-use crate::daemon::Handles;
-use crate::rib::Selection;
+use crate::handles::Handles;
 use anyhow::bail;
 use steadyd_proto::Escaped;
+use steadyd_rib::Selection;
 
 /// Prefixes fetched at a time: the RIB is held up for well under a millisecond.
 const PAGE: usize = 256;
@@ -18,19 +18,18 @@ pub(super) async fn answer(
     match request {
         Request::Guarantee => reply.rows(&[daemon.guarantee().await?]).await,
         Request::Neighbors(name) => {
-            name.as_deref().map(|name| daemon.contact(name)).transpose()?;
+            name.as_deref().map(|name| daemon.peer(name)).transpose()?;
             let summary = daemon.rib.ask(|rib| rib.summary()).await?;
-            let roster = daemon.roster.borrow().clone();
-            let wanted = roster
+            let peers = daemon.peers.borrow().clone();
+            let wanted = peers
                 .iter()
                 .filter(|c| name.as_ref().is_none_or(|name| **name == *c.neighbor.name));
-            let views: Vec<_> =
-                wanted.map(|contact| NeighborView::new(contact, &summary)).collect();
+            let views: Vec<_> = wanted.map(|peer| NeighborView::new(peer, &summary)).collect();
             reply.rows(&views).await
         }
-        Request::Order(order) => {
+        Request::Action(action) => {
             let (answer, lines) = tokio::sync::oneshot::channel();
-            daemon.orders.send((order, answer)).await?;
+            daemon.actions.send((action, answer)).await?;
             reply.rows(&lines.await??).await
         }
         Request::Routes { target, selection, detail } => {
@@ -52,7 +51,7 @@ async fn routes(
     | Selection::Rejected(Some(name))
     | Selection::Advertised(name) = &selection
     {
-        daemon.contact(name)?;
+        daemon.peer(name)?;
     }
     let wanted = selection.clone();
     let mut prefixes = match target {
@@ -76,7 +75,7 @@ async fn routes(
         let (page, selection) = (page.to_vec(), selection.clone());
         let mut views = daemon.rib.ask(move |rib| rib.routes(&page, &selection)).await?;
         if install {
-            let annotate = move |fib: &mut crate::fib::Fib| {
+            let annotate = move |fib: &mut steadyd_kernel::Fib| {
                 let forwarding = views
                     .iter_mut()
                     .filter(|view| !view.gateways.is_empty() && view.kernel.is_none());
@@ -85,7 +84,10 @@ async fn routes(
             };
             views = daemon.fib.ask(annotate).await?;
         }
-        views.iter_mut().filter(|_| !detail).for_each(crate::view::RouteView::drop_details);
+        views
+            .iter_mut()
+            .filter(|_| !detail)
+            .for_each(steadyd_rib::report::view::RouteView::drop_details);
         reply.rows(&views).await?;
     }
     Ok(())

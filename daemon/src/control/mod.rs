@@ -10,31 +10,16 @@ pub(crate) use client::ask;
 pub(crate) use neighbor_view::NeighborView;
 pub(crate) use server::Server;
 
-use crate::rib::Selection;
+use crate::handles::Action;
 use serde::{Deserialize, Serialize};
-use std::net::IpAddr;
 use std::path::PathBuf;
-use steadyd_proto::Prefix;
+use steadyd_rib::Selection;
+use steadyd_rib::report::view::Target;
 
 /// What starts each line of an answer.
 const ROW: char = '+';
 const FAILED: char = '-';
 const DONE: char = '.';
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) enum Target {
-    Prefix(Prefix),
-    /// The longest match.
-    Address(IpAddr),
-}
-
-impl std::str::FromStr for Target {
-    type Err = steadyd_proto::ParseError;
-
-    fn from_str(text: &str) -> Result<Target, Self::Err> {
-        text.parse().map(Target::Address).or_else(|_| text.parse().map(Target::Prefix))
-    }
-}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -47,30 +32,8 @@ pub(crate) enum Request {
     Explain(Target),
     Neighbors(Option<String>),
     Guarantee,
-    Order(Order),
-}
-
-/// A request that changes the daemon. Its answer is lines of text.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum Order {
-    /// With the time in which it must be confirmed, if any.
-    Reload(Option<std::time::Duration>),
-    Rehearse,
-    Confirm,
-    Drain(bool),
-    Neighbor(NeighborOrder, String),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-pub(crate) enum NeighborOrder {
-    /// End the session and start again; this also ends the wait after too many prefixes
-    Reset,
-    /// Keep the session down, until enabled or until the daemon restarts
-    Disable,
-    /// Let it come up
-    Enable,
-    /// Exchange all routes again, without a reset
-    Refresh,
+    #[serde(rename = "Order")]
+    Action(Action),
 }
 
 pub(crate) const DEFAULT_CONFIG: &str = "/etc/steadyd/steadyd.toml";

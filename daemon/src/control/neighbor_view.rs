@@ -1,12 +1,12 @@
 //! A neighbor as `show neighbors --json` gives it. Fields may be added, never changed.
 
-use crate::rib::{Counts, Summary};
-use crate::speaker::{Contact, Status};
+use crate::speaker::{PeerHandle, Status};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::{net::IpAddr, sync::Arc};
 use steadyd_proto::Family;
 use steadyd_proto::session::{ExpectedAs, MessageCounts, State};
+use steadyd_rib::{Counts, Summary};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct NeighborView {
@@ -61,8 +61,8 @@ pub(crate) struct FamilyView {
 }
 
 impl NeighborView {
-    pub(crate) fn new(contact: &Contact, summary: &Summary) -> NeighborView {
-        let (neighbor, status) = (&contact.neighbor, Status::clone(&contact.status.lock()));
+    pub(crate) fn new(peer: &PeerHandle, summary: &Summary) -> NeighborView {
+        let (neighbor, status) = (&peer.neighbor, Status::clone(&peer.status.lock()));
         let counts = summary.neighbors.get(&neighbor.name).copied().unwrap_or_default();
         let agreement = status.agreement.as_ref();
         let configured = if let ExpectedAs::Exactly(asn) = neighbor.peering.session.expected {

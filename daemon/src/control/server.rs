@@ -1,7 +1,7 @@
 //! The daemon's end of the control socket.
 
 use super::{DONE, FAILED, ROW, Request, answer::answer, socket_path};
-use crate::daemon::Handles;
+use crate::handles::Handles;
 use anyhow::{Context, bail};
 use futures_util::StreamExt;
 use serde::Serialize;

@@ -1,6 +1,6 @@
 //! Just enough HTTP for `/metrics` and `/healthz`: one request for each connection.
 
-use crate::daemon::Handles;
+use crate::handles::Handles;
 use anyhow::Context;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -17,7 +17,7 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    crate::speaker::listen(address)
+    steadyd_kernel::socket::listen(address)
         .with_context(|| format!("cannot serve metrics on {address} (see `[metrics] listen`)"))
 }
 

@@ -7,10 +7,8 @@ mod http;
 
 pub(crate) use http::{bind, serve};
 
-use crate::daemon::Handles;
-use crate::guarantee::Guarantee;
-use crate::rib::{Counts, Summary};
-use crate::speaker::{Contact, Status};
+use crate::handles::Handles;
+use crate::speaker::{PeerHandle, Status};
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
@@ -19,6 +17,8 @@ use std::collections::BTreeMap;
 use std::time::{Instant, SystemTime};
 use steadyd_proto::Family;
 use steadyd_proto::session::MessageCounts;
+use steadyd_rib::report::guarantee::Guarantee;
+use steadyd_rib::{Counts, Summary};
 
 /// From the oldest change in a batch reaching the RIB, to the kernel holding the batch.
 pub(crate) fn fib_latency() -> anyhow::Result<Histogram> {
@@ -79,8 +79,8 @@ async fn render(daemon: &Handles) -> anyhow::Result<String> {
     let summary = daemon.rib.ask(|rib| rib.summary()).await?;
     let mut series = Series::default();
     router(&mut series, daemon, &summary, &daemon.guarantee().await?);
-    for contact in daemon.roster.borrow().iter() {
-        neighbor(&mut series, contact, &summary);
+    for peer in daemon.peers.borrow().iter() {
+        neighbor(&mut series, peer, &summary);
     }
     let mut families: Vec<_> = series.0.into_values().collect();
     families.extend(daemon.fib_latency.collect());
@@ -118,8 +118,8 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
 }
 
 #[rustfmt::skip]
-fn neighbor(series: &mut Series, contact: &Contact, summary: &Summary) {
-    let (config, status) = (&contact.neighbor, Status::clone(&contact.status.lock()));
+fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
+    let (config, status) = (&peer.neighbor, Status::clone(&peer.status.lock()));
     let who = ("neighbor", &*config.name);
     let kind = if config.is_member() { "member" } else { "outside" };
     series.count("neighbor_info", "Whether a neighbor is a member or outside.", &[who, ("kind", kind)], true);

@@ -1,8 +1,6 @@
 //! Accepts TCP connections, and hands each to the neighbor that it comes from.
 
-use super::{Command, Contact, Roster, stream};
-use crate::host::{Host, LinkId, Place, is_link_local};
-use crate::throttle::Throttle;
+use super::{Command, PeerHandle, PeerTable};
 use anyhow::anyhow;
 use socket2::SockRef;
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +9,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::{sync::Arc, time::Duration};
 use steadyd_config::{Listen, Neighbor, Search, Transport};
 use steadyd_proto::{Family, Prefix, udp::Secret};
+use steadyd_rib::Throttle;
+use steadyd_rib::host::{Host, LinkId, Place, is_link_local};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
@@ -22,8 +22,8 @@ type Passwords = BTreeMap<Prefix, Secret>;
 
 /// Where accepted connections go.
 #[derive(Clone)]
-pub(super) struct Doorway {
-    pub(super) roster: watch::Receiver<Roster>,
+pub(super) struct Acceptor {
+    pub(super) peers: watch::Receiver<PeerTable>,
     pub(super) host: watch::Receiver<Arc<Host>>,
     pub(super) strangers: Strangers,
 }
@@ -43,7 +43,7 @@ struct Listener {
 pub(crate) struct Listeners {
     runtime: Handle,
     all: Vec<Listener>,
-    doorway: Option<Doorway>,
+    acceptor: Option<Acceptor>,
     /// Those with a password or an interface.
     neighbors: Vec<Arc<Neighbor>>,
     /// The addresses and ranges that neighbors are known to call from.
@@ -57,21 +57,21 @@ pub(crate) struct Listeners {
 
 impl Listener {
     fn open(address: SocketAddr, link: Option<LinkId>) -> io::Result<Listener> {
-        let socket = Arc::new(stream::listen_for_bgp(address, link)?);
+        let socket = Arc::new(steadyd_kernel::socket::listen_for_bgp(address, link)?);
         Ok(Listener { socket, address, link, passwords: Passwords::new(), task: None })
     }
 
     /// Gives the peers whose password the kernel does not take, and why.
     fn set_passwords(&mut self, wanted: &Passwords) -> Vec<(Prefix, io::Error)> {
         for (peers, _) in self.passwords.extract_if(.., |peers, _| !wanted.contains_key(peers)) {
-            crate::sys::set_tcp_md5(&self.socket, peers, &[]).ok();
+            steadyd_kernel::sys::set_tcp_md5(&self.socket, peers, &[]).ok();
         }
         let mut refused = Vec::new();
         for (&peers, key) in
             wanted.iter().filter(|(peers, _)| peers.family() == Family::of(self.address.ip()))
         {
             if self.passwords.get(&peers) != Some(key) {
-                match crate::sys::set_tcp_md5(&self.socket, peers, key.reveal()) {
+                match steadyd_kernel::sys::set_tcp_md5(&self.socket, peers, key.reveal()) {
                     Ok(()) => drop(self.passwords.insert(peers, key.clone())),
                     Err(error) => refused.push((peers, error)),
                 }
@@ -82,7 +82,7 @@ impl Listener {
 }
 
 /// The addresses that a neighbor's connections come from, if they are known.
-pub(super) fn callers(neighbor: &Neighbor) -> Option<Prefix> {
+pub(super) fn source_prefix(neighbor: &Neighbor) -> Option<Prefix> {
     match neighbor.peering.search {
         Some(Search::Range(range, _)) => Some(range),
         _ => neighbor.peering.fixed_address().map(Prefix::host),
@@ -119,7 +119,7 @@ impl Listeners {
         Ok(Listeners {
             runtime: runtime.clone(),
             all,
-            doorway: None,
+            acceptor: None,
             neighbors: Vec::new(),
             admitted: Vec::new(),
             sharing: Vec::new(),
@@ -140,7 +140,7 @@ impl Listeners {
             n.peering.transport == Transport::Tcp
                 && (n.peering.password.is_some() || n.peering.interface.is_some())
         };
-        self.admitted = neighbors.clone().filter_map(|neighbor| callers(neighbor)).collect();
+        self.admitted = neighbors.clone().filter_map(|neighbor| source_prefix(neighbor)).collect();
         self.neighbors = neighbors.filter(matters).cloned().collect();
         let mut by_address = BTreeMap::<IpAddr, Vec<&Arc<Neighbor>>>::new();
         for neighbor in self
@@ -180,7 +180,7 @@ impl Listeners {
             match Listener::open(address, Some(link)) {
                 Ok(listener) => self.all.push(listener),
                 Err(error) => {
-                    if let Some(unlogged) = self.complaints.admit() {
+                    if let Some(unlogged) = self.complaints.admit(std::time::Instant::now()) {
                         warn!(
                             unlogged,
                             "cannot listen on interface {}: {error}",
@@ -213,10 +213,9 @@ impl Listeners {
                         && [local, Family::of(local).unspecified()].contains(&one.address.ip())
                 };
                 let general = self.all.iter().find(hears);
-                wanted.extend(
-                    general
-                        .map(|one| (stream::scoped(local, one.address.port(), Some(link)), link)),
-                );
+                wanted.extend(general.map(|one| {
+                    (steadyd_kernel::socket::scoped(local, one.address.port(), Some(link)), link)
+                }));
             }
         }
         wanted
@@ -249,7 +248,9 @@ impl Listeners {
             };
             let keyed = self.neighbors.iter().filter(is_served);
             let mut wanted = self.far_ends.clone();
-            wanted.extend(keyed.filter_map(|n| Some((callers(n)?, n.peering.password.clone()?))));
+            wanted.extend(
+                keyed.filter_map(|n| Some((source_prefix(n)?, n.peering.password.clone()?))),
+            );
             for (peers, error) in listener.set_passwords(&wanted) {
                 let fix = match error.kind() {
                     ErrorKind::OutOfMemory => "; raise the sysctl net.core.optmem_max, and reload",
@@ -265,31 +266,31 @@ impl Listeners {
     }
 
     /// Accepts connections from now on.
-    pub(super) fn serve(&mut self, doorway: Doorway) {
-        self.doorway = Some(doorway);
+    pub(super) fn serve(&mut self, acceptor: Acceptor) {
+        self.acceptor = Some(acceptor);
         self.accept_on_all();
     }
 
     fn accept_on_all(&mut self) {
-        let Some(doorway) = &self.doorway else { return };
+        let Some(acceptor) = &self.acceptor else { return };
         for listener in self.all.iter_mut().filter(|listener| listener.task.is_none()) {
-            let task = self.runtime.spawn(accept(listener.socket.clone(), doorway.clone()));
+            let task = self.runtime.spawn(accept(listener.socket.clone(), acceptor.clone()));
             listener.task = Some(AbortOnDropHandle::new(task));
         }
     }
 }
 
 /// Whoever connects faster than it is dealt with loses the surplus.
-async fn accept(listener: Arc<TcpListener>, Doorway { roster, host, strangers }: Doorway) {
+async fn accept(listener: Arc<TcpListener>, Acceptor { peers, host, strangers }: Acceptor) {
     let mut complaints = Throttle::default();
     loop {
         match listener.accept().await {
             Ok((socket, from)) => {
-                let unclaimed = hand_over(&roster.borrow(), &host.borrow(), socket, from);
+                let unclaimed = hand_over(&peers.borrow(), &host.borrow(), socket, from);
                 unclaimed.and_then(|socket| strangers.try_send((socket, from)).ok());
             }
             Err(error) => {
-                if let Some(unlogged) = complaints.admit() {
+                if let Some(unlogged) = complaints.admit(std::time::Instant::now()) {
                     warn!(unlogged, "cannot accept a connection: {error}");
                 }
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -300,7 +301,7 @@ async fn accept(listener: Arc<TcpListener>, Doorway { roster, host, strangers }:
 
 /// Gives the connection back if it is no neighbor's.
 pub(super) fn hand_over(
-    roster: &[Contact],
+    peers: &[PeerHandle],
     host: &Host,
     socket: TcpStream,
     from: SocketAddr,
@@ -311,8 +312,8 @@ pub(super) fn hand_over(
         .ok()
         .flatten()
         .map(|link| host.link_name(link.get()));
-    let owner = roster.iter().find(|contact| {
-        let peering = &contact.neighbor.peering;
+    let owner = peers.iter().find(|peer| {
+        let peering = &peer.neighbor.peering;
         peering.address == from.ip()
             && link.as_ref().is_none_or(|name| peering.admits_interface(name))
     });

@@ -1,7 +1,8 @@
 //! Sessions with neighbors: one task each, on a thread that does nothing else, so that
 //! keepalives never wait behind the RIB, a table dump or a scrape.
 
-pub(crate) mod liaison;
+pub(crate) mod bfd;
+pub(crate) mod context;
 mod listener;
 mod status;
 mod stream;
@@ -11,20 +12,19 @@ mod udp;
 pub(crate) mod udp_driver;
 
 pub(crate) use listener::Listeners;
-pub(crate) use status::{SharedStatus, Status};
-pub(crate) use stream::{listen, mark, scoped};
+pub use status::{SharedStatus, Status};
 
-use crate::host::Host;
-use crate::inbox::Door;
-use crate::rib::NeighborId;
-use liaison::Liaison;
-use listener::Doorway;
+use crate::threads::input::InputSender;
+use context::SessionContext;
+use listener::Acceptor;
 use slab::Slab;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use steadyd_config::{Config, Neighbor, Transport};
 use steadyd_proto::Notification;
 use steadyd_proto::session::{Down, Restarted};
+use steadyd_rib::NeighborId;
+use steadyd_rib::host::Host;
 use tcp::TcpNeighbor;
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
@@ -34,12 +34,12 @@ use tokio_util::task::TaskTracker;
 
 /// A session's ways to the rest of the daemon.
 #[derive(Clone)]
-pub(crate) struct Wiring {
-    pub(crate) door: Door,
-    pub(crate) room: Arc<Notify>,
-    pub(crate) host: watch::Receiver<Arc<Host>>,
-    pub(crate) restarted: watch::Receiver<Restarted>,
-    pub(crate) bfd: crate::bfd::Bfd,
+pub struct Channels {
+    pub input: InputSender,
+    pub room: Arc<Notify>,
+    pub host: watch::Receiver<Arc<Host>>,
+    pub restarted: watch::Receiver<Restarted>,
+    pub bfd: bfd::Bfd,
 }
 
 pub(crate) enum Command {
@@ -53,108 +53,109 @@ pub(crate) enum Command {
 
 /// A running neighbor.
 #[derive(Clone)]
-pub(crate) struct Contact {
+pub(crate) struct PeerHandle {
     pub(crate) neighbor: Arc<Neighbor>,
     pub(crate) status: SharedStatus,
     /// Boxed, because every channel has room for 32.
     commands: mpsc::Sender<Box<Command>>,
 }
 
-impl Contact {
+impl PeerHandle {
     pub(crate) async fn tell(&self, command: Command) {
         self.commands.send(Box::new(command)).await.ok();
     }
 }
 
 /// All running neighbors, by name.
-pub(crate) type Roster = Arc<[Contact]>;
+pub(crate) type PeerTable = Arc<[PeerHandle]>;
 
 /// Starts and stops the neighbors' tasks.
 pub(crate) struct Speaker {
     runtime: Handle,
-    wiring: Wiring,
-    running: Slab<(Contact, JoinHandle<()>)>,
-    roster: watch::Sender<Roster>,
+    channels: Channels,
+    running: Slab<(PeerHandle, JoinHandle<()>)>,
+    peers: watch::Sender<PeerTable>,
     lingering: TaskTracker,
     listeners: Listeners,
 }
 
 impl Speaker {
-    pub(crate) fn new(runtime: Handle, wiring: Wiring, listeners: Listeners) -> Speaker {
+    pub(crate) fn new(runtime: Handle, channels: Channels, listeners: Listeners) -> Speaker {
         Speaker {
             listeners,
             runtime,
-            wiring,
+            channels,
             running: Slab::new(),
-            roster: watch::Sender::default(),
+            peers: watch::Sender::default(),
             lingering: TaskTracker::new(),
         }
     }
 
-    pub(crate) fn roster(&self) -> watch::Receiver<Roster> {
-        self.roster.subscribe()
+    pub(crate) fn peers(&self) -> watch::Receiver<PeerTable> {
+        self.peers.subscribe()
     }
 
     /// Accepts connections from now on. Those of no running neighbor go to `strangers`.
     pub(crate) fn listen(&mut self, strangers: &mpsc::Sender<(TcpStream, SocketAddr)>) {
-        let host = self.wiring.host.clone();
-        self.listeners.serve(Doorway { roster: self.roster(), host, strangers: strangers.clone() });
+        let host = self.channels.host.clone();
+        self.listeners.serve(Acceptor { peers: self.peers(), host, strangers: strangers.clone() });
     }
 
     /// Follows a change of the host's links.
     pub(crate) fn follow_links(&mut self) {
-        let host = self.wiring.host.borrow().clone();
+        let host = self.channels.host.borrow().clone();
         self.listeners.follow_links(&host);
     }
 
     /// Gives a connection to its neighbor. False if there is none.
     pub(crate) fn hand_over(&self, socket: TcpStream, from: SocketAddr) -> bool {
-        listener::hand_over(&self.roster.borrow(), &self.wiring.host.borrow(), socket, from)
+        listener::hand_over(&self.peers.borrow(), &self.channels.host.borrow(), socket, from)
             .is_none()
     }
 
     /// Starts the neighbors that are not running. `file` has the ranges that others may come from.
     pub(crate) async fn start(&mut self, config: &Config, file: &Config) -> anyhow::Result<()> {
-        let host = self.wiring.host.borrow().clone();
+        let host = self.channels.host.borrow().clone();
         let refused =
             self.listeners.set_neighbors(config.neighbors.iter().chain(&file.neighbors), &host);
         let mut known = std::collections::HashSet::new();
-        for (_, (contact, _)) in &mut self.running {
+        for (_, (peer, _)) in &mut self.running {
             if let Some(new) =
-                config.neighbor(&contact.neighbor.name).filter(|&new| *new != contact.neighbor)
+                config.neighbor(&peer.neighbor.name).filter(|&new| *new != peer.neighbor)
             {
-                contact.neighbor = new.clone();
-                contact.tell(Command::Configure(new.clone())).await;
+                peer.neighbor = new.clone();
+                peer.tell(Command::Configure(new.clone())).await;
             }
-            known.insert(contact.neighbor.name.clone());
+            known.insert(peer.neighbor.name.clone());
         }
         for neighbor in config.neighbors.iter().filter(|neighbor| !known.contains(&neighbor.name)) {
             let (commands, inbox) = mpsc::channel(4);
             let (slot, status) = (self.running.vacant_entry(), SharedStatus::new());
-            let liaison = Liaison::new(
+            let context = SessionContext::new(
                 NeighborId(slot.key() as u32),
                 neighbor.clone(),
                 status.clone(),
-                self.wiring.clone(),
+                self.channels.clone(),
             );
             let task = match neighbor.peering.transport {
                 Transport::Udp(settings) => self.runtime.spawn(
-                    udp::UdpNeighbor::new(liaison, settings, config.listen.port)?.run(inbox),
+                    udp::UdpNeighbor::new(context, settings, config.listen.port)?.run(inbox),
                 ),
                 _ => {
-                    self.runtime.spawn(TcpNeighbor::new(liaison, self.lingering.clone()).run(inbox))
+                    self.runtime.spawn(TcpNeighbor::new(context, self.lingering.clone()).run(inbox))
                 }
             };
-            slot.insert((Contact { neighbor: neighbor.clone(), status, commands }, task));
+            slot.insert((PeerHandle { neighbor: neighbor.clone(), status, commands }, task));
         }
-        let mut roster: Vec<Contact> =
-            self.running.iter().map(|(_, (contact, _))| contact.clone()).collect();
-        roster.sort_by(|a, b| a.neighbor.name.cmp(&b.neighbor.name));
-        for contact in &roster {
-            let note = listener::callers(&contact.neighbor).and_then(|peers| refused.get(&peers));
-            contact.status.lock().refused_password = note.cloned();
+        let mut peers: Vec<PeerHandle> =
+            self.running.iter().map(|(_, (peer, _))| peer.clone()).collect();
+        peers.sort_by(|a, b| a.neighbor.name.cmp(&b.neighbor.name));
+        for peer in &peers {
+            let note =
+                listener::source_prefix(&peer.neighbor).and_then(|peers| refused.get(&peers));
+            peer.status.lock().refused_password = note.cloned();
         }
-        self.roster.send_replace(roster.into());
+        self.peers.send_replace(peers.into());
         Ok(())
     }
 
@@ -180,20 +181,18 @@ impl Speaker {
     /// Ends every session, and waits for the NOTIFICATIONs to leave.
     pub(crate) async fn shut_down(&mut self, why: Down) {
         self.stop(|_| Some(why.clone())).await;
-        self.wiring.bfd.flush().await;
+        self.channels.bfd.flush().await;
         self.lingering.close();
         self.lingering.wait().await;
     }
 
     async fn stop(&mut self, why: impl Fn(&Neighbor) -> Option<Down>) {
-        let doomed = self
-            .running
-            .iter()
-            .filter_map(|(key, (contact, _))| Some((key, why(&contact.neighbor)?)));
+        let doomed =
+            self.running.iter().filter_map(|(key, (peer, _))| Some((key, why(&peer.neighbor)?)));
         let mut tasks = Vec::new();
         for (key, why) in doomed.collect::<Vec<_>>() {
-            let (contact, task) = self.running.remove(key);
-            contact.tell(Command::Stop(why)).await;
+            let (peer, task) = self.running.remove(key);
+            peer.tell(Command::Stop(why)).await;
             tasks.push(task);
         }
         // A number is free for another neighbor only once the RIB has been told that this one went.

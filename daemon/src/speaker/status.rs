@@ -7,38 +7,38 @@ use steadyd_proto::session::{Agreement, MessageCounts, State};
 use steadyd_proto::{NextHop, PerFamily};
 
 #[derive(Debug, Clone)]
-pub(crate) struct Status {
-    pub(crate) state: State,
+pub struct Status {
+    pub state: State,
     /// When it last came up or went down.
-    pub(crate) since: Instant,
+    pub since: Instant,
     /// Why it is not established.
-    pub(crate) reason: Option<String>,
+    pub reason: Option<String>,
     /// Set while it cannot connect to us, because the kernel does not take its password.
-    pub(crate) refused_password: Option<String>,
+    pub refused_password: Option<String>,
     /// Why it last went down after being established.
-    pub(crate) last_down: Option<String>,
-    pub(crate) flaps: u64,
-    pub(crate) agreement: Option<Agreement>,
-    pub(crate) local_address: Option<IpAddr>,
-    pub(crate) next_hops: PerFamily<Option<NextHop>>,
-    pub(crate) received: MessageCounts,
-    pub(crate) sent: MessageCounts,
+    pub last_down: Option<String>,
+    pub flaps: u64,
+    pub agreement: Option<Agreement>,
+    pub local_address: Option<IpAddr>,
+    pub next_hops: PerFamily<Option<NextHop>>,
+    pub received: MessageCounts,
+    pub sent: MessageCounts,
     /// UPDATEs with a malformed attribute.
-    pub(crate) malformed: u64,
-    pub(crate) bfd: Option<steadyd_proto::bfd::State>,
-    pub(crate) bfd_failures: u64,
+    pub malformed: u64,
+    pub bfd: Option<steadyd_proto::bfd::State>,
+    pub bfd_failures: u64,
     /// By UDP: what has happened to datagrams, and the time of a round trip.
-    pub(crate) datagrams: Option<(steadyd_proto::udp::Counts, Option<std::time::Duration>)>,
+    pub datagrams: Option<(steadyd_proto::udp::Counts, Option<std::time::Duration>)>,
     /// By UDP: the largest packet that the path carries, if that is less than `packet-size`.
-    pub(crate) path_mtu: Option<usize>,
+    pub path_mtu: Option<usize>,
 }
 
 /// Written by the session's task, read by commands and metrics.
 #[derive(Debug, Clone)]
-pub(crate) struct SharedStatus(Arc<Mutex<Status>>);
+pub struct SharedStatus(Arc<Mutex<Status>>);
 
 impl SharedStatus {
-    pub(crate) fn new() -> SharedStatus {
+    pub fn new() -> SharedStatus {
         SharedStatus(Arc::new(Mutex::new(Status {
             state: State::Idle,
             since: Instant::now(),
@@ -59,7 +59,7 @@ impl SharedStatus {
         })))
     }
 
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Status> {
+    pub fn lock(&self) -> MutexGuard<'_, Status> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,18 +1,18 @@
 //! One TCP neighbor's task: moves bytes between its sockets and its [`TcpDriver`].
 
 use super::Command;
-use super::liaison::{Liaison, RESET_PAUSE};
+use super::context::{RESET_PAUSE, SessionContext};
 use super::stream::{self, Stream};
 use super::tcp_driver::{Connections, TcpDriver};
-use crate::host::{LinkId, is_link_local};
-use crate::worker::sleep_until;
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use socket2::SockRef;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 use steadyd_config::Peering;
+use steadyd_kernel::sys::sleep_until;
 use steadyd_proto::session::{Down, Side};
+use steadyd_rib::host::{LinkId, is_link_local};
 use tokio::io::Ready;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
@@ -53,9 +53,9 @@ pub(super) struct TcpNeighbor {
 }
 
 impl TcpNeighbor {
-    pub(super) fn new(liaison: Liaison, lingering: TaskTracker) -> TcpNeighbor {
+    pub(super) fn new(context: SessionContext, lingering: TaskTracker) -> TcpNeighbor {
         TcpNeighbor {
-            driver: TcpDriver::new(liaison, fastrand::u64(..)),
+            driver: TcpDriver::new(context, fastrand::u64(..)),
             sockets: Sockets { connecting: None, streams: [None, None], lingering },
         }
     }
@@ -64,7 +64,7 @@ impl TcpNeighbor {
         self.driver.follow_host(&mut self.sockets, Instant::now());
         let farewell = loop {
             self.act();
-            let may_read = self.driver.liaison.may_read();
+            let may_read = self.driver.context.may_read();
             let wants_routes = self.driver.is_established()
                 && self.sockets.streams.iter().flatten().all(Stream::is_drained);
             tokio::select! {
@@ -76,7 +76,7 @@ impl TcpNeighbor {
                     Some(Command::Stop(why)) => break why,
                     None => return,
                 },
-                call = self.driver.liaison.next(wants_routes) => self.driver.answer(call, &mut self.sockets, Instant::now()),
+                call = self.driver.context.next(wants_routes) => self.driver.answer(call, &mut self.sockets, Instant::now()),
                 Some(outcome) = OptionFuture::from(self.sockets.connecting.as_mut()) => {
                     self.sockets.connecting = None;
                     self.opened(Side::Outbound, outcome);
@@ -88,13 +88,13 @@ impl TcpNeighbor {
         };
         self.driver.session.stop(farewell, None, Instant::now());
         self.act();
-        self.driver.liaison.finish().await;
+        self.driver.context.finish().await;
     }
 
     fn accept(&mut self, socket: TcpStream, from: SocketAddr) {
         let Ok(link) = self.driver.place.clone() else { return };
-        let liaison = &mut self.driver.liaison;
-        let peering = &liaison.neighbor.peering;
+        let context = &mut self.driver.context;
+        let peering = &context.neighbor.peering;
         let wrong_link = matches!(from, SocketAddr::V6(v6) if is_link_local(from.ip()) && Some(v6.scope_id()) != link);
         let wrong_address = peering
             .local_address
@@ -104,7 +104,7 @@ impl TcpNeighbor {
         }
         match stream::tune(SockRef::from(&socket), peering, link) {
             Ok(()) => self.opened(Side::Inbound, Ok(socket)),
-            Err(error) if !liaison.is_established() => liaison.failed(error.to_string()),
+            Err(error) if !context.is_established() => context.failed(error.to_string()),
             Err(_) => {}
         }
     }
@@ -120,7 +120,7 @@ impl TcpNeighbor {
     }
 
     fn broke(&mut self, side: Side, error: &io::Error) {
-        let why = stream::explain(error, &self.driver.liaison.neighbor.peering);
+        let why = stream::explain(error, &self.driver.context.neighbor.peering);
         if error.kind() == io::ErrorKind::TimedOut && self.driver.is_established() {
             // The kernel's send hold timer. Like ours, it shows no restart.
             self.driver.session.stop(Down::Unreachable(why), Some(RESET_PAUSE), Instant::now());
@@ -151,7 +151,7 @@ impl TcpNeighbor {
 
     fn timeout(&mut self) {
         // If it is we who were slow, the neighbor's keepalive is waiting unread.
-        if self.driver.liaison.may_read() {
+        if self.driver.context.may_read() {
             Side::BOTH.into_iter().for_each(|side| self.read(side));
         } else {
             self.driver.session.reading_paused(Instant::now());

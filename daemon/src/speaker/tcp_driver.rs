@@ -1,24 +1,24 @@
 //! Joins one TCP neighbor's state machine to the RIB. It has no socket and reads no clock, so the
 //! neighbor's task and the simulator run the same code.
 //!
-//! The owner reports what happens to connections, passes on each [`Call`] of the liaison, and then
+//! The owner reports what happens to connections, passes on each [`Call`] of the context, and then
 //! calls [`TcpDriver::act`].
 
-use super::liaison::{Call, Liaison, RESET_PAUSE};
-use crate::host::LinkId;
-use crate::rib::Outgoing;
+use super::context::{Call, RESET_PAUSE, SessionContext};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::{Neighbor, Peering};
 use steadyd_proto::session::{Action, Session, Side};
 use steadyd_proto::{Encoding, Family, Message, PerFamily, RefreshMark};
+use steadyd_rib::Outgoing;
+use steadyd_rib::host::LinkId;
 
 /// Decoded at a time, so that UPDATEs are passed on while they are in the nearest cache.
 const DECODE_LEN: usize = 2048;
 
 /// The two connections that a neighbor can have at one time.
-pub(crate) trait Connections {
+pub trait Connections {
     /// Begins to connect. The outcome is reported to the driver.
     fn connect(&mut self, peering: &Peering, link: Option<LinkId>);
     /// The bytes that wait to be written, if the connection is open.
@@ -28,9 +28,9 @@ pub(crate) trait Connections {
     fn establish(&mut self, side: Side, send_hold_time: Option<Duration>) -> Option<IpAddr>;
 }
 
-pub(crate) struct TcpDriver {
-    pub(crate) liaison: Liaison,
-    pub(crate) session: Session,
+pub struct TcpDriver {
+    pub context: SessionContext,
+    pub session: Session,
     /// The link that the session must use, if any, or why it cannot run.
     pub(super) place: Result<Option<LinkId>, String>,
     established: Option<(Side, Encoding)>,
@@ -39,44 +39,39 @@ pub(crate) struct TcpDriver {
 
 impl TcpDriver {
     /// `seed` spreads the timers.
-    pub(crate) fn new(liaison: Liaison, seed: u64) -> TcpDriver {
+    pub fn new(context: SessionContext, seed: u64) -> TcpDriver {
         TcpDriver {
-            session: Session::new(liaison.neighbor.peering.session.clone(), seed),
-            liaison,
+            session: Session::new(context.neighbor.peering.session.clone(), seed),
+            context,
             place: Err(String::new()),
             established: None,
             updates_sent: 0,
         }
     }
 
-    pub(crate) fn is_established(&self) -> bool {
+    pub fn is_established(&self) -> bool {
         self.established.is_some()
     }
 
     /// Takes new keys that need no reset.
-    pub(crate) fn configure(
-        &mut self,
-        neighbor: Arc<Neighbor>,
-        io: &mut impl Connections,
-        now: Instant,
-    ) {
-        self.liaison.neighbor = neighbor;
+    pub fn configure(&mut self, neighbor: Arc<Neighbor>, io: &mut impl Connections, now: Instant) {
+        self.context.neighbor = neighbor;
         self.follow_host(io, now);
     }
 
-    pub(crate) fn reset(&mut self, now: Instant) {
-        self.session.stop(self.liaison.reset(), self.place.is_ok().then_some(RESET_PAUSE), now);
+    pub fn reset(&mut self, now: Instant) {
+        self.session.stop(self.context.reset(), self.place.is_ok().then_some(RESET_PAUSE), now);
     }
 
     /// Exchanges all routes again.
-    pub(crate) fn refresh(&mut self) {
+    pub fn refresh(&mut self) {
         self.session.request_refresh();
         for family in Family::ALL {
-            self.liaison.refresh(family);
+            self.context.refresh(family);
         }
     }
 
-    pub(crate) fn answer(&mut self, call: Call, io: &mut impl Connections, now: Instant) {
+    pub fn answer(&mut self, call: Call, io: &mut impl Connections, now: Instant) {
         match call {
             Call::Host => self.follow_host(io, now),
             Call::Send(outgoing) => self.send(&outgoing, io),
@@ -86,15 +81,15 @@ impl TcpDriver {
     }
 
     /// Starts when the neighbor's link appears, and stops at once when it goes.
-    pub(crate) fn follow_host(&mut self, io: &mut impl Connections, now: Instant) {
-        let place = self.liaison.place();
-        self.liaison.probe();
-        if place != self.place || !self.liaison.has_local_address() {
-            self.session.stop(self.liaison.displace(&place), None, now);
+    pub fn follow_host(&mut self, io: &mut impl Connections, now: Instant) {
+        let place = self.context.place();
+        self.context.probe();
+        if place != self.place || !self.context.has_local_address() {
+            self.session.stop(self.context.displace(&place), None, now);
             self.act(io);
             match &place {
                 Ok(_) => self.session.start(now),
-                Err(why) => self.liaison.failed(why.clone()),
+                Err(why) => self.context.failed(why.clone()),
             }
             self.place = place;
         } else if self.place == Ok(None) {
@@ -104,31 +99,26 @@ impl TcpDriver {
     }
 
     /// A connection has opened. False if it is not wanted.
-    pub(crate) fn connected(
-        &mut self,
-        side: Side,
-        io: &mut impl Connections,
-        now: Instant,
-    ) -> bool {
+    pub fn connected(&mut self, side: Side, io: &mut impl Connections, now: Instant) -> bool {
         // Otherwise the old connection is probed, and the neighbor's kernel resets it. A reset that
         // lacks the signature or the TTL never arrives, but then the new connection is surely its own.
-        let peering = &self.liaison.neighbor.peering;
+        let peering = &self.context.neighbor.peering;
         if side == Side::Inbound && (peering.password.is_some() || peering.ttl_security) {
             self.session.give_way(now);
             self.act(io);
         }
-        self.session.set_restarted(self.liaison.restarted());
+        self.session.set_restarted(self.context.restarted());
         self.session.connected(side, now)
     }
 
     /// Gives how many bytes were whole messages.
-    pub(crate) fn receive(&mut self, side: Side, input: &[u8], now: Instant) -> usize {
+    pub fn receive(&mut self, side: Side, input: &[u8], now: Instant) -> usize {
         let mut used = 0;
         for start in (0..input.len()).step_by(DECODE_LEN) {
             used +=
                 self.session.receive(side, &input[used..input.len().min(start + DECODE_LEN)], now);
             while let Some(update) = self.established.and_then(|_| self.session.poll_update()) {
-                self.liaison.update(update);
+                self.context.update(update);
             }
         }
         used
@@ -146,11 +136,11 @@ impl TcpDriver {
     }
 
     /// Carries out the state machine's actions.
-    pub(crate) fn act(&mut self, io: &mut impl Connections) {
+    pub fn act(&mut self, io: &mut impl Connections) {
         while let Some(action) = self.session.poll_action() {
             self.carry_out(action, io);
         }
-        let mut status = self.liaison.status.lock();
+        let mut status = self.context.status.lock();
         status.state = self.session.state();
         (status.received, status.sent) = self.session.messages();
         status.sent.update = self.updates_sent;
@@ -158,7 +148,7 @@ impl TcpDriver {
 
     fn carry_out(&mut self, action: Action, io: &mut impl Connections) {
         let link = self.place.clone().unwrap_or(None);
-        let peering = &self.liaison.neighbor.peering;
+        let peering = &self.context.neighbor.peering;
         match action {
             Action::Connect => io.connect(peering, link),
             Action::Send(side, bytes) => {
@@ -172,21 +162,21 @@ impl TcpDriver {
                     io.establish(side, peering.session.send_hold(agreement.hold_time))
                 {
                     self.established = Some((side, agreement.encoding));
-                    self.liaison.up(agreement, local, link);
+                    self.context.up(agreement, local, link);
                 }
             }
             // The connection broke in the very read that established it, so the RIB never heard.
-            Action::Down(why) if self.established.is_none() => self.liaison.failed(why.to_string()),
+            Action::Down(why) if self.established.is_none() => self.context.failed(why.to_string()),
             Action::Update(_) | Action::Refresh(_) | Action::RefreshMark(..)
                 if self.established.is_none() => {}
-            Action::Update(update) => self.liaison.update(update),
-            Action::Refresh(family) => self.liaison.refresh(family),
-            Action::RefreshMark(family, mark) => self.liaison.refresh_mark(family, mark),
+            Action::Update(update) => self.context.update(update),
+            Action::Refresh(family) => self.context.refresh(family),
+            Action::RefreshMark(family, mark) => self.context.refresh_mark(family, mark),
             Action::Down(why) => {
                 self.established = None;
-                self.liaison.down(&why);
+                self.context.down(&why);
             }
-            Action::Failed(why) => self.liaison.attempt_failed(&why),
+            Action::Failed(why) => self.context.attempt_failed(&why),
         }
     }
 }

@@ -1,18 +1,19 @@
 //! One UDP neighbor's task: moves datagrams between its socket and its [`UdpDriver`].
 
-use super::liaison::Liaison;
+use super::Command;
+use super::context::SessionContext;
 use super::udp_driver::{Datagrams, UdpDriver};
-use super::{Command, stream};
-use crate::arrival;
-use crate::host::LinkId;
-use crate::worker::sleep_until;
 use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 use steadyd_config::Peering;
+use steadyd_kernel::arrival;
+use steadyd_kernel::socket::{mark, scoped};
+use steadyd_kernel::sys::sleep_until;
 use steadyd_proto::Family;
 use steadyd_proto::udp::Settings;
+use steadyd_rib::host::LinkId;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
@@ -31,20 +32,19 @@ struct NeighborSocket {
 
 impl NeighborSocket {
     fn bind(&mut self, peering: &Peering, link: Option<LinkId>) -> io::Result<(IpAddr, u16)> {
-        let remote = stream::scoped(peering.address, peering.port, link);
+        let remote = scoped(peering.address, peering.port, link);
         let socket = Socket::new(Domain::for_address(remote), Type::DGRAM.nonblocking(), None)?;
         socket.set_reuse_address(true)?;
-        stream::mark(SockRef::from(&socket), remote.is_ipv6(), peering.ttl(), link)?;
+        mark(SockRef::from(&socket), remote.is_ipv6(), peering.ttl(), link)?;
         peering.ttl_security.then(|| arrival::prepare(&socket, remote.is_ipv6())).transpose()?;
-        crate::sys::forbid_fragments(&socket, remote.is_ipv6())?;
+        steadyd_kernel::sys::forbid_fragments(&socket, remote.is_ipv6())?;
         if remote.is_ipv6() {
             socket.set_only_v6(true)?;
         }
         socket.set_recv_buffer_size(2 << 20)?;
         socket.set_send_buffer_size(2 << 20)?;
         let any = Family::of(remote.ip()).unspecified();
-        socket
-            .bind(&stream::scoped(peering.local_address.unwrap_or(any), self.port, link).into())?;
+        socket.bind(&scoped(peering.local_address.unwrap_or(any), self.port, link).into())?;
         socket.connect(&remote.into())?;
         // The kernel charges a datagram at about twice its size.
         let window = (socket.recv_buffer_size()? / (2 * self.max_datagram + 512)).clamp(4, 1024);
@@ -88,7 +88,7 @@ pub(super) struct UdpNeighbor {
 impl UdpNeighbor {
     /// `port` is the one that we listen on.
     pub(super) fn new(
-        liaison: Liaison,
+        context: SessionContext,
         settings: Settings,
         port: u16,
     ) -> anyhow::Result<UdpNeighbor> {
@@ -96,7 +96,7 @@ impl UdpNeighbor {
         getrandom::fill(&mut seed)
             .map_err(|error| anyhow::anyhow!("the kernel gives no random bytes: {error}"))?;
         Ok(UdpNeighbor {
-            driver: UdpDriver::new(liaison, settings, seed),
+            driver: UdpDriver::new(context, settings, seed),
             socket: NeighborSocket { socket: None, port, max_datagram: settings.max_datagram },
             buffer: vec![0; 9216],
         })
@@ -113,21 +113,21 @@ impl UdpNeighbor {
             let deadline = driver.poll_timeout(now);
             tokio::select! {
                 command = commands.recv() => match command.map(|command| *command) {
-                    Some(Command::Accepted(..)) => driver.liaison.failed("it connects by TCP: set the same `transport` on both sides".into()),
+                    Some(Command::Accepted(..)) => driver.context.failed("it connects by TCP: set the same `transport` on both sides".into()),
                     Some(Command::Configure(neighbor)) => driver.configure(neighbor, socket, Instant::now()),
                     Some(Command::Reset) => driver.reset(Instant::now()),
                     Some(Command::Refresh) => {}
                     Some(Command::Stop(why)) => break why,
                     None => return,
                 },
-                call = driver.liaison.next(driver.session.wants_routes()) => driver.answer(call, socket, Instant::now()),
+                call = driver.context.next(driver.session.wants_routes()) => driver.answer(call, socket, Instant::now()),
                 () = socket.readable() => {}
                 () = sleep_until(deadline), if deadline.is_none_or(|at| at > now) => driver.handle_timeout(socket, Instant::now()),
                 () = std::future::ready(()), if deadline.is_some_and(|at| at <= now) => driver.handle_timeout(socket, Instant::now()),
             }
         };
         self.driver.stop(farewell, &mut self.socket, Instant::now());
-        self.driver.liaison.finish().await;
+        self.driver.context.finish().await;
     }
 
     /// Reads, writes, and hands on. Says whether that was much work.
@@ -144,12 +144,12 @@ impl UdpNeighbor {
 
     fn read(&mut self) -> bool {
         let Some(socket) = &self.socket.socket else { return false };
-        let least_ttl = self.driver.liaison.neighbor.peering.least_ttl();
+        let least_ttl = self.driver.context.neighbor.peering.least_ttl();
         // Straight from the socket, because the event loop may not have heard of it yet.
         match arrival::receive(socket, &mut self.buffer) {
             Ok(datagram) if Some(datagram.ttl) < least_ttl => self
                 .driver
-                .liaison
+                .context
                 .warn("a datagram's TTL is too low: set `ttl-security` on both sides"),
             Ok(datagram) => self.driver.receive(&self.buffer[..datagram.len], Instant::now()),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {

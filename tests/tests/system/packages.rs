@@ -222,7 +222,7 @@ fn cargo_install_from_git_gives_a_lab_that_needs_no_checkout() {
     ));
     // Our crates unoptimised and the others as they were just built, to save minutes. The profile
     // has no bearing on what is installed.
-    let quick = ["", "-config", "-policy", "-proto"]
+    let quick = ["", "-config", "-kernel", "-lab", "-plan", "-policy", "-proto", "-rib"]
         .map(|name| format!("--config profile.dev.package.steadyd{name}.opt-level=0"));
     sh(&format!(
         "export PATH=$(dirname {}):$PATH

@@ -3,7 +3,6 @@
 mod tour;
 
 use crate::control::NeighborView;
-use crate::lab::{Network, Node, NodeDefinition, Software, Topology, gain_privilege};
 use anyhow::{Context, bail};
 use clap::Args;
 use nix::sys::signal::{SigSet, Signal};
@@ -12,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 use steadyd_config::Config;
+use steadyd_lab::{Network, Node, NodeDefinition, Software, Topology, gain_privilege};
 use steadyd_proto::session::State;
 
 /// How long routes must stay as they are to count as settled.

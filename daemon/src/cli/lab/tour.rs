@@ -1,11 +1,11 @@
 //! The built-in lab: a packet crosses four routers, a link is cut, and it crosses again.
 
 use super::{Session, say};
-use crate::lab::{Node, Topology};
 use anyhow::{Context, ensure};
 use std::net::UdpSocket;
 use std::path::Path;
 use std::time::{Duration, Instant};
+use steadyd_lab::{Node, Topology};
 
 macro_rules! files {
     ($($name:literal),*) => { &[$(($name, include_str!(concat!("../../../tour/", $name)))),*] };

@@ -1,0 +1,123 @@
+//! What others, and the kernel itself, do to our routes.
+
+use super::{Route, Routes, Trust};
+use crate::fib::netlink::RouteMessage;
+use crate::fib::nexthops::ObjectId;
+use ahash::AHashSet;
+use std::sync::Arc;
+use steadyd_proto::Family;
+use steadyd_rib::Destination;
+use steadyd_rib::host::Host;
+use tracing::{info, warn};
+
+impl Routes {
+    pub(in crate::fib) fn set_host(&mut self, host: Arc<Host>) {
+        for family in Family::ALL {
+            let Some(wanted) = self.kernel.source[family] else { continue };
+            let present = host.addresses.iter().any(|ours| ours.local == wanted).then_some(wanted);
+            match (std::mem::replace(&mut self.source[family], present), present) {
+                (Some(_), None) => warn!(
+                    "`[kernel] source` {wanted} is on no interface, so routes are installed without it"
+                ),
+                (None, Some(_)) => info!("`[kernel] source` {wanted} is back"),
+                _ => continue,
+            }
+            self.needs_audit = true;
+        }
+        self.host = host;
+    }
+
+    /// Gives way at the prefixes that others hold, and moves in where they have left.
+    pub(in crate::fib) fn set_blocked(&mut self, blocked: AHashSet<Destination>) {
+        let mut moved: Vec<Destination> =
+            self.blocked.extract_if(|to, _| !blocked.contains(to)).map(|(p, _)| p).collect();
+        for to in blocked {
+            self.blocked.entry(to).or_insert_with(|| {
+                moved.push(to);
+                false
+            });
+        }
+        self.sync(moved);
+    }
+
+    /// Follows one change that another program made to a route with our key.
+    pub(in crate::fib) fn overheard(&mut self, message: &RouteMessage<'_>) {
+        let ours = message.protocol == self.kernel.protocol;
+        if ours && !message.deleted {
+            self.needs_audit = true;
+        } else if let Some(to) = message.key.destination(&self.kernel)
+            && ours == message.deleted
+        {
+            // Ours was deleted, or another's was added and may have replaced it.
+            self.revise(to, |routes, route| {
+                let hit = route.have.is_some() && (!ours || message.nexthop == route.have());
+                if hit {
+                    route.trust = Trust::Unsure;
+                    routes.repairs.add(to);
+                }
+                route.have().filter(|_| !hit)
+            });
+        }
+    }
+
+    /// The routes of these objects have gone with them, or now lead elsewhere.
+    pub(in crate::fib) fn objects_changed(
+        &mut self,
+        objects: &AHashSet<ObjectId>,
+        by_others: bool,
+    ) {
+        let hit = self
+            .routes
+            .iter()
+            .filter(|(_, route)| route.have().is_some_and(|id| objects.contains(&id)));
+        let hit: Vec<Destination> = hit.map(|(&to, _)| to).collect();
+        for &to in &hit {
+            self.revise(to, |routes, route| {
+                route.have().filter(|&id| routes.nexthops.gateways(id).is_some())
+            });
+        }
+        if by_others {
+            hit.into_iter().for_each(|to| self.repairs.add(to));
+        } else {
+            self.sync(hit);
+        }
+    }
+
+    /// Compares one route of a full dump with what we believe.
+    pub(in crate::fib) fn audit(&mut self, message: &RouteMessage<'_>, at_start: bool) {
+        let Some(to) = message.key.destination(&self.kernel) else {
+            return self.strays.push(message.key);
+        };
+        self.routes.entry(to).or_insert(Route { inherited: at_start, ..Route::default() });
+        self.revise(to, |routes, route| {
+            let have = message.nexthop.filter(|&id| routes.nexthops.gateways(id).is_some());
+            route.trust = match have {
+                None => Trust::Unsure,
+                Some(_) if route.seen => Trust::Unsure,
+                Some(_) if message.source != routes.source[to.prefix.family()] => Trust::Outdated,
+                Some(_) => Trust::Sure,
+            };
+            route.seen = true;
+            if !route.inherited && (route.trust != Trust::Sure || have != route.have()) {
+                routes.repairs.add(to);
+            }
+            have
+        });
+    }
+
+    pub(in crate::fib) fn begin_audit(&mut self) {
+        self.strays.clear();
+        self.routes.values_mut().for_each(|route| route.seen = false);
+    }
+
+    pub(in crate::fib) fn finish_audit(&mut self) {
+        let missing = self.routes.iter().filter(|(_, route)| !route.seen && route.have.is_some());
+        for to in missing.map(|(&to, _)| to).collect::<Vec<_>>() {
+            self.revise(to, |_, _| None);
+            self.repairs.add(to);
+        }
+        if self.swept {
+            self.delete_strays();
+        }
+    }
+}

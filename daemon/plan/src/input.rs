@@ -1,0 +1,236 @@
+//! From files to routers.
+
+use crate::site::Knowledge;
+use crate::underlay::Underlay;
+use crate::{Plan, Router, some_of, work};
+use anyhow::{Context, anyhow, bail, ensure};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use steadyd_config::Config;
+use steadyd_lab::Topology;
+use steadyd_policy::{Probe, originate};
+use steadyd_proto::{Escaped, Origin, Prefix};
+use steadyd_rib::host::Host;
+
+fn has_extension(path: &Path, wanted: &[&str]) -> bool {
+    path.extension()
+        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
+}
+
+/// Reads one of the plan's own small TOML files.
+pub(crate) fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
+    let text =
+        steadyd_config::read_text(path).map_err(|why| anyhow!("{} {why}", path.display()))?;
+    toml::from_str(&text).with_context(|| path.display().to_string())
+}
+
+/// One item, or a list of them.
+#[derive(serde::Deserialize)]
+#[serde(untagged, expecting = "expected text in quotes, or a list of such")]
+pub(crate) enum Texts {
+    One(String),
+    Many(Vec<String>),
+}
+
+impl Texts {
+    pub(crate) fn items(&self) -> &[String] {
+        match self {
+            Texts::One(one) => std::slice::from_ref(one),
+            Texts::Many(many) => many,
+        }
+    }
+}
+
+impl Plan {
+    /// `files` are routers' configurations, directories of them, and at most one topology.
+    /// `drained` names the routers that are draining.
+    pub fn load(
+        files: &[PathBuf],
+        announcements: &[PathBuf],
+        drained: &[String],
+    ) -> anyhow::Result<Plan> {
+        let (mut sources, mut topology) = (BTreeMap::new(), None);
+        for given in files {
+            let listed = std::fs::read_dir(given).map(|entries| {
+                entries
+                    .flatten()
+                    .map(|entry| entry.path())
+                    .filter(|path| has_extension(path, &["toml"]))
+                    .collect()
+            });
+            for path in listed.unwrap_or(vec![given.clone()]) {
+                let named = if has_extension(&path, &["yml", "yaml"]) {
+                    ensure!(
+                        topology.is_none(),
+                        "{} is a second topology: give one",
+                        path.display()
+                    );
+                    let nodes = &topology.insert(Topology::load(&path)?).nodes;
+                    nodes
+                        .iter()
+                        .filter_map(|node| Some((node.name.clone(), node.steadyd_config()?)))
+                        .collect()
+                } else {
+                    vec![(
+                        Escaped(&path.file_stem().unwrap_or_default().to_string_lossy())
+                            .to_string(),
+                        path,
+                    )]
+                };
+                for (name, path) in named {
+                    if let Some(other) = sources.insert(name.clone(), path.clone()) {
+                        bail!(
+                            "{} and {} would both be router `{name}`: leave one out, or rename it",
+                            other.display(),
+                            path.display()
+                        );
+                    }
+                }
+            }
+        }
+        ensure!(!sources.is_empty(), "these files hold no steadyd router");
+        let sources = Vec::from_iter(sources);
+        let loaded = work::map("reading", &sources, |(_, path)| Config::load(path));
+        let reports: String = loaded
+            .iter()
+            .filter_map(|config| Some(config.as_ref().err()?.to_string()))
+            .take(20)
+            .collect();
+        ensure!(reports.is_empty(), "not every file is valid\n\n{}", reports.trim_end());
+        let named = sources
+            .into_iter()
+            .zip(loaded.into_iter().flatten())
+            .map(|((name, _), config)| (name, config));
+        let mut plan = Plan::new(named.collect(), topology.as_ref(), drained)?;
+        announcements.iter().try_for_each(|path| plan.announce(path))?;
+        plan.apply_limits();
+        let unreachable = plan.unreachable_sessions();
+        plan.faults.extend(unreachable);
+        Ok(plan)
+    }
+
+    pub(crate) fn new(
+        configs: BTreeMap<String, Config>,
+        topology: Option<&Topology>,
+        drained: &[String],
+    ) -> anyhow::Result<Plan> {
+        let underlay = Underlay::new(configs.keys().map(String::as_str), topology);
+        let routers = configs.into_iter().map(|(name, config)| Router {
+            name,
+            config,
+            sessions: 0..0,
+            captures: Default::default(),
+        });
+        let mut plan = Plan {
+            routers: routers.collect(),
+            sessions: Vec::new(),
+            prefixes: BTreeMap::new(),
+            underlay,
+            classes: Vec::new(),
+            closed: BTreeSet::new(),
+            off_link: Vec::new(),
+            limited: Vec::new(),
+            increasing: true,
+            has_partial_order: false,
+            is_plain: false,
+            twins: Vec::new(),
+            faults: BTreeSet::new(),
+            notes: BTreeSet::new(),
+        };
+        plan.discover();
+        for name in drained {
+            let router = plan.router_named(name)?;
+            for neighbor in &mut plan.routers[router].config.neighbors {
+                Arc::make_mut(neighbor).terms.draining = true;
+            }
+        }
+        for (router, site) in plan.routers.iter_mut().zip(&plan.underlay.sites) {
+            router.captures = site.host.captures(&router.config);
+        }
+        plan.connect()?;
+        plan.place_sessions();
+        plan.classify_sessions();
+        plan.prepare();
+        plan.note_what_is_unseen();
+        for (index, router) in plan.routers.iter().enumerate() {
+            let host = &plan.underlay.sites[index].host;
+            let in_kernel = host.connected().chain(host.statics());
+            for prefix in BTreeSet::from_iter(
+                router.config.origination.prefixes.iter().copied().chain(in_kernel),
+            ) {
+                if let Some(route) = router.originates(prefix, host, &mut Probe::new(prefix)) {
+                    plan.prefixes.entry(prefix).or_default().own.push((index, route));
+                }
+            }
+            for (class, rule) in
+                router.config.domain.classes.iter().zip(&router.config.kernel.classes)
+            {
+                if plan.classes.iter().all(|(_, selector)| *selector != rule.selector) {
+                    plan.classes.push((class.name.clone(), rule.selector));
+                }
+            }
+        }
+        Ok(plan)
+    }
+
+    fn note_what_is_unseen(&mut self) {
+        let mut other_tables = Vec::new();
+        for (Router { name, config, .. }, site) in self.routers.iter().zip(&self.underlay.sites) {
+            let redistributes =
+                config.origination.statics.is_some() || config.origination.connected.is_some();
+            match &site.knowledge {
+                Knowledge::Nothing if redistributes => {
+                    self.notes.insert(format!(
+                        "{name} redistributes kernel routes that the plan cannot see"
+                    ));
+                }
+                Knowledge::Partial(why) if !config.foreign => {
+                    self.notes.insert(format!(
+                        "{name} may have addresses and routes that the plan cannot see: {why}"
+                    ));
+                }
+                _ => {}
+            }
+            if config.kernel.table != u32::from(libc::RT_TABLE_MAIN) && !site.is_complete() {
+                other_tables.push(name.clone());
+            }
+        }
+        for site in &self.underlay.sites[self.routers.len()..] {
+            if let Knowledge::Partial(why) = &site.knowledge {
+                self.notes.insert(format!(
+                    "{} is taken to announce only what `--announce` says, and its kernel is unknown: {why}",
+                    site.name
+                ));
+            }
+        }
+        if !other_tables.is_empty() {
+            let names = some_of(&other_tables);
+            self.notes
+                .insert(format!("{names}: a rule is taken to lead packets to `[kernel] table`"));
+        }
+    }
+}
+
+impl Router {
+    /// Where two sources have the same prefix, the first to accept it wins.
+    pub(crate) fn originates<'p>(
+        &'p self,
+        prefix: Prefix,
+        host: &Host,
+        probe: &mut Probe<'p>,
+    ) -> Option<steadyd_policy::Route> {
+        let origination = &self.config.origination;
+        let configured =
+            origination.prefixes.binary_search(&prefix).is_ok().then_some(&origination.policy);
+        let connected =
+            origination.connected.as_ref().filter(|_| host.connected().any(|p| p == prefix));
+        let statics = origination.statics.as_ref().filter(|_| host.has_static(prefix));
+        let sources = [
+            (configured, Origin::Igp),
+            (connected, Origin::Incomplete),
+            (statics, Origin::Incomplete),
+        ];
+        sources.into_iter().find_map(|(policy, origin)| originate(policy?, origin, probe).ok())
+    }
+}

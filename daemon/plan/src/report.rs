@@ -1,0 +1,298 @@
+//! The answers that a plan gives.
+
+use crate::solve::Solution;
+use crate::{Outage, Plan, work};
+use anyhow::Context;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use steadyd_policy::Probe;
+use steadyd_proto::Prefix;
+use steadyd_rib::report::explain::{self, Explanation, SessionInput};
+use steadyd_rib::report::view::Target;
+use steadyd_rib::report::view::{CLASH, RouteView, diverts_session};
+
+/// Rows held at once. A larger network is solved again for each group of routers.
+const MAX_ROWS: usize = 4_000_000;
+/// Prefixes whose rows are made together, while a router's configuration is in the cache.
+const BLOCK: usize = 4;
+
+/// For each single failure that costs anything: the prefixes, and the routers that lose each.
+type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
+
+impl Solution<'_> {
+    pub(crate) fn view(&self, router: usize) -> Option<RouteView> {
+        let plan = self.plan;
+        let chosen = self.kept[router].first().filter(|_| self.unsettled.is_none())?;
+        let offers = self.best_offers(router);
+        let name = |over: Option<(usize, u32)>| Some(plan.sessions[over?.0].neighbor.name.clone());
+        let mut view =
+            RouteView { neighbor: name(chosen.over), ..RouteView::of(self.prefix, &chosen.route) };
+        view.choose(
+            &plan.routers[router].config,
+            offers.iter().map(|offer| plan.contender(offer)),
+            |at| name(offers[at].over),
+        );
+        let kernel = &plan.routers[router].config.kernel;
+        let site = &plan.underlay.sites[router];
+        if chosen.over.is_some()
+            && kernel.install
+            && site.is_in_topology()
+            && site.host.clashes(self.prefix, kernel.metric)
+        {
+            view.kernel = Some(CLASH.into());
+        }
+        if let Some(victim) = self.victim(router, None).filter(|_| kernel.install) {
+            view.kernel = Some(diverts_session(victim));
+        }
+        Some(view)
+    }
+}
+
+impl Plan {
+    /// The routers of these names, or without any, all.
+    pub(crate) fn chosen_routers(&self, only: &[String]) -> anyhow::Result<Vec<usize>> {
+        let named: BTreeSet<usize> =
+            only.iter().map(|name| self.router_named(name)).collect::<anyhow::Result<_>>()?;
+        Ok((0..self.routers.len())
+            .filter(|router| named.is_empty() || named.contains(router))
+            .collect())
+    }
+
+    /// The stable state of the prefix itself, or of the longest that holds the address.
+    fn solve_target<'a>(
+        &'a self,
+        target: Target,
+        outage: &'a Outage,
+    ) -> anyhow::Result<Solution<'a>> {
+        let solution = self.solve(self.prefix_for(target)?, outage);
+        solution.check_settled().map_err(anyhow::Error::msg)?;
+        Ok(solution)
+    }
+
+    /// The prefix itself, or the longest that holds the address.
+    fn prefix_for(&self, target: Target) -> anyhow::Result<Prefix> {
+        match target {
+            Target::Prefix(prefix) => self
+                .prefixes
+                .contains_key(&prefix)
+                .then_some(prefix)
+                .with_context(|| format!("nothing in the plan announces {prefix}")),
+            Target::Address(address) => self
+                .covering(Prefix::host(address))
+                .next()
+                .with_context(|| format!("no prefix in the plan holds {address}")),
+        }
+    }
+
+    /// Hands over each router's chosen routes, or those of the routers named, as `row` makes them.
+    pub fn tables<R: Send>(
+        &self,
+        outage: &Outage,
+        only: &[String],
+        row: impl Fn(RouteView) -> R + Sync,
+        mut each: impl FnMut(&str, Vec<R>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let routers = self.chosen_routers(only)?;
+        let prefixes = self.all_prefixes();
+        let blocks: Vec<_> = prefixes.chunks(BLOCK).collect();
+        for group in routers.chunks((MAX_ROWS / self.prefixes.len().max(1)).max(1)) {
+            let mut rows = work::map("solving", &blocks, |block| {
+                let solutions: Vec<_> =
+                    block.iter().map(|&prefix| self.solve(prefix, outage)).collect();
+                let rows = |&router| {
+                    solutions
+                        .iter()
+                        .filter_map(|solution| solution.view(router))
+                        .map(&row)
+                        .collect::<Vec<_>>()
+                };
+                group.iter().map(rows).collect::<Vec<_>>()
+            });
+            for (at, &router) in group.iter().enumerate() {
+                each(
+                    &self.routers[router].name,
+                    rows.iter_mut().flat_map(|rows| std::mem::take(&mut rows[at])).collect(),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn summary(&self, outage: &Outage) -> String {
+        let held = work::map("solving", &self.all_prefixes(), |&prefix| {
+            let solution = self.solve(prefix, outage);
+            solution
+                .unsettled
+                .is_none()
+                .then(|| solution.kept.iter().filter(|kept| !kept.is_empty()).count())
+        });
+        let routers = self.routers.len() - outage.failures.routers.len();
+        let routes: usize = held.iter().flatten().sum();
+        let settled = held.iter().flatten().count();
+        let rest = match held.len() - settled {
+            0 => String::new(),
+            count => format!("; {count} prefixes do not settle"),
+        };
+        format!(
+            "{routers} routers, {} sessions, {} prefixes: {routes} routes, and {} missing{rest}",
+            self.live_sessions(outage).count(),
+            held.len(),
+            routers * settled - routes
+        )
+    }
+
+    /// One prefix's forwarding graph. The bold edge is the route advertised.
+    pub fn dot(&self, target: Target, outage: &Outage) -> anyhow::Result<String> {
+        let solution = self.solve_target(target, outage)?;
+        let quoted =
+            |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+        let mut dot = format!("digraph \"{}\" {{\n  rankdir=LR;\n", solution.prefix);
+        for (index, router) in self.routers.iter().enumerate() {
+            let chosen = solution.kept[index].first();
+            let style = chosen.map_or("style=dashed", |offer| {
+                if offer.over.is_none() { "peripheries=2" } else { "style=solid" }
+            });
+            writeln!(dot, "  r{index} [label={}, {style}];", quoted(&router.name))?;
+            let sharing =
+                solution.forwarding_set(index, None).into_iter().filter_map(|offer| offer.over);
+            for (session, _) in sharing.take(router.config.kernel.max_paths.into()) {
+                let far = self.sessions[session]
+                    .twin
+                    .map_or(format!("outside{session}"), |(_, far)| format!("r{far}"));
+                if self.sessions[session].twin.is_none() {
+                    writeln!(
+                        dot,
+                        "  {far} [label={}, shape=box];",
+                        quoted(self.far_name(session))
+                    )?;
+                }
+                let advertised =
+                    chosen.and_then(|offer| offer.over).is_some_and(|(over, _)| over == session);
+                writeln!(
+                    dot,
+                    "  r{index} -> {far} [style={}];",
+                    if advertised { "bold" } else { "solid" }
+                )?;
+            }
+        }
+        Ok(dot + "}")
+    }
+
+    /// What each single failure costs, and the faults that one would cause.
+    pub fn sweep(&self, outage: &Outage) -> (Losses<'_>, Vec<String>) {
+        let failures = self.outages_after_one_more_failure(outage);
+        let outcomes = work::map("failing each in turn", &self.all_prefixes(), |&prefix| {
+            let before = self.solve(prefix, outage);
+            let used: BTreeSet<usize> =
+                before.kept.iter().flatten().filter_map(|offer| Some(offer.over?.0)).collect();
+            // Without what no route came over, the same state is still stable.
+            let is_relevant = |worse: &Outage| {
+                !worse.sessions.is_disjoint(&used)
+                    || worse.changes != outage.changes
+                    || !worse.flapping.is_empty()
+            };
+            let relevant = failures
+                .iter()
+                .filter(|(_, worse)| before.unsettled.is_none() && is_relevant(worse));
+            let outcomes = relevant.map(|(name, worse)| {
+                let after = self.solve(prefix, worse);
+                let lost = |router: &usize| {
+                    !before.kept[*router].is_empty()
+                        && after.kept[*router].is_empty()
+                        && !worse.failures.routers.contains(router)
+                };
+                let losers =
+                    (0..self.routers.len()).filter(lost).map(|router| &*self.routers[router].name);
+                (name, prefix, after.check_settled().map(|()| losers.collect::<Vec<_>>()))
+            });
+            outcomes
+                .filter(|(.., losers)| !losers.as_ref().is_ok_and(Vec::is_empty))
+                .collect::<Vec<_>>()
+        });
+        let mut losses = Losses::new();
+        let mut faults = Vec::new();
+        for (name, worse) in &failures {
+            let new = worse.faults.iter().filter(|fault| !outage.faults.contains(fault));
+            faults.extend(new.map(|fault| format!("with {name} down, {fault}")));
+        }
+        for (name, prefix, outcome) in outcomes.into_iter().flatten() {
+            match outcome {
+                Ok(routers) => losses.entry(name.clone()).or_default().extend([(prefix, routers)]),
+                Err(why) => faults.push(format!("with {name} down, {why}")),
+            }
+        }
+        (losses, faults)
+    }
+
+    /// The routes that differ from those of an earlier plan: the router, and before and after.
+    pub fn differences<'a>(
+        &'a self,
+        outage: &Outage,
+        old: &'a Plan,
+        old_outage: &Outage,
+    ) -> Vec<(&'a str, Prefix, [Option<RouteView>; 2])> {
+        let names: BTreeSet<&str> =
+            [old, self].iter().flat_map(|plan| &plan.routers).map(|router| &*router.name).collect();
+        let places: Vec<_> = names
+            .into_iter()
+            .map(|name| (name, [old, self].map(|plan| plan.router_named_exactly(name))))
+            .collect();
+        let prefixes: BTreeSet<Prefix> =
+            old.prefixes.keys().chain(self.prefixes.keys()).copied().collect();
+        let changes = work::map("comparing", &Vec::from_iter(prefixes), |&prefix| {
+            let solutions = [old.solve(prefix, old_outage), self.solve(prefix, outage)];
+            // An earlier state that does not settle shows as no route. A new one is a fault.
+            let views =
+                places.iter().filter(|_| solutions[1].unsettled.is_none()).map(|(name, place)| {
+                    (*name, prefix, [0, 1].map(|at| solutions[at].view(place[at]?)))
+                });
+            views.filter(|(.., [before, after])| before != after).collect::<Vec<_>>()
+        });
+        let mut changes = changes.concat();
+        changes.sort_by_key(|&(name, prefix, _)| (name, prefix));
+        changes
+    }
+
+    pub fn explain(
+        &self,
+        router: Option<&str>,
+        target: Target,
+        outage: &Outage,
+    ) -> anyhow::Result<Explanation> {
+        let only = (self.routers.len() == 1).then_some(0).context("say which router with --router");
+        let index = router.map_or(only, |name| self.router_named(name))?;
+        let router = &self.routers[index];
+        let solution = self.solve_target(target, outage)?;
+        let prefix = solution.prefix;
+        let mut probe = Probe::tracing(prefix);
+        let own = router
+            .originates(prefix, self.underlay.host(index, &outage.changes), &mut probe)
+            .map(|route| (route, explain::steps(&router.config, &probe)));
+        let sessions =
+            router.sessions.clone().filter(|at| !outage.sessions.contains(at)).map(|at| {
+                let end = &self.sessions[at];
+                let sent = solution.heard(at).filter_map(|message| {
+                    let reach = solution.reach(at, &message)?;
+                    Some((message.path_id, message.attributes, reach))
+                });
+                let has_no_address = |(twin, _)| {
+                    self.delivery(twin, twin, prefix.family(), outage).reach().is_none()
+                };
+                let mute = if end.agreement.families[prefix.family()] {
+                    end.twin
+                        .is_some_and(has_no_address)
+                        .then_some("the link has no address of this family")
+                } else {
+                    Some("the session lacks this family")
+                };
+                SessionInput {
+                    neighbor: &end.neighbor,
+                    agreement: &end.agreement,
+                    source: &end.source,
+                    sent: sent.collect(),
+                    mute,
+                }
+            });
+        Ok(explain::explain(&router.config, prefix, own, &sessions.collect::<Vec<_>>()))
+    }
+}

@@ -1,0 +1,193 @@
+//! Plans against the independent model.
+
+use super::*;
+use crate::forwarding::{Match, Step};
+use fastrand::Rng;
+use std::path::{Path, PathBuf};
+use steadyd_model::{Condition, Kind, Medium, Network, Statement};
+
+fn loads(text: &str) -> bool {
+    Config::parse("random", text).is_ok()
+}
+
+/// From the files alone.
+fn plan_of(network: &Network, edit: impl Fn(String) -> String) -> Plan {
+    let config = |(index, text): (usize, String)| {
+        let name = format!("r{index}");
+        let config = Config::parse(&name, &edit(text)).unwrap_or_else(|report| panic!("{report}"));
+        (name, config)
+    };
+    let plan =
+        Plan::new(network.configs().into_iter().enumerate().map(config).collect(), None, &[])
+            .unwrap();
+    assert_eq!(plan.faults, BTreeSet::new());
+    plan
+}
+
+/// From a topology, in the state that the network is in.
+fn plan_with_topology(network: &Network, directory: &Path) -> (Plan, Outage) {
+    let arguments = network.write_topology(directory);
+    let values = |option: &str| -> Vec<String> {
+        arguments
+            .iter()
+            .filter_map(|argument| Some(argument.strip_prefix(option)?.into()))
+            .collect()
+    };
+    let announcements: Vec<PathBuf> =
+        values("--announce=").iter().map(|name| directory.join(name)).collect();
+    let plan =
+        Plan::load(&[directory.join(&arguments[0])], &announcements, &values("--drain=")).unwrap();
+    let outage = plan.outage(&values("--fail=")).unwrap();
+    (plan, outage)
+}
+
+#[track_caller]
+fn assert_same_routes(plan: &Plan, outage: &Outage, network: &Network, seed: u64) {
+    let state = network.stable_state().unwrap();
+    let compare = |name: &str, views: Vec<steadyd_rib::report::view::RouteView>| {
+        let seen =
+            views.iter().map(|view| (view.prefix.to_string(), serde_json::to_value(view).unwrap()));
+        let seen: BTreeMap<_, _> = seen.collect();
+        let expected = &state[name[1..].parse::<usize>().unwrap()];
+        for prefix in seen.keys().chain(expected.keys()) {
+            let expected = expected.get(prefix).map(|choice| choice.shown.to_string());
+            assert_eq!(
+                seen.get(prefix).map(ToString::to_string),
+                expected,
+                "seed {seed}, {name}, {:?}",
+                plan.faults
+            );
+        }
+        Ok(())
+    };
+    plan.tables(outage, &[], |view| view, compare).unwrap();
+}
+
+/// Wherever one of steadyd's routes decides, packets go to the routers that the model names.
+#[track_caller]
+fn assert_same_next_routers(plan: &Plan, outage: &Outage, network: &Network, seed: u64) {
+    for (index, table) in network.stable_state().unwrap().iter().enumerate() {
+        for (prefix, choice) in table.iter().filter(|_| network.routers[index].kind == Kind::Member)
+        {
+            let router = plan.router_named(&format!("r{index}")).unwrap();
+            let prefix: Prefix = prefix.parse().unwrap();
+            let forwarding = plan.forwarding(prefix, outage);
+            for ((_, traffic), expected) in plan.traffic().zip(&choice.kernel) {
+                let found = forwarding.longest_match(router, traffic);
+                let decides =
+                    matches!(found, Some(Match::Learned(solution, _)) if solution.prefix == prefix);
+                let kernel = &network.routers[index];
+                let is_shadowed = kernel.has_own_table
+                    || kernel.kernel_metric > Some(500)
+                        && kernel.blackholes.contains(&prefix.to_string());
+                let should_decide = !expected.is_empty() && (traffic.is_some() || !is_shadowed);
+                assert_eq!(decides, should_decide, "seed {seed}, r{index}, {prefix}");
+                if !decides || plan.underlay.sites[router].owns(prefix) {
+                    continue;
+                }
+                let next = |step| match step {
+                    Step::To(site) => plan.underlay.sites[site].name[1..].parse().unwrap(),
+                    Step::Exit(session) => {
+                        network.across(plan.far_name(session)[1..].parse().unwrap(), index)
+                    }
+                    Step::End(_) => usize::MAX,
+                };
+                let seen: BTreeSet<usize> =
+                    forwarding.steps(router, traffic).into_iter().map(next).collect();
+                assert_eq!(
+                    seen,
+                    expected.iter().map(|(_, next)| *next).collect(),
+                    "seed {seed}, r{index}, {prefix}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn plans_of_wide_topologies_equal_the_naive_iteration_with_and_without_failures() {
+    let directory = tempfile::tempdir().unwrap();
+    let count = std::env::var("STEADYD_PLANS").map_or(200, |text| text.parse().unwrap());
+    for seed in 0..count {
+        let mut rng = Rng::with_seed(seed);
+        let mut network = Network::wide(&mut rng, 2 + seed as usize % 8, &loads);
+        for _ in 0..2 {
+            let (plan, outage) = plan_with_topology(&network, directory.path());
+            let unexpected = plan
+                .faults
+                .iter()
+                .chain(&outage.faults)
+                .find(|fault| !fault.contains("`max-prefixes = "));
+            assert_eq!(unexpected, None, "seed {seed}");
+            assert_same_routes(&plan, &outage, &network, seed);
+            assert_same_next_routers(&plan, &outage, &network, seed);
+            (0..2).for_each(|_| network.toggle(rng.usize(..network.links.len())));
+        }
+    }
+}
+
+#[test]
+fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
+    for seed in 0..200 {
+        let mut rng = Rng::with_seed(seed);
+        let mut network = Network::wide(&mut rng, 9, &loads);
+        network.routers.retain(|router| router.kind != Kind::Feed);
+        network.links.retain(|link| {
+            link.medium == Medium::Cable && link.ends[1].router < network.routers.len()
+        });
+        network.links.iter_mut().for_each(|link| link.multihop = false);
+        for router in &mut network.routers {
+            (router.services, router.blackholes, router.draining) = Default::default();
+        }
+        let plan = plan_of(&network, |text| text);
+        assert_same_routes(&plan, &plan.outage(&[]).unwrap(), &network, seed);
+        if let Some(link) = network.links.first_mut() {
+            link.up = false;
+            let outage = plan.outage(&[format!("r{}:l0", link.ends[0].router)]).unwrap();
+            assert_same_routes(&plan, &outage, &network, seed);
+        }
+    }
+}
+
+#[test]
+fn safe_is_never_said_of_a_network_without_exactly_one_stable_state() {
+    let mut tally = BTreeMap::new();
+    for seed in 0..1500 {
+        let mut rng = Rng::with_seed(seed);
+        let mut network = Network::random(&mut rng, 4 + seed as usize % 2, 0, &loads);
+        network
+            .routers
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, router)| router.originate.truncate(usize::from(index == 0)));
+        for end in
+            network.links.iter_mut().flat_map(|link| &mut link.ends).filter(|_| rng.u8(0..3) == 0)
+        {
+            end.import.0.insert(
+                0,
+                Statement::If(
+                    Condition::Not(Box::new(Condition::longer_than(2))),
+                    Box::new(Statement::SetPref(100 + seed as u32 % 7 * 10 + end.router as u32)),
+                ),
+            );
+            end.import.0.insert(
+                1,
+                Statement::If(Condition::longer_than(1), Box::new(Statement::SetPref(150))),
+            );
+            end.import
+                .0
+                .insert(2, Statement::If(Condition::longer_than(2), Box::new(Statement::Reject)));
+        }
+        let plan =
+            plan_of(&network, |text| text.replace("[router]", "[router]\nsoftware = 'other'"));
+        let truth = network.count_stable_states("100.0.0.0/16").min(2);
+        let said = match plan.freeness(&Outage::default()).unwrap() {
+            Verdict::Safe => None,
+            Verdict::Dispute(_, states) => Some(states.unwrap()),
+            Verdict::Unknown(why) => panic!("{why}"),
+        };
+        assert_eq!(said.unwrap_or(1), truth, "seed {seed}");
+        *tally.entry(said).or_insert(0) += 1;
+    }
+    assert!(tally[&None] > 100 && tally[&Some(1)] > 10 && tally[&Some(2)] > 10, "{tally:?}");
+}

@@ -1,0 +1,246 @@
+//! What the kernel says about this router: its links, its addresses, and the routes that are
+//! not ours. A plain value, which the FIB makes and the RIB and the speaker read.
+
+mod placement;
+
+pub use placement::{Captures, Place, Victim};
+
+use ipnet::IpNet;
+use prefix_trie::joint::JointPrefixMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+use steadyd_policy::Reach;
+use steadyd_proto::{Family, NextHop, Prefix};
+
+/// An interface index.
+pub type LinkId = u32;
+
+/// A directly reachable router.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Gateway {
+    pub link: LinkId,
+    pub address: IpAddr,
+}
+
+/// Sorted, without repeats.
+pub type Gateways = Arc<[Gateway]>;
+
+/// Where the kernel sends packets for a next hop.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Resolution {
+    /// Empty if the next hop is unreachable.
+    pub gateways: Gateways,
+    pub reach: Reach,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Link {
+    pub name: String,
+    /// Switched on, and with carrier.
+    pub up: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Address {
+    pub link: LinkId,
+    pub local: IpAddr,
+    pub subnet: Prefix,
+    /// Secondary, temporary or deprecated, as addresses that move between routers are.
+    pub floating: bool,
+}
+
+impl Address {
+    pub fn new(link: LinkId, local: IpAddr, subnet: Prefix) -> Address {
+        Address { link, local, subnet, floating: false }
+    }
+}
+
+/// The neighbor that has sent a next hop.
+#[derive(Debug, Clone, Copy)]
+pub struct Sender {
+    pub address: IpAddr,
+    /// The link of its session, if that is direct. It can send us traffic only there, or it could
+    /// make us loop it through a member.
+    pub link: Option<LinkId>,
+    /// Other software in our own AS passes on next hops from all over it (RFC 4271, 5.1.3).
+    pub passes_on_next_hops: bool,
+}
+
+/// One next hop of a kernel route. Without a gateway, the prefix is on the link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Via {
+    pub link: LinkId,
+    pub gateway: Option<IpAddr>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ForeignRoute {
+    pub metric: u32,
+    pub is_static: bool,
+    /// The source address that it names for our own packets.
+    pub source: Option<IpAddr>,
+    /// Empty for a blackhole and its like.
+    pub via: Vec<Via>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct ForeignRoutes {
+    /// Each prefix's routes, lowest metric first.
+    by_prefix: JointPrefixMap<IpNet, Vec<ForeignRoute>>,
+}
+
+impl ForeignRoutes {
+    pub fn insert(&mut self, prefix: Prefix, route: ForeignRoute) {
+        let routes = self.by_prefix.entry(prefix.into()).or_default();
+        routes.insert(routes.partition_point(|other| other.metric <= route.metric), route);
+    }
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Host {
+    pub links: Arc<BTreeMap<LinkId, Link>>,
+    pub addresses: Arc<Vec<Address>>,
+    pub routes: Arc<ForeignRoutes>,
+}
+
+pub fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+fn is_broadcast(subnet: Prefix, address: IpAddr) -> bool {
+    address.is_ipv4() && subnet.length() < 31 && IpNet::from(subnet).broadcast() == address
+}
+
+impl Host {
+    pub fn is_up(&self, link: LinkId) -> bool {
+        self.links.get(&link).is_some_and(|link| link.up)
+    }
+
+    pub fn link_name(&self, link: LinkId) -> String {
+        self.links.get(&link).map_or_else(|| format!("#{link}"), |link| link.name.clone())
+    }
+
+    pub fn addresses_on(&self, link: LinkId) -> impl Iterator<Item = &Address> + Clone {
+        self.addresses.iter().filter(move |address| address.link == link)
+    }
+
+    /// The subnets of the addresses on links that are up.
+    pub fn connected(&self) -> impl Iterator<Item = Prefix> {
+        let live = self.addresses.iter().filter(|address| self.is_up(address.link));
+        live.map(|address| address.subnet).filter(|subnet| subnet.is_routable())
+    }
+
+    pub fn foreign_prefixes(&self) -> impl Iterator<Item = Prefix> {
+        self.routes.by_prefix.keys().filter_map(|net| Prefix::new(net.addr(), net.prefix_len()))
+    }
+
+    /// The prefixes of others' routes that lead over a link, each with whether it is a static one.
+    pub fn routes_over(&self, link: LinkId) -> impl Iterator<Item = (Prefix, bool)> {
+        self.routes.by_prefix.iter().flat_map(move |(net, routes)| {
+            let over_it =
+                routes.iter().filter(move |route| route.via.iter().any(|via| via.link == link));
+            over_it.filter_map(move |route| {
+                Some((Prefix::new(net.addr(), net.prefix_len())?, route.is_static))
+            })
+        })
+    }
+
+    /// Whether another's route says that the prefix is on a link.
+    pub fn is_on_link(&self, prefix: Prefix) -> bool {
+        let routes = self.routes.by_prefix.get(&prefix.into());
+        let mut next_hops = routes.into_iter().flatten().flat_map(|route| &route.via);
+        next_hops.any(|via| via.gateway.is_none() && self.is_up(via.link))
+    }
+
+    /// Whether another's route keeps ours for this prefix out of the kernel. Ours have this metric.
+    pub fn clashes(&self, prefix: Prefix, metric: u32) -> bool {
+        let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
+        self.is_on_link(prefix) || routes.any(|route| route.metric == metric)
+    }
+
+    /// The link without carrier whose route the kernel prefers to ours, unless it is told to ignore it.
+    pub fn shadowing_dead_link(&self, prefix: Prefix, metric: u32) -> Option<LinkId> {
+        let best = self.routes.by_prefix.get(&prefix.into())?.first()?;
+        best.via.first().filter(|_| best.metric < metric && !self.works(best)).map(|via| via.link)
+    }
+
+    /// The prefixes of the static routes that work.
+    pub fn statics(&self) -> impl Iterator<Item = Prefix> {
+        self.foreign_prefixes().filter(|&prefix| self.has_static(prefix))
+    }
+
+    pub fn has_static(&self, prefix: Prefix) -> bool {
+        let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
+        prefix.is_routable() && routes.any(|route| route.is_static && self.works(route))
+    }
+
+    fn works(&self, route: &ForeignRoute) -> bool {
+        route.via.is_empty() || route.via.iter().any(|via| self.is_up(via.link))
+    }
+
+    /// The longest match that works, among the routes that are not ours.
+    pub fn longest_match(&self, target: Prefix) -> Option<(Prefix, &ForeignRoute)> {
+        let working = self.routes.by_prefix.cover(&target.into()).filter_map(|(net, routes)| {
+            let route = routes.iter().find(|route| self.works(route))?;
+            Some((Prefix::new(net.addr(), net.prefix_len())?, route))
+        });
+        working.last()
+    }
+
+    /// A default route does not count: it would make any mistaken next hop look reachable.
+    fn route_to(&self, address: IpAddr) -> Option<&ForeignRoute> {
+        let (prefix, route) = self.longest_match(Prefix::host(address))?;
+        (prefix.length() > 0).then_some(route)
+    }
+
+    /// The live next hops of the longest match.
+    fn lookup(&self, address: IpAddr) -> impl Iterator<Item = Via> {
+        let next_hops = self.route_to(address).into_iter().flat_map(|route| &route.via);
+        next_hops.copied().filter(|via| self.is_up(via.link))
+    }
+
+    /// How packets reach a next hop, for a route of this family.
+    pub fn resolve(&self, next_hop: NextHop, family: Family, sender: Sender) -> Resolution {
+        let Sender { link: session, passes_on_next_hops: anywhere, .. } = sender;
+        let address = next_hop.address();
+        let on_session_link = session.filter(|&link| self.is_up(link)).and_then(|link| {
+            let direct = self.addresses_on(link).any(|ours| ours.subnet.contains(address));
+            // The link-local address of a third party belongs to the link of its global one (RFC 2545, 3).
+            let is_here = |&link_local: &IpAddr| {
+                !anywhere || direct || link_local == address || link_local == sender.address
+            };
+            let link_local = next_hop.link_local().map(IpAddr::V6).filter(is_here);
+            Some(Gateway { link, address: link_local.or(direct.then_some(address))? })
+        });
+        let mut gateways: BTreeSet<Gateway> = match on_session_link {
+            Some(gateway) => [gateway].into(),
+            None if is_link_local(address) => BTreeSet::new(),
+            None => {
+                let gateway =
+                    |via: Via| Gateway { link: via.link, address: via.gateway.unwrap_or(address) };
+                self.lookup(address)
+                    .filter(|via| anywhere || session.is_none_or(|link| link == via.link))
+                    .map(gateway)
+                    .collect()
+            }
+        };
+        let is_ours = |link: LinkId, address: IpAddr| {
+            let in_scope = |ours: &Address| ours.link == link || !is_link_local(address);
+            self.addresses.iter().any(|ours| {
+                ours.local == address && in_scope(ours) || is_broadcast(ours.subnet, address)
+            })
+        };
+        gateways.retain(|g| !is_ours(g.link, g.address) && !is_ours(g.link, address));
+        // The kernel forwards IPv4 through IPv6 gateways, but not the other way round.
+        gateways.retain(|gateway| family == Family::Ipv4 || gateway.address.is_ipv6());
+        let reach = if gateways.is_empty() {
+            Reach::Unresolved
+        } else if on_session_link.is_some() || gateways.iter().all(|g| g.address == address) {
+            Reach::OnLink
+        } else {
+            self.route_to(address).map_or(Reach::Unresolved, |route| Reach::Routed(route.metric))
+        };
+        Resolution { gateways: gateways.into_iter().collect(), reach }
+    }
+}

@@ -1,0 +1,223 @@
+//! Why a router holds what it holds for a prefix. A running RIB and a plan both say what they
+//! heard, and this runs import, choice and export on it again, recording each step.
+
+use crate::report::view::RouteView;
+use serde::{Deserialize, Serialize};
+use std::{fmt, sync::Arc};
+use steadyd_config::{Config, Neighbor};
+use steadyd_policy::{Contender, Probe, Rank, Reach, Route, Source, compare};
+use steadyd_proto::session::Agreement;
+use steadyd_proto::{Attributes, Escaped, Prefix};
+
+/// An established session, and what came over it for the prefix.
+pub struct SessionInput<'a> {
+    pub neighbor: &'a Neighbor,
+    pub agreement: &'a Agreement,
+    pub source: &'a Source,
+    /// Each route's path number and attributes, and how its next hop is reached.
+    pub sent: Vec<(u32, Arc<Attributes>, Reach)>,
+    /// Why it is sent nothing of this family, if so.
+    pub mute: Option<&'static str>,
+}
+
+/// `explain --json`. Fields may be added, never changed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub prefix: Prefix,
+    pub candidates: Vec<Trace>,
+    pub kernel: String,
+    pub told: Vec<Trace>,
+}
+
+/// A route's way through one policy.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Trace {
+    /// Null for our own route.
+    pub neighbor: Option<Arc<str>>,
+    pub received: Option<RouteView>,
+    pub steps: Vec<StepView>,
+    pub result: Option<RouteView>,
+    pub verdict: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StepView {
+    pub file: String,
+    pub line: usize,
+    pub text: String,
+    /// What came of a condition.
+    pub held: Option<bool>,
+}
+
+pub fn steps(config: &Config, probe: &Probe<'_>) -> Vec<StepView> {
+    let view = |step: &steadyd_policy::Step| StepView {
+        file: config.source.name().into(),
+        line: config.source.position(step.span.start).0,
+        text: config.source.text().get(step.span.clone()).unwrap_or_default().into(),
+        held: step.held,
+    };
+    probe.steps().iter().map(view).collect()
+}
+
+struct Usable<'a> {
+    route: Route,
+    rank: Rank,
+    from: Option<(&'a SessionInput<'a>, u32)>,
+    trace: Trace,
+}
+
+impl Usable<'_> {
+    fn contender(&self) -> Contender<'_> {
+        Contender {
+            route: &self.route,
+            rank: &self.rank,
+            source: self.from.map(|(session, path_id)| (session.source, path_id)),
+        }
+    }
+}
+
+/// `own` is the route that the router originates, with the steps that made it.
+pub fn explain(
+    config: &Config,
+    prefix: Prefix,
+    own: Option<(Route, Vec<StepView>)>,
+    sessions: &[SessionInput<'_>],
+) -> Explanation {
+    let (domain, mut usable, mut refused) = (&config.domain, Vec::new(), Vec::new());
+    let mut admit = |route: Route, reach, from, mut trace: Trace| {
+        trace.result = Some(RouteView::of(prefix, &route));
+        let rank = domain.order().rank(&route).with_reach(reach);
+        usable.push(Usable { rank, route, from, trace });
+    };
+    if let Some((route, steps)) = own {
+        admit(
+            route,
+            Reach::OnLink,
+            None,
+            Trace { neighbor: None, received: None, steps, result: None, verdict: String::new() },
+        );
+    }
+    for session in sessions {
+        for (path_id, attributes, reach) in &session.sent {
+            let (SessionInput { neighbor, agreement, .. }, mut probe) =
+                (session, Probe::tracing(prefix));
+            let outcome = neighbor.import.apply(
+                domain,
+                &neighbor.terms,
+                (agreement.asn, agreement.id),
+                attributes,
+                &mut probe,
+            );
+            let received = Some(RouteView::new(prefix, attributes));
+            let trace = |verdict| Trace {
+                neighbor: Some(neighbor.name.clone()),
+                received,
+                steps: steps(config, &probe),
+                result: None,
+                verdict,
+            };
+            match outcome {
+                Ok(route) if *reach != Reach::Unresolved || !config.kernel.install => {
+                    admit(route, *reach, Some((session, *path_id)), trace(String::new()))
+                }
+                Ok(_) => {
+                    refused.push(trace(format!("rejected: {}", crate::report::view::UNREACHABLE)))
+                }
+                Err(why) => refused.push(trace(format!("rejected: {why}"))),
+            }
+        }
+    }
+    usable.sort_by(|a, b| compare(a.contender(), b.contender()));
+    let sorted = || usable.iter().map(Usable::contender);
+    let (kept, forwarding) = (domain.kept(sorted()), domain.forwarding(sorted(), None));
+    let verdict = |at: usize| {
+        let why = domain.why_worse(usable[at].contender(), usable[0].contender());
+        match (at, forwarding.contains(&at), kept.contains(&at)) {
+            (0, ..) => "chosen".into(),
+            (_, true, _) => format!("shares the traffic, and is not the one advertised: {why}"),
+            (_, _, true) => format!("kept and advertised too, though not the first: {why}"),
+            _ if domain.order().ties(&usable[at].rank, &usable[0].rank)
+                && usable[0].from.is_some() =>
+            {
+                format!("lost: {why}; routes through off-link members share no traffic")
+            }
+            _ => format!("lost: {why}"),
+        }
+    };
+    let verdicts: Vec<String> = (0..usable.len()).map(verdict).collect();
+    let told = sessions.iter().flat_map(|session| {
+        let paths =
+            if session.agreement.encoding.add_path[prefix.family()] { kept.len() } else { 1 };
+        kept.iter().take(paths).map(|&at| tell(config, prefix, session, &usable[at]))
+    });
+    let told = told.collect();
+    let names = forwarding.iter().filter_map(|&at| usable[at].trace.neighbor.as_deref());
+    let kernel = match names.take(config.kernel.max_paths.into()).collect::<Vec<_>>() {
+        _ if !config.kernel.install => "nothing, since `install` is off".into(),
+        names if names.is_empty() => "nothing".into(),
+        names => format!("through {}", names.join(", ")),
+    };
+    let candidates =
+        usable.into_iter().zip(verdicts).map(|(usable, verdict)| Trace { verdict, ..usable.trace });
+    Explanation { prefix, candidates: candidates.chain(refused).collect(), kernel, told }
+}
+
+fn tell(config: &Config, prefix: Prefix, to: &SessionInput<'_>, kept: &Usable<'_>) -> Trace {
+    let (SessionInput { neighbor, agreement, .. }, mut probe) = (to, Probe::tracing(prefix));
+    let is_source = kept.from.is_some_and(|(from, _)| from.neighbor.name == neighbor.name);
+    let outcome = match to.mute.or(is_source.then_some("the route is its own")) {
+        Some(why) => Err(why.to_owned()),
+        None => {
+            let audience = neighbor.terms.audience(&config.domain, agreement.asn);
+            neighbor
+                .export
+                .apply(&config.domain, audience, &kept.route, &mut probe)
+                .map_err(|why| why.to_string())
+        }
+    };
+    Trace {
+        neighbor: Some(neighbor.name.clone()),
+        received: None,
+        steps: steps(config, &probe),
+        result: outcome.as_ref().ok().map(|sent| RouteView::new(prefix, sent)),
+        verdict: outcome.map_or_else(|why| format!("nothing: {why}"), |_| "sent".into()),
+    }
+}
+
+impl fmt::Display for StepView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let answer = self.held.map_or("", |held| if held { "?  yes" } else { "?  no" });
+        write!(
+            f,
+            "{}:{}: {}{answer}",
+            Escaped(&self.file),
+            self.line,
+            Escaped(&self.text).to_string().replace("\\\"", "\"")
+        )
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let trace = |f: &mut fmt::Formatter<'_>, way: &str, trace: &Trace| {
+            let who =
+                trace.neighbor.as_ref().map_or("Our own".into(), |name| format!("{way} {name}"));
+            writeln!(f, "\n{who}: {}", trace.verdict)?;
+            trace
+                .received
+                .iter()
+                .try_for_each(|route| writeln!(f, "  came as  {}", route.in_brief()))?;
+            trace.steps.iter().try_for_each(|step| writeln!(f, "    {step}"))?;
+            trace.result.iter().try_for_each(|route| writeln!(f, "  became   {}", route.in_brief()))
+        };
+        writeln!(
+            f,
+            "{}{}",
+            self.prefix,
+            if self.candidates.is_empty() { ": no neighbor has sent it" } else { "" }
+        )?;
+        self.candidates.iter().try_for_each(|candidate| trace(f, "From", candidate))?;
+        writeln!(f, "\nKernel: {}", self.kernel)?;
+        self.told.iter().try_for_each(|told| trace(f, "To", told))
+    }
+}

@@ -1,0 +1,5 @@
+//! What operators are shown.
+
+pub mod explain;
+pub mod guarantee;
+pub mod view;

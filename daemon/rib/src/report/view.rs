@@ -1,0 +1,240 @@
+//! A route as `show routes`, `plan` and `explain` give it. Fields may be added, never changed.
+
+use crate::host::Victim;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::{fmt, sync::Arc};
+use steadyd_config::Config;
+use steadyd_policy::algebra::{Algebra, Metric};
+use steadyd_policy::{Contender, Route};
+use steadyd_proto::{Attributes, Hop, Origin, Prefix};
+
+/// The kernel status of a route that another's route keeps out.
+pub const CLASH: &str = "clash: another route holds this prefix";
+
+/// Why a route that import has accepted is not used.
+pub const UNREACHABLE: &str =
+    "no kernel route leads to the next hop; a default route, or one of steadyd's, does not count";
+
+/// The kernel status of a route that is kept out for the sake of a session.
+pub fn diverts_session(victim: Victim) -> String {
+    match victim {
+        Victim::Neighbor(address) => {
+            format!("not installed: it would divert the session with {address}")
+        }
+        Victim::Range(range) => {
+            format!("not installed: it would keep neighbors in {range} from connecting")
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum HopView {
+    As(u32),
+    Set(Vec<u32>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GatewayView {
+    pub address: IpAddr,
+    pub interface: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RouteView {
+    pub prefix: Prefix,
+    /// Null only for a route as it is on the wire of an outside session.
+    pub pref: Option<u32>,
+    pub path: Vec<HopView>,
+    pub communities: Vec<String>,
+    pub neighbor: Option<Arc<str>>,
+    pub origin: Origin,
+    pub med: Option<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extended_communities: Vec<String>,
+    /// The other weights that are not trivial, in the units of bare numbers in the configuration.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub weight: BTreeMap<String, f64>,
+    /// The routers of our AS that it has passed, nearest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub interior_path: Vec<Ipv4Addr>,
+    pub chosen: bool,
+    /// Whether it is advertised: the chosen route, or under a partial order any of the set.
+    pub kept: bool,
+    /// For the chosen route, the neighbors that packets go to, and those of each class.
+    pub multipath: Vec<Arc<str>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub classes: BTreeMap<String, Vec<Arc<str>>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejected: Option<String>,
+
+    // What only a running router knows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_hop: Option<IpAddr>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub gateways: Vec<GatewayView>,
+    /// `installed`, or why not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<String>,
+}
+
+impl RouteView {
+    pub fn new(prefix: Prefix, attributes: &Attributes) -> RouteView {
+        let extras = attributes.extras();
+        let standard = attributes.communities().iter().map(ToString::to_string);
+        let weight = |metric: Metric| {
+            let value = metric
+                .within(extras.weights.as_ref()?)
+                .filter(|&value| value != metric.trivial())?;
+            Some((
+                metric.name().to_owned(),
+                f64::from(value) / f64::from(metric.parse("1").unwrap_or(1)),
+            ))
+        };
+        let hop = |hop| match hop {
+            Hop::As(number) => HopView::As(number),
+            Hop::Set(numbers) => HopView::Set(numbers.to_vec()),
+        };
+        let mut path = Vec::with_capacity(attributes.path.len());
+        attributes.path.hops().for_each(|step| path.push(hop(step)));
+        RouteView {
+            prefix,
+            pref: attributes.local_pref,
+            path,
+            communities: standard
+                .chain(extras.large_communities.iter().map(ToString::to_string))
+                .collect(),
+            neighbor: None,
+            origin: attributes.origin,
+            med: attributes.med,
+            extended_communities: extras
+                .extended_communities
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
+            weight: extras
+                .weights
+                .map(|_| Metric::ALL.into_iter().filter_map(weight).collect())
+                .unwrap_or_default(),
+            interior_path: extras
+                .cluster_list
+                .iter()
+                .copied()
+                .chain(extras.originator)
+                .map(Into::into)
+                .collect(),
+            chosen: false,
+            kept: false,
+            multipath: Vec::new(),
+            classes: BTreeMap::new(),
+            rejected: None,
+            next_hop: None,
+            gateways: Vec::new(),
+            kernel: None,
+        }
+    }
+
+    pub fn of(prefix: Prefix, route: &Route) -> RouteView {
+        RouteView { pref: Some(route.pref.0), ..RouteView::new(prefix, &route.attributes) }
+    }
+
+    /// Makes this the chosen route among `sorted`. `sender` names the neighbor at each place.
+    pub fn choose<'a>(
+        &mut self,
+        config: &Config,
+        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        sender: impl Fn(usize) -> Option<Arc<str>>,
+    ) {
+        let names = |class| {
+            let mut names: Vec<_> = config
+                .domain
+                .forwarding(sorted.clone(), class)
+                .into_iter()
+                .filter_map(&sender)
+                .collect();
+            names.dedup();
+            names.truncate(config.kernel.max_paths.into());
+            names
+        };
+        (self.chosen, self.kept, self.multipath) = (true, true, names(None));
+        self.classes = config
+            .domain
+            .classes
+            .iter()
+            .enumerate()
+            .map(|(at, class)| (class.name.clone(), names(Some(at))))
+            .collect();
+    }
+
+    /// Leaves what a plan can know too, and any trouble with the kernel.
+    pub fn drop_details(&mut self) {
+        (self.next_hop, self.gateways) = (None, Vec::new());
+        self.kernel.take_if(|status| ["installed", "pending"].contains(&status.as_str()));
+    }
+
+    pub fn path_text(&self) -> String {
+        self.path.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Its MED and weights, each with its name.
+    pub fn measures(&self) -> impl Iterator<Item = String> {
+        let weights = self.weight.iter().filter_map(|(name, value)| {
+            let metric = Metric::named(name)?;
+            Some(format!(
+                "{name} {}",
+                metric.show(metric.parse(&value.to_string()).unwrap_or(*value as u32))
+            ))
+        });
+        weights.chain(self.med.map(|med| format!("MED {med}")))
+    }
+
+    /// With where its packets go.
+    pub fn with_way(view: Option<&RouteView>) -> String {
+        view.map_or("no route".into(), |view| match &view.multipath[..] {
+            [] => "own".into(),
+            names => format!("via {}: {}", names.join(" "), view.in_brief()),
+        })
+    }
+
+    pub fn in_brief(&self) -> String {
+        let communities = (!self.communities.is_empty())
+            .then(|| format!("communities {}", self.communities.join(" ")));
+        let parts = self
+            .pref
+            .map(|pref| format!("pref {pref}"))
+            .into_iter()
+            .chain([format!("path [{}]", self.path_text())]);
+        parts.chain(self.measures()).chain(communities).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl fmt::Display for HopView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            HopView::As(number) => number.fmt(f),
+            HopView::Set(numbers) => write!(
+                f,
+                "{{{}}}",
+                numbers.iter().map(u32::to_string).collect::<Vec<_>>().join(",")
+            ),
+        }
+    }
+}
+
+/// What an operator asks about.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum Target {
+    Prefix(Prefix),
+    /// The longest match.
+    Address(IpAddr),
+}
+
+impl std::str::FromStr for Target {
+    type Err = steadyd_proto::ParseError;
+
+    fn from_str(text: &str) -> Result<Target, Self::Err> {
+        text.parse().map(Target::Address).or_else(|_| text.parse().map(Target::Prefix))
+    }
+}

@@ -1,0 +1,66 @@
+//! A neighbor's UPDATEs on their way to the RIB. They lie end to end, because scattered blocks are
+//! slow to hand from one core to another.
+
+use std::sync::Arc;
+use steadyd_proto::{Attributes, Family, NextHop, Nlri, Update};
+
+/// What the RIB does for one neighbor before it turns to the next, counted in prefixes, and what a
+/// step counts by itself.
+const TURN_WORK: usize = 1024;
+const STEP_WORK: usize = 6;
+
+#[derive(Debug)]
+pub(super) enum Step {
+    Withdraw,
+    Announce(Arc<Attributes>, NextHop),
+    EndOfRib(Family),
+}
+
+#[derive(Debug, Default)]
+pub struct Incoming {
+    /// Each with how many of `routes` it is about.
+    pub(super) steps: Vec<(Step, u32)>,
+    pub(super) routes: Vec<Nlri>,
+}
+
+impl Incoming {
+    /// An empty one, with room for as much as this holds.
+    pub fn sequel(&self) -> Incoming {
+        let room = |len: usize| len + len / 8;
+        Incoming {
+            steps: Vec::with_capacity(room(self.steps.len())),
+            routes: Vec::with_capacity(room(self.routes.len())),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.routes.len() + self.steps.len() * STEP_WORK >= TURN_WORK
+    }
+
+    pub fn push(&mut self, mut update: Update) {
+        if !update.withdrawn.is_empty() {
+            self.add(Step::Withdraw, &update.withdrawn);
+        }
+        for routes in update.announced.drain(..) {
+            self.add(Step::Announce(routes.attributes, routes.next_hop), &routes.prefixes);
+        }
+        if let Some(family) = update.end_of_rib {
+            self.add(Step::EndOfRib(family), &[]);
+        }
+    }
+
+    #[inline]
+    fn add(&mut self, step: Step, routes: &[Nlri]) {
+        self.steps.push((step, routes.len() as u32));
+        self.routes.extend_from_slice(routes);
+    }
+}
+
+#[cfg(test)]
+impl From<Update> for super::Event {
+    fn from(update: Update) -> super::Event {
+        let mut incoming = Incoming::default();
+        incoming.push(update);
+        super::Event::Updates(incoming)
+    }
+}

@@ -1,0 +1,89 @@
+//! How the control socket and the metrics reach the rest of a running daemon.
+
+use crate::speaker::{PeerHandle, PeerTable};
+use crate::threads::Remote;
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use std::{sync::Arc, time::Instant};
+use steadyd_config::Config;
+use steadyd_kernel::{Fib, FibStats};
+use steadyd_proto::Escaped;
+use steadyd_rib::Rib;
+use steadyd_rib::report::guarantee::Guarantee;
+use tokio::sync::{mpsc, oneshot, watch};
+
+/// A request that changes the daemon. Its answer is lines of text.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Action {
+    /// With the time in which it must be confirmed, if any.
+    Reload(Option<std::time::Duration>),
+    #[serde(rename = "Rehearse")]
+    DryRun,
+    Confirm,
+    Drain(bool),
+    Neighbor(NeighborAction, String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+pub(crate) enum NeighborAction {
+    /// End the session and start again; this also ends the wait after too many prefixes
+    Reset,
+    /// Keep the session down, until enabled or until the daemon restarts
+    Disable,
+    /// Let it come up
+    Enable,
+    /// Exchange all routes again, without a reset
+    Refresh,
+}
+
+/// Everything that commands and metrics can look at.
+#[derive(Clone)]
+pub(crate) struct Handles {
+    pub(crate) config: watch::Receiver<Arc<Config>>,
+    pub(crate) peers: watch::Receiver<PeerTable>,
+    pub(crate) rib: Remote<Rib>,
+    pub(crate) fib: Remote<Fib>,
+    pub(crate) fib_stats: watch::Receiver<FibStats>,
+    pub(crate) fib_latency: prometheus::Histogram,
+    pub(crate) state: watch::Receiver<State>,
+    pub(crate) actions: mpsc::Sender<(Action, Answer)>,
+}
+
+/// What the operator has last done.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct State {
+    /// Whether the last reload took, and stayed.
+    pub(crate) reloaded: bool,
+    pub(crate) reloaded_at: Instant,
+    pub(crate) unconfirmed: bool,
+    pub(crate) draining: bool,
+}
+
+/// The lines to show the operator, or why the order was refused.
+pub(crate) type Answer = oneshot::Sender<anyhow::Result<Vec<String>>>;
+
+impl Handles {
+    pub(crate) fn peer(&self, name: &str) -> anyhow::Result<PeerHandle> {
+        let peers = self.peers.borrow();
+        peers.iter().find(|peer| *peer.neighbor.name == *name).cloned().with_context(|| {
+            let nearest =
+                steadyd_policy::nearest(name, peers.iter().map(|peer| &*peer.neighbor.name));
+            let hint = nearest.map_or("see `steadyd show neighbors`".into(), |name| {
+                format!("did you mean `{name}`?")
+            });
+            format!("there is no neighbor `{}`: {hint}", Escaped(name))
+        })
+    }
+
+    /// The state of the promise, with next hops as the kernel now resolves them.
+    pub(crate) async fn guarantee(&self) -> anyhow::Result<Guarantee> {
+        let off_link = self.rib.ask(|rib| rib.off_link()).await?;
+        Ok(Guarantee::of(&self.config.borrow(), &off_link))
+    }
+
+    /// Completes once the RIB and the FIB have each got round to answering.
+    pub(crate) async fn ping(&self) -> anyhow::Result<()> {
+        self.rib.ask(|_| ()).await?;
+        self.fib.ask(|_| ()).await
+    }
+}

@@ -1,0 +1,298 @@
+//! BFD over one hop or many (RFC 5881, 5883), on a thread of its own so that no table can delay a packet.
+
+use socket2::{Domain, Socket, Type};
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+use steadyd_kernel::arrival;
+use steadyd_kernel::socket::scoped;
+use steadyd_kernel::sys::sleep_until;
+use steadyd_proto::bfd::{Failure, Session, Settings, State};
+use steadyd_proto::{Family, PerFamily};
+use steadyd_rib::host::LinkId;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+
+/// For one hop, and for more.
+const PORTS: [u16; 2] = [3784, 4784];
+const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
+const RETRY: Duration = Duration::from_secs(1);
+/// Packets read before the timers get a turn.
+const BURST: usize = 4096;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Report {
+    /// Or why the session cannot run.
+    pub(crate) state: Result<State, String>,
+    /// How many there have been, and the last.
+    pub(crate) failures: Option<(u64, Failure)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(crate) neighbor: IpAddr,
+    pub(crate) link: Option<LinkId>,
+    pub(crate) local: Option<IpAddr>,
+    pub(crate) multihop: bool,
+    /// Over many hops, the least TTL that is believed. Over one it is always the highest.
+    pub(crate) least_ttl: Option<u8>,
+    pub(crate) settings: Settings,
+}
+
+/// What tells a session's packets until they carry our discriminator: the neighbor's address, and
+/// for one hop its link.
+type Key = (IpAddr, Option<LinkId>);
+
+impl Target {
+    fn key(&self) -> Key {
+        (self.neighbor, self.link.filter(|_| !self.multihop))
+    }
+}
+
+type Requests = HashMap<Key, (Target, watch::Sender<Report>)>;
+
+/// The way to the BFD thread. For each neighbor only the latest request waits.
+#[derive(Clone, Default)]
+pub struct Bfd(Arc<Inbox>);
+
+#[derive(Default)]
+struct Inbox {
+    requests: Mutex<Requests>,
+    wake: Notify,
+    /// Rung each time the thread has been through its sessions.
+    passed: Notify,
+}
+
+impl Bfd {
+    pub(crate) fn start(runtime: &Handle) -> Bfd {
+        let bfd = Bfd::default();
+        runtime.spawn(Watcher::default().run(bfd.clone()));
+        bfd
+    }
+
+    fn requests(&self) -> MutexGuard<'_, Requests> {
+        self.0.requests.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits until the sessions that nobody wants have said goodbye. A pass may be under way
+    /// already, so it takes two.
+    pub(crate) async fn flush(&self) {
+        for _ in 0..2 {
+            let passed = self.0.passed.notified();
+            self.0.wake.notify_one();
+            passed.await;
+        }
+    }
+
+    /// Runs a session until the receiver is dropped.
+    pub(crate) fn watch(&self, target: Target) -> watch::Receiver<Report> {
+        let (reports, receiver) = watch::channel(Report { state: Ok(State::Down), failures: None });
+        self.requests().insert(target.key(), (target, reports));
+        self.0.wake.notify_one();
+        receiver
+    }
+}
+
+struct Watched {
+    target: Target,
+    discriminator: u32,
+    session: Session,
+    socket: Socket,
+    to: SocketAddr,
+    reports: watch::Sender<Report>,
+}
+
+#[derive(Default)]
+struct Watcher {
+    /// Opened when first needed, so that another program can have the port otherwise.
+    listeners: [PerFamily<Option<UdpSocket>>; 2],
+    watched: HashMap<Key, Watched>,
+    by_discriminator: HashMap<u32, Key>,
+    /// The sessions whose sockets could not be opened, and when to try again.
+    failed: Requests,
+    retry_at: Option<Instant>,
+}
+
+impl Watcher {
+    async fn run(mut self, inbox: Bfd) {
+        loop {
+            // Reading comes first: if it is we who were slow, the neighbor's packet is waiting.
+            let now = Instant::now();
+            self.read();
+            for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now)) {
+                self.by_discriminator.remove(&gone.discriminator);
+            }
+            inbox.0.passed.notify_waiters();
+            let deadline =
+                self.watched.values().filter_map(|watched| watched.session.poll_timeout(now)).min();
+            let readable = async |hops: usize, family| match &self.listeners[hops][family] {
+                Some(listener) => drop(listener.readable().await),
+                None => std::future::pending().await,
+            };
+            tokio::select! {
+                () = inbox.0.wake.notified() => {
+                    let requests = std::mem::take(&mut *inbox.requests());
+                    requests.into_values().for_each(|(target, reports)| self.add(target, reports));
+                }
+                () = readable(0, Family::Ipv4) => {}
+                () = readable(0, Family::Ipv6) => {}
+                () = readable(1, Family::Ipv4) => {}
+                () = readable(1, Family::Ipv6) => {}
+                () = sleep_until(deadline) => {}
+                () = sleep_until(self.retry_at) => {
+                    self.retry_at = None;
+                    std::mem::take(&mut self.failed).into_values().for_each(|(target, reports)| self.add(target, reports));
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, target: Target, reports: watch::Sender<Report>) {
+        if reports.is_closed() {
+            return;
+        }
+        if let Some(mut old) = self.watched.remove(&target.key()) {
+            old.say_goodbye();
+            self.by_discriminator.remove(&old.discriminator);
+        }
+        let port = PORTS[usize::from(target.multihop)];
+        let to = scoped(target.neighbor, port, target.link);
+        match self.open(target, to) {
+            Ok(socket) => {
+                let ours = self.unused_discriminator();
+                let session = Session::new(target.settings, ours);
+                self.by_discriminator.insert(ours.get(), target.key());
+                let watched =
+                    Watched { target, discriminator: ours.get(), session, socket, to, reports };
+                self.watched.insert(target.key(), watched);
+            }
+            Err(error) => {
+                reports.send_modify(|report| {
+                    report.state = Err(format!("cannot run BFD on UDP port {port}: {error}"))
+                });
+                self.failed.insert(target.key(), (target, reports));
+                self.retry_at.get_or_insert(Instant::now() + RETRY);
+            }
+        }
+    }
+
+    /// Whoever knows one can speak for the neighbor, so each is random.
+    fn unused_discriminator(&self) -> NonZeroU32 {
+        loop {
+            let number = NonZeroU32::new(getrandom::u32().unwrap_or_else(|_| fastrand::u32(..)));
+            if let Some(number) =
+                number.filter(|number| !self.by_discriminator.contains_key(&number.get()))
+            {
+                return number;
+            }
+        }
+    }
+
+    fn open(
+        &mut self,
+        Target { link, local, multihop, .. }: Target,
+        to: SocketAddr,
+    ) -> io::Result<Socket> {
+        let any = Family::of(to.ip()).unspecified();
+        let make = || {
+            let socket = Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), None)?;
+            to.is_ipv6().then(|| socket.set_only_v6(true)).transpose()?;
+            io::Result::Ok(socket)
+        };
+        let listener = &mut self.listeners[usize::from(multihop)][Family::of(any)];
+        if listener.is_none() {
+            let socket = make()?;
+            arrival::prepare(&socket, to.is_ipv6())?;
+            socket.set_recv_buffer_size(1 << 20)?;
+            socket.bind(&SocketAddr::new(any, to.port()).into())?;
+            *listener = Some(UdpSocket::from_std(socket.into())?);
+        }
+        let socket = make()?;
+        steadyd_kernel::socket::mark((&socket).into(), to.is_ipv6(), u8::MAX, link)?;
+        let bind = |_| {
+            socket.bind(&scoped(local.unwrap_or(any), fastrand::u16(SOURCE_PORTS), link).into())
+        };
+        (0..64).map(bind).find(Result::is_ok).unwrap_or_else(|| bind(0))?;
+        Ok(socket)
+    }
+
+    fn read(&mut self) {
+        let mut buffer = [0; 256];
+        let listeners = [false, true].into_iter().zip(&self.listeners);
+        for (multihop, listener) in
+            listeners.flat_map(|(hops, all)| all.values().flatten().map(move |one| (hops, one)))
+        {
+            for _ in 0..BURST {
+                match arrival::receive(listener, &mut buffer) {
+                    Ok(packet) => {
+                        let bytes = &buffer[..packet.len];
+                        // The neighbor may speak from any of its addresses once it knows ours (RFC 5880, 6.3).
+                        let addressee = steadyd_proto::bfd::addressee(bytes);
+                        let key = match addressee {
+                            Some(ours) => self.by_discriminator.get(&ours.get()).copied(),
+                            None => Some((packet.from, (!multihop).then_some(packet.link))),
+                        };
+                        // Only a packet from the link itself can have the highest TTL.
+                        let is_believed = |watched: &&mut Watched| {
+                            let least =
+                                if multihop { watched.target.least_ttl } else { Some(u8::MAX) };
+                            // Over many hops it may have a session with another address of ours (RFC 5883, 4.1).
+                            let is_to_another = multihop
+                                && addressee.is_none()
+                                && watched.target.local.is_some_and(|ours| Some(ours) != packet.to);
+                            watched.target.multihop == multihop
+                                && Some(packet.ttl) >= least
+                                && !is_to_another
+                        };
+                        if let Some(watched) =
+                            key.and_then(|key| self.watched.get_mut(&key)).filter(is_believed)
+                        {
+                            watched.session.receive(bytes, Instant::now());
+                        }
+                    }
+                    Err(error) => {
+                        listener.try_io(Interest::READABLE, || Err::<(), _>(error)).ok();
+                        break;
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Watched {
+    /// False once nobody wants the session.
+    fn act(&mut self, now: Instant) -> bool {
+        if self.reports.is_closed() {
+            self.say_goodbye();
+            return false;
+        }
+        while let Some(packet) = self.session.poll_transmit(now) {
+            self.socket.send_to(&packet, &self.to.into()).ok();
+        }
+        let (state, failure) = (Ok(self.session.state()), self.session.poll_failure());
+        if failure.is_some() || self.reports.borrow().state != state {
+            self.reports.send_modify(|report| {
+                let count = report.failures.map_or(1, |(count, _)| count + 1);
+                *report = Report {
+                    state,
+                    failures: failure.map(|last| (count, last)).or(report.failures),
+                };
+            });
+        }
+        true
+    }
+
+    /// Nobody waits for an answer, so it is said a few times.
+    fn say_goodbye(&mut self) {
+        self.session.switch_off();
+        while let Some(packet) = self.session.poll_transmit(Instant::now()) {
+            (0..3).for_each(|_| _ = self.socket.send_to(&packet, &self.to.into()));
+        }
+    }
+}

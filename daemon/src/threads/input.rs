@@ -1,0 +1,166 @@
+//! The way from the sessions to the RIB. Neighbors take turns, an input each, so one route
+//! never waits behind another neighbor's whole table.
+
+use ahash::AHashMap;
+use std::{collections::VecDeque, sync::Arc};
+use steadyd_proto::Family;
+use steadyd_rib::{Event, NeighborId, Outgoing};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+
+/// Parcels of one neighbor that the RIB may hold: one in hand, and one so that it need not wait.
+const CREDIT: u32 = 2;
+
+/// The RIB's way to one established session.
+#[derive(Debug)]
+pub struct OutputQueue {
+    /// Boxed, because every channel has room for 32.
+    pub routes: mpsc::Sender<Box<Outgoing>>,
+    /// Used if the neighbor passes its limit of prefixes.
+    pub over_limit: oneshot::Sender<(Family, u32)>,
+}
+
+/// One turn's work.
+#[derive(Debug)]
+pub struct Input {
+    pub event: Event,
+    /// Comes with [`Event::Up`].
+    pub output: Option<OutputQueue>,
+}
+
+struct Batch {
+    from: NeighborId,
+    inputs: VecDeque<Input>,
+    _credit: OwnedSemaphorePermit,
+}
+
+/// The channel needs no bound of its own, because each queue's credit is one.
+#[derive(Clone)]
+pub struct InputSender(mpsc::UnboundedSender<Batch>);
+
+impl InputSender {
+    pub(crate) fn queue(&self, from: NeighborId) -> InputQueue {
+        InputQueue { from, input: self.clone(), credit: Arc::new(Semaphore::new(CREDIT as usize)) }
+    }
+}
+
+/// One neighbor's way in.
+pub(crate) struct InputQueue {
+    from: NeighborId,
+    input: InputSender,
+    credit: Arc<Semaphore>,
+}
+
+impl InputQueue {
+    /// Hands over all these inputs once there is room. Safe to cancel.
+    pub(crate) async fn send(&self, inputs: &mut VecDeque<Input>) {
+        if let Ok(_credit) = self.credit.clone().acquire_owned().await {
+            let inputs = std::mem::take(inputs);
+            self.input.0.send(Batch { from: self.from, inputs, _credit }).ok();
+        }
+    }
+
+    /// Waits until the RIB has taken everything, so that lanes that come and go leave no pile.
+    pub(crate) async fn close(self) {
+        self.credit.acquire_many(CREDIT).await.ok();
+    }
+}
+
+pub struct Inbox {
+    arriving: mpsc::UnboundedReceiver<Batch>,
+    waiting: AHashMap<NeighborId, VecDeque<Batch>>,
+    /// The neighbors in `waiting`, but for the one served last. It queues behind newcomers.
+    turns: VecDeque<NeighborId>,
+    served: Option<NeighborId>,
+}
+
+impl Inbox {
+    pub fn new() -> (InputSender, Inbox) {
+        let (input, arriving) = mpsc::unbounded_channel();
+        (
+            InputSender(input),
+            Inbox { arriving, waiting: AHashMap::new(), turns: VecDeque::new(), served: None },
+        )
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Option<(NeighborId, Input)> {
+        // Timers are looked at only when the task yields.
+        tokio::task::coop::consume_budget().await;
+        loop {
+            while let Ok(batch) = self.arriving.try_recv() {
+                self.file(batch);
+            }
+            if let Some(next) = self.take() {
+                return Some(next);
+            }
+            let batch = self.arriving.recv().await?;
+            self.file(batch);
+        }
+    }
+
+    fn file(&mut self, batch: Batch) {
+        if !batch.inputs.is_empty() {
+            let batches = self.waiting.entry(batch.from).or_default();
+            self.turns.extend(batches.is_empty().then_some(batch.from));
+            batches.push_back(batch);
+        }
+    }
+
+    fn take(&mut self) -> Option<(NeighborId, Input)> {
+        self.turns.extend(self.served.take());
+        let from = self.turns.pop_front()?;
+        let batches = self.waiting.get_mut(&from)?;
+        let input = batches.front_mut()?.inputs.pop_front()?;
+        batches.pop_front_if(|batch| batch.inputs.is_empty());
+        self.served = (!batches.is_empty()).then_some(from);
+        Some((from, input))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures_util::FutureExt;
+    use steadyd_proto::{NextHop, PerFamily};
+
+    /// Envelopes that are told apart by a number in their next hop.
+    fn inputs(numbers: impl IntoIterator<Item = u32>) -> VecDeque<Input> {
+        let event = |n: u32| Event::NextHops(PerFamily::from_fn(|_| Some(NextHop::V4(n.into()))));
+        numbers.into_iter().map(|n| Input { event: event(n), output: None }).collect()
+    }
+
+    fn next(inbox: &mut Inbox) -> Option<(u32, u32)> {
+        let (from, input) = inbox.next().now_or_never()??;
+        let Event::NextHops(hops) = input.event else { unreachable!() };
+        let Some(Some(NextHop::V4(number))) = hops.values().next() else { unreachable!() };
+        Some((from.0, number.to_bits()))
+    }
+
+    #[test]
+    fn a_newcomer_goes_before_a_busy_neighbor_and_each_keeps_its_own_order() {
+        let (input, mut inbox) = Inbox::new();
+        let [busy, quiet] = [1, 2].map(|n| input.queue(NeighborId(n)));
+        busy.send(&mut inputs(0..3)).now_or_never().unwrap();
+        busy.send(&mut inputs([3])).now_or_never().unwrap();
+        assert_eq!(next(&mut inbox), Some((1, 0)));
+        quiet.send(&mut inputs(7..9)).now_or_never().unwrap();
+        let rest: Vec<_> = std::iter::from_fn(|| next(&mut inbox)).collect();
+        assert_eq!(rest, [(2, 7), (1, 1), (2, 8), (1, 2), (1, 3)]);
+    }
+
+    #[test]
+    fn a_lane_without_credit_keeps_its_envelopes_and_closes_only_when_empty() {
+        let (input, mut inbox) = Inbox::new();
+        let (queue, mut third) = (input.queue(NeighborId(1)), inputs([2]));
+        (0..2).for_each(|n| queue.send(&mut inputs([n])).now_or_never().unwrap());
+        assert!(queue.send(&mut third).now_or_never().is_none() && third.len() == 1);
+        assert_eq!(next(&mut inbox), Some((1, 0)));
+        queue.send(&mut third).now_or_never().unwrap();
+        let mut closing = Box::pin(queue.close());
+        for n in 1..3 {
+            assert!(closing.as_mut().now_or_never().is_none());
+            assert_eq!(next(&mut inbox), Some((1, n)));
+        }
+        assert!(closing.now_or_never().is_some());
+    }
+}

@@ -1,0 +1,110 @@
+//! The RIB's thread: carries events from sessions to the RIB, and its output to the sessions
+//! and the FIB as they have room. Every channel is bounded.
+
+use super::Closure;
+use super::input::{Inbox, Input, OutputQueue};
+use ahash::AHashMap;
+use std::{sync::Arc, time::Instant};
+use steadyd_kernel::sys::sleep_until;
+use steadyd_proto::session::Restarted;
+use steadyd_rib::host::Host;
+use steadyd_rib::{Event, FibBatch, Names, NeighborId, Rib, Room};
+use tokio::sync::{Notify, mpsc, watch};
+
+/// Batches for each neighbor between two looks at the input.
+const ROUNDS: usize = 4;
+
+pub struct RibThread {
+    pub inbox: Inbox,
+    pub closures: mpsc::Receiver<Closure<Rib>>,
+    pub host: watch::Receiver<Arc<Host>>,
+    pub fib: mpsc::Sender<FibBatch>,
+    /// Rung by whoever has taken something out of a channel that the RIB fills.
+    pub room: Arc<Notify>,
+    pub restarted: watch::Sender<Restarted>,
+    /// The neighbors that the next run must wait for.
+    pub suppliers: watch::Sender<Option<Names>>,
+    pub outputs: AHashMap<NeighborId, OutputQueue>,
+}
+
+impl RibThread {
+    /// Works until the daemon has gone.
+    pub async fn run(mut self, rib: &mut Rib) {
+        loop {
+            // What has just come in goes out first, while it is in the cache.
+            let busy = (0..ROUNDS).all(|_| self.deliver(rib));
+            tokio::select! {
+                closure = self.closures.recv() => match closure {
+                    Some(closure) => closure(rib),
+                    None => return,
+                },
+                Ok(()) = self.host.changed() => self.follow_host(rib, Instant::now()),
+                Some((from, input)) = self.inbox.next() => self.receive(rib, from, input, Instant::now()).await,
+                () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),
+                () = self.room.notified() => {}
+                () = tokio::task::coop::consume_budget(), if busy => {}
+            }
+        }
+    }
+
+    pub fn follow_host(&mut self, rib: &mut Rib, now: Instant) {
+        let host = self.host.borrow_and_update().clone();
+        rib.set_host(host, now);
+    }
+
+    /// Gives the RIB one turn of a session's events.
+    pub async fn receive(&mut self, rib: &mut Rib, from: NeighborId, input: Input, now: Instant) {
+        let Input { event, output } = input;
+        // The session may have seen a link that the RIB has not.
+        if self.host.has_changed().unwrap_or(false) {
+            self.follow_host(rib, now);
+        }
+        if matches!(event, Event::Down | Event::Suspended) {
+            self.outputs.remove(&from);
+        }
+        self.outputs.extend(output.map(|output| (from, output)));
+        if let Some(batch) = rib.foresee(from, &event) {
+            self.fib.send(batch).await.ok();
+        }
+        rib.handle(from, event, now);
+    }
+
+    /// Says whether there may be more to deliver at once.
+    pub fn deliver(&mut self, rib: &mut Rib) -> bool {
+        let outputs = &mut self.outputs;
+        if self.restarted.borrow().waiting && !rib.is_deferring() {
+            self.restarted.send_modify(|restarted| restarted.waiting = false);
+        }
+        if rib.poll_suppliers() {
+            let names = rib.suppliers();
+            if names != *self.suppliers.borrow() {
+                self.suppliers.send_replace(names);
+            }
+        }
+        while let Some((id, family, limit)) = rib.poll_over_limit() {
+            outputs.remove(&id).and_then(|output| output.over_limit.send((family, limit)).ok());
+        }
+        while let Ok(permit) = self.fib.try_reserve()
+            && let Some(batch) = rib.poll_fib()
+        {
+            permit.send(batch);
+        }
+        let channel = |id| {
+            outputs
+                .get(&id)
+                .map(|output: &OutputQueue| &output.routes)
+                .filter(|routes| !routes.is_closed())
+        };
+        rib.poll_exports(
+            |id| match channel(id).map(|routes| (routes.capacity(), routes.max_capacity())) {
+                None | Some((0, _)) => Room::None,
+                Some((free, all)) if free < all => Room::Some,
+                Some(_) => Room::Plenty,
+            },
+            // This fails only if the session has just ended, and then nothing is owed to it.
+            |id, outgoing| {
+                _ = channel(id).and_then(|routes| routes.try_send(Box::new(outgoing)).ok())
+            },
+        )
+    }
+}
