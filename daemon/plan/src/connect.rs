@@ -240,7 +240,6 @@ impl Plan {
                     address: neighbor.peering.fixed_address(),
                     interface: neighbor.peering.interface.clone(),
                 },
-                audience: neighbor.terms.audience(&config.domain, agreement.asn),
                 twin: far.map(|far| (numbers[&far], far.0)),
                 placement: Placement::assumed(&neighbor.peering, agreement.encoding.interior),
                 neighbor,

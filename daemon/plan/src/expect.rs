@@ -135,9 +135,13 @@ impl Expectations {
                         let [(only, _)] = plan.prefixes[&prefix].own[..] else { return false };
                         let host = plan.underlay.host(only, &outage.changes);
                         outage.failures.routers.contains(&only)
-                            || plan.routers[only]
-                                .originates(prefix, host, &mut Probe::new(prefix))
-                                .is_none()
+                            || steadyd_rib::own_route(
+                                &plan.routers[only].config,
+                                host,
+                                prefix,
+                                &mut Probe::new(prefix),
+                            )
+                            .is_none()
                     })
                 };
                 let mut fair = failures.iter().filter(|(_, outage)| !has_lost_its_origin(outage));

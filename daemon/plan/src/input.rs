@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use steadyd_config::Config;
 use steadyd_lab::Topology;
-use steadyd_policy::{Probe, originate};
-use steadyd_proto::{Escaped, Origin, Prefix};
-use steadyd_rib::host::Host;
+use steadyd_policy::Probe;
+use steadyd_proto::Escaped;
+use steadyd_rib::{own_prefixes, own_route};
 
 fn has_extension(path: &Path, wanted: &[&str]) -> bool {
     path.extension()
@@ -155,11 +155,10 @@ impl Plan {
         plan.note_what_is_unseen();
         for (index, router) in plan.routers.iter().enumerate() {
             let host = &plan.underlay.sites[index].host;
-            let in_kernel = host.connected().chain(host.statics());
-            for prefix in BTreeSet::from_iter(
-                router.config.origination.prefixes.iter().copied().chain(in_kernel),
-            ) {
-                if let Some(route) = router.originates(prefix, host, &mut Probe::new(prefix)) {
+            for prefix in BTreeSet::from_iter(own_prefixes(&router.config, host)) {
+                if let Some(route) =
+                    own_route(&router.config, host, prefix, &mut Probe::new(prefix))
+                {
                     plan.prefixes.entry(prefix).or_default().own.push((index, route));
                 }
             }
@@ -209,28 +208,5 @@ impl Plan {
             self.notes
                 .insert(format!("{names}: a rule is taken to lead packets to `[kernel] table`"));
         }
-    }
-}
-
-impl Router {
-    /// Where two sources have the same prefix, the first to accept it wins.
-    pub(crate) fn originates<'p>(
-        &'p self,
-        prefix: Prefix,
-        host: &Host,
-        probe: &mut Probe<'p>,
-    ) -> Option<steadyd_policy::Route> {
-        let origination = &self.config.origination;
-        let configured =
-            origination.prefixes.binary_search(&prefix).is_ok().then_some(&origination.policy);
-        let connected =
-            origination.connected.as_ref().filter(|_| host.connected().any(|p| p == prefix));
-        let statics = origination.statics.as_ref().filter(|_| host.has_static(prefix));
-        let sources = [
-            (configured, Origin::Igp),
-            (connected, Origin::Incomplete),
-            (statics, Origin::Incomplete),
-        ];
-        sources.into_iter().find_map(|(policy, origin)| originate(policy?, origin, probe).ok())
     }
 }

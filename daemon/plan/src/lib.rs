@@ -39,7 +39,7 @@ use next_hop::Placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{ops::Range, sync::Arc};
 use steadyd_config::{Config, Neighbor, Selector};
-use steadyd_policy::{Audience, Route, Source};
+use steadyd_policy::{Route, Source};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, Prefix};
 use underlay::Underlay;
@@ -58,7 +58,6 @@ struct Session {
     neighbor: Arc<Neighbor>,
     agreement: Agreement,
     source: Source,
-    audience: Audience,
     /// The other end, and its router. `None` if that is not in the plan.
     twin: Option<(usize, usize)>,
     placement: Placement,

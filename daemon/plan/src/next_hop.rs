@@ -60,7 +60,7 @@ impl Delivery<'_> {
     }
 }
 
-fn as_next_hop(address: IpAddr) -> NextHop {
+pub(crate) fn as_next_hop(address: IpAddr) -> NextHop {
     match address {
         IpAddr::V4(address) => NextHop::V4(address),
         IpAddr::V6(v6) if is_link_local(address) => NextHop::LinkLocal(v6),

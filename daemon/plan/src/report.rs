@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use steadyd_policy::Probe;
 use steadyd_proto::Prefix;
-use steadyd_rib::report::explain::{self, Explanation, SessionInput};
+use steadyd_rib::report::explain::{self, Explanation, Received, SessionInput};
 use steadyd_rib::report::view::Target;
 use steadyd_rib::report::view::{CLASH, RouteView, diverts_session};
 
@@ -265,32 +265,38 @@ impl Plan {
         let solution = self.solve_target(target, outage)?;
         let prefix = solution.prefix;
         let mut probe = Probe::tracing(prefix);
-        let own = router
-            .originates(prefix, self.underlay.host(index, &outage.changes), &mut probe)
-            .map(|route| (route, explain::steps(&router.config, &probe)));
+        let own = steadyd_rib::own_route(
+            &router.config,
+            self.underlay.host(index, &outage.changes),
+            prefix,
+            &mut probe,
+        )
+        .map(|route| (route, explain::steps(&router.config, &probe)));
         let sessions =
             router.sessions.clone().filter(|at| !outage.sessions.contains(at)).map(|at| {
                 let end = &self.sessions[at];
                 let sent = solution.heard(at).filter_map(|message| {
                     let reach = solution.reach(at, &message)?;
-                    Some((message.path_id, message.attributes, reach))
+                    let next_hop = self.next_hop(message.named_by, prefix.family());
+                    Some(Received {
+                        path_id: message.path_id,
+                        attributes: message.attributes,
+                        next_hop,
+                        reach,
+                    })
                 });
-                let has_no_address = |(twin, _)| {
-                    self.delivery(twin, twin, prefix.family(), outage).reach().is_none()
-                };
-                let mute = if end.agreement.families[prefix.family()] {
-                    end.twin
-                        .is_some_and(has_no_address)
-                        .then_some("the link has no address of this family")
-                } else {
-                    Some("the session lacks this family")
-                };
+                // Where the topology does not show our address, any of the prefix's family stands for it.
+                let assumed = Some(crate::next_hop::as_next_hop(prefix.family().unspecified()));
+                let own_next_hop = end.twin.map_or(assumed, |(twin, _)| {
+                    self.delivery(twin, twin, prefix.family(), outage).reach()?;
+                    self.next_hop(twin, prefix.family()).or(assumed)
+                });
                 SessionInput {
                     neighbor: &end.neighbor,
                     agreement: &end.agreement,
                     source: &end.source,
                     sent: sent.collect(),
-                    mute,
+                    own_next_hop,
                 }
             });
         Ok(explain::explain(&router.config, prefix, own, &sessions.collect::<Vec<_>>()))

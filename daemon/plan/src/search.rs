@@ -89,8 +89,9 @@ impl Solution<'_> {
     fn pass_on_newest(&self, router: usize, arrivals: &mut Vec<(usize, Offer)>) {
         let path_id = self.kept[router].len() - 1;
         for session in self.plan.routers[router].sessions.clone() {
-            if let Some((twin, far)) =
-                self.plan.sessions[session].twin.filter(|&(twin, _)| path_id < self.paths(twin))
+            if let Some((twin, far)) = self.plan.sessions[session]
+                .twin
+                .filter(|_| path_id < self.plan.export_rule(session).paths(self.prefix.family()))
             {
                 let message = self.message(session, &self.kept[router][path_id], path_id as u32);
                 arrivals

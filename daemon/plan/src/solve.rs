@@ -6,6 +6,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use steadyd_policy::{Contender, Order, Probe, Rank, Reach, Reject, Route, compare};
 use steadyd_proto::{Attributes, Prefix};
+use steadyd_rib::{ExportRule, own_route};
 
 /// A route at a router.
 #[derive(Clone, PartialEq)]
@@ -56,6 +57,12 @@ impl Plan {
         }
     }
 
+    #[inline]
+    pub(crate) fn export_rule(&self, session: usize) -> ExportRule<'_> {
+        let end = &self.sessions[session];
+        ExportRule::new(&self.routers[end.router].config.domain, &end.neighbor, &end.agreement)
+    }
+
     /// The state before any route has been passed on.
     pub(crate) fn unsolved<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
         let kept = vec![Offers::new(); self.routers.len()];
@@ -104,12 +111,12 @@ impl Solution<'_> {
         offer: &Offer,
         probe: &mut Probe<'p>,
     ) -> Option<Arc<Attributes>> {
-        let end = &self.plan.sessions[session];
-        let wanted = self.carries(session) && offer.over.is_none_or(|(from, _)| from != session);
-        let domain = &self.plan.routers[end.router].config.domain;
-        wanted.then(|| {
-            end.neighbor.export.apply(domain, end.audience, &offer.route, probe).ok().map(Arc::new)
-        })?
+        let rule = self.plan.export_rule(session);
+        let is_its_own = offer.over.is_some_and(|(from, _)| from == session);
+        rule.admits(self.prefix.family(), is_its_own)
+            .ok()
+            .filter(|()| !self.outage.sessions.contains(&session))?;
+        rule.attributes(&offer.route, probe).ok().map(Arc::new)
     }
 
     /// The same with its next hop, for the session's other end, unless there is none to offer.
@@ -117,7 +124,7 @@ impl Solution<'_> {
         let plan = self.plan;
         let end = &plan.sessions[session];
         let attributes = self.send(session, offer, &mut Probe::new(self.prefix))?;
-        let is_reflected = end.audience.reflects(&offer.route)
+        let is_reflected = plan.export_rule(session).reflects(&offer.route)
             && plan.keeps_next_hop(offer.named_by, self.prefix.family());
         let named_by = if is_reflected { offer.named_by } else { end.twin?.0 };
         Some(Message { path_id, attributes, named_by })
@@ -184,7 +191,9 @@ impl Solution<'_> {
         {
             let router = &plan.routers[*index];
             let route = match self.outage.changes.get(index) {
-                Some(host) => router.originates(self.prefix, host, &mut Probe::new(self.prefix)),
+                Some(host) => {
+                    own_route(&router.config, host, self.prefix, &mut Probe::new(self.prefix))
+                }
                 None => Some(usual.clone()),
             };
             let offer = |route| Offer {
@@ -201,20 +210,12 @@ impl Solution<'_> {
         found
     }
 
-    /// How many routes of one prefix arrive over a session at most.
-    pub(crate) fn paths(&self, session: usize) -> usize {
-        if self.plan.sessions[session].agreement.incoming.add_path[self.prefix.family()] {
-            usize::MAX
-        } else {
-            1
-        }
-    }
-
     /// What arrives over a session.
     pub(crate) fn heard(&self, session: usize) -> impl Iterator<Item = Message> {
         let from_router =
             self.plan.sessions[session].twin.into_iter().flat_map(move |(twin, far)| {
-                let sent = (0..).zip(&self.kept[far]).take(self.paths(session));
+                let sent =
+                    self.plan.export_rule(twin).select(self.prefix.family(), &self.kept[far]);
                 sent.filter_map(move |(path_id, offer)| self.message(twin, offer, path_id))
             });
         from_router

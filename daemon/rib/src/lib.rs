@@ -1,13 +1,53 @@
-//! The routing table.
+//! The routing table of steadyd: a state machine without I/O, threads or a clock.
+//!
+//! [`Rib`] is the way in, and its comment says how it is driven. A route passes its parts in this
+//! order, and no part imports one that comes after it:
+//!
+//! ```text
+//! session → adj_in → loc_rib ─┬→ adj_out
+//!               own ↗         └→ fib_feed
+//! ```
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `session` | What a session tells the RIB |
+//! | `adj_in` | Each neighbor's Adj-RIB-In: import, stale routes, `max-prefixes` |
+//! | `own` | The routes that begin here |
+//! | `loc_rib` | The Loc-RIB: every prefix with its candidates, best first |
+//! | `adj_out` | Each neighbor's Adj-RIB-Out, the update groups, and the rule for who is sent what |
+//! | `fib_feed` | What the kernel has yet to be told |
+//! | `restart` | Selection deferral after our own restart |
+//! | `jobs` | Walks of the table, cut into slices |
+//! | [`report`] | What operators are shown |
+//! | [`host`], [`runtime`] | The kernel's links and routes; neighbors that are found at run time |
+//!
+//! `adj_in` writes into the Loc-RIB, which stores the routes of both, and so imports it.
+//!
+//! This crate is a part of the `steadyd` command, and its interface may change in any release.
 #![allow(missing_docs)]
 
+mod adj_in;
+mod adj_out;
+mod fib_feed;
 pub mod host;
+mod jobs;
+mod loc_rib;
+mod own;
 pub mod report;
+mod restart;
 mod rib;
 pub mod runtime;
+mod session;
 mod store;
 mod throttle;
 
-pub use rib::*;
+pub use adj_in::allowance;
+pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
+pub use fib_feed::{Destination, FibBatch};
+pub use own::{own_prefixes, own_route};
+pub use report::{Counts, DryRun, Report, Selection, Summary};
+pub use restart::{EarlierRun, Names};
+pub use rib::Rib;
+pub use session::{Adjacency, Event, NeighborId, Updates};
 pub use store::interner::{Id, Interner};
 pub use throttle::Throttle;

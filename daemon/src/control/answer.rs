@@ -19,7 +19,7 @@ pub(super) async fn answer(
         Request::Guarantee => reply.rows(&[daemon.guarantee().await?]).await,
         Request::Neighbors(name) => {
             name.as_deref().map(|name| daemon.peer(name)).transpose()?;
-            let summary = daemon.rib.ask(|rib| rib.summary()).await?;
+            let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
             let peers = daemon.peers.borrow().clone();
             let wanted = peers
                 .iter()
@@ -54,26 +54,21 @@ async fn routes(
         daemon.peer(name)?;
     }
     let wanted = selection.clone();
-    let mut prefixes = match target {
+    let prefixes = match target {
         Some(Target::Prefix(prefix)) => vec![prefix],
-        Some(Target::Address(address)) => {
-            daemon.rib.ask(move |rib| rib.matches(address, &wanted)).await?
+        Some(target @ Target::Address(address)) => {
+            daemon
+                .rib
+                .ask(move |rib| rib.report_on(&target.prefixes()).matches(address, &wanted))
+                .await?
         }
-        None => daemon.rib.ask(move |rib| rib.prefixes(&wanted)).await?,
+        None => daemon.prefixes(&wanted).await?,
     };
-    if prefixes.len() > PAGE {
-        prefixes = tokio::task::spawn_blocking(move || {
-            prefixes.sort_unstable();
-            prefixes
-        })
-        .await?;
-    } else if target.is_none() {
-        prefixes.sort_unstable();
-    }
     let install = daemon.config.borrow().kernel.install;
     for page in prefixes.chunks(PAGE) {
         let (page, selection) = (page.to_vec(), selection.clone());
-        let mut views = daemon.rib.ask(move |rib| rib.routes(&page, &selection)).await?;
+        let mut views =
+            daemon.rib.ask(move |rib| rib.report_on(&page).routes(&page, &selection)).await?;
         if install {
             let annotate = move |fib: &mut steadyd_kernel::Fib| {
                 let forwarding = views
@@ -95,6 +90,7 @@ async fn routes(
 
 async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
     let found = daemon.rib.ask(move |rib| {
+        let rib = rib.report_on(&target.prefixes());
         let prefix = match target {
             Target::Prefix(prefix) => prefix,
             Target::Address(address) => rib

@@ -76,7 +76,7 @@ impl Series {
 }
 
 async fn render(daemon: &Handles) -> anyhow::Result<String> {
-    let summary = daemon.rib.ask(|rib| rib.summary()).await?;
+    let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
     let mut series = Series::default();
     router(&mut series, daemon, &summary, &daemon.guarantee().await?);
     for peer in daemon.peers.borrow().iter() {
@@ -112,6 +112,7 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
     series.count("fib_writes_total", "Routes and groups written to the kernel.", &[], fib.writes);
     series.count("fib_errors_total", "Routes that the kernel refused.", &[], fib.errors);
     series.count("fib_repairs_total", "Routes restored after another program touched them.", &[], fib.repairs);
+    series.count("rib_backlog_routes", "Routes that a reload, a lost neighbor or a sweep has yet to get to.", &[], summary.job_backlog as u64);
     series.count("log_lines_dropped_total", "Log lines that were dropped because standard error took no more.", &[], crate::logging::dropped_lines());
     series.count("netlink_dumps_total", "Times that the kernel's links or routes were read whole.", &[], fib.dumps);
     series.count("netlink_overruns_total", "Times that kernel events were lost and everything was read again.", &[], fib.overruns);

@@ -67,7 +67,7 @@ impl Daemon {
         if old == router || self.host.borrow().far_ends().any(|end| end == old) {
             return Ok(());
         }
-        let stale = self.handles.rib.ask(|rib| rib.summary().stale).await?;
+        let stale = self.handles.rib.ask(|rib| rib.report().summary().stale).await?;
         let has_stale_routes = self
             .config
             .borrow()
@@ -132,7 +132,7 @@ impl Daemon {
 
     /// Forgets the callers that have gone. One that is idle is being kept out, and stays.
     pub(super) async fn reap(&mut self) -> anyhow::Result<()> {
-        let summary = self.handles.rib.ask(|rib| rib.summary()).await?;
+        let summary = self.handles.rib.ask(|rib| rib.report().summary()).await?;
         let peers = self.handles.peers.borrow().clone();
         let staying = peers.iter().filter(|peer| {
             let status = peer.status.lock();

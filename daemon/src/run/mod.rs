@@ -165,7 +165,6 @@ impl Daemon {
             suppliers: suppliers.as_ref().map(|all| all.keys().cloned().collect()),
             links: on_links.collect(),
             gateways,
-            may_have_callers: !file.ranges.is_empty(),
         }));
         let (supplier_news, mut suppliers) = watch::channel(rib.suppliers());
         suppliers.mark_changed();

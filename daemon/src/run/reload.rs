@@ -5,10 +5,10 @@ use anyhow::{anyhow, bail};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Config;
-use steadyd_rib::{Selection, Summary};
+use steadyd_rib::{DryRun, Selection, Summary};
 use tracing::{error, info, warn};
 
-/// Prefixes rehearsed between two pieces of the RIB's own work.
+/// A dry run compares so many prefixes between two pieces of the RIB's own work.
 const PAGE: usize = 256;
 const MAX_LINES: usize = 1000;
 
@@ -101,19 +101,22 @@ impl Daemon {
         let (old, new) =
             (self.config.borrow().clone(), self.runtime.apply(&file, &self.host.borrow()));
         let mut lines =
-            session_changes(&old, &new, &self.handles.rib.ask(|rib| rib.summary()).await?);
+            session_changes(&old, &new, &self.handles.rib.ask(|rib| rib.report().summary()).await?);
         let sessions = lines.len();
-        let begin = self.handles.rib.ask(move |rib| {
-            let trial = rib.understudy(Arc::new(new));
-            ([rib.prefixes(&Selection::All), trial.prefixes(&Selection::All)].concat(), trial)
-        });
-        let ((mut prefixes, mut trial), mut routes) = (begin.await?, 0);
-        prefixes.sort_unstable();
+        let mut dry_run =
+            self.handles.rib.ask(move |rib| DryRun::new(Arc::new(new), rib.report())).await?;
+        let mut prefixes = self.handles.prefixes(&Selection::All).await?;
+        prefixes.extend(dry_run.own_prefixes());
+        prefixes.sort();
         prefixes.dedup();
+        let mut routes = 0;
         for page in prefixes.chunks(PAGE).map(<[_]>::to_vec) {
             let changes;
-            (changes, trial) =
-                self.handles.rib.ask(move |rib| (rib.dry_run(&mut trial, &page), trial)).await?;
+            (changes, dry_run) = self
+                .handles
+                .rib
+                .ask(move |rib| (dry_run.compare(rib.report_on(&page), &page), dry_run))
+                .await?;
             routes += changes.len();
             lines.extend(changes.into_iter().take(sessions + MAX_LINES - lines.len()));
         }

@@ -19,7 +19,7 @@ pub(super) async fn report(daemon: Handles) {
     let interval = sd_notify::watchdog_enabled()
         .map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
     while let (Ok(summary), Ok(())) =
-        (daemon.rib.ask(|rib| rib.summary()).await, daemon.ping().await)
+        (daemon.rib.ask(|rib| rib.report().summary()).await, daemon.ping().await)
     {
         let (peers, state) = (daemon.peers.borrow().clone(), *daemon.state.borrow());
         let (up, all) = (

@@ -13,7 +13,7 @@ use steadyd_proto::session::{Agreement, Down, Restarted};
 use steadyd_proto::{Family, Notification, RefreshMark, Update};
 use steadyd_rib::Throttle;
 use steadyd_rib::host::{Host, LinkId};
-use steadyd_rib::{Adjacency, Event, Incoming, NeighborId, Outgoing};
+use steadyd_rib::{Adjacency, Event, NeighborId, Outgoing, Updates};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{debug, info, warn};
 
@@ -267,9 +267,9 @@ impl SessionContext {
         }
         self.unsent_routes += update.prefix_count();
         let mut incoming = match self.unsent.back_mut().map(|last| &mut last.event) {
-            Some(Event::Updates(last)) if last.is_full() => last.sequel(),
+            Some(Event::Updates(last)) if last.is_full() => last.with_same_room(),
             Some(Event::Updates(last)) => return last.push(update),
-            _ => Incoming::default(),
+            _ => Updates::default(),
         };
         incoming.push(update);
         self.tell(Event::Updates(incoming));

@@ -14,6 +14,8 @@ use tokio::sync::{Notify, mpsc, watch};
 /// Batches for each neighbor between two looks at the input.
 const ROUNDS: usize = 4;
 
+/// Owns the channels to and from the RIB. [`RibThread::run`] drives the RIB on its thread; the simulator
+/// calls the other methods itself.
 pub struct RibThread {
     pub inbox: Inbox,
     pub closures: mpsc::Receiver<Closure<Rib>>,
@@ -30,9 +32,19 @@ pub struct RibThread {
 impl RibThread {
     /// Works until the daemon has gone.
     pub async fn run(mut self, rib: &mut Rib) {
+        let mut next_slice = Instant::now();
         loop {
+            // While there are both jobs and events, each get half of the time.
+            if rib.has_work()
+                && let start = Instant::now()
+                && start >= next_slice
+            {
+                rib.work(start);
+                next_slice = start + 2 * start.elapsed();
+            }
             // What has just come in goes out first, while it is in the cache.
-            let busy = (0..ROUNDS).all(|_| self.deliver(rib));
+            let may_have_more = (0..ROUNDS).all(|_| self.deliver(rib));
+            let has_work = rib.has_work();
             tokio::select! {
                 closure = self.closures.recv() => match closure {
                     Some(closure) => closure(rib),
@@ -42,7 +54,9 @@ impl RibThread {
                 Some((from, input)) = self.inbox.next() => self.receive(rib, from, input, Instant::now()).await,
                 () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),
                 () = self.room.notified() => {}
-                () = tokio::task::coop::consume_budget(), if busy => {}
+                () = tokio::task::coop::consume_budget(), if may_have_more => {}
+                // This is never ready at first, so it wins only if nothing else is waiting.
+                () = tokio::task::yield_now(), if has_work => next_slice = Instant::now(),
             }
         }
     }
@@ -63,7 +77,7 @@ impl RibThread {
             self.outputs.remove(&from);
         }
         self.outputs.extend(output.map(|output| (from, output)));
-        if let Some(batch) = rib.foresee(from, &event) {
+        if let Some(batch) = rib.urgent_fib_batch(from, &event) {
             self.fib.send(batch).await.ok();
         }
         rib.handle(from, event, now);

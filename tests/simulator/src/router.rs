@@ -6,7 +6,7 @@ use crate::sabotage::Sabotage;
 use futures_util::FutureExt;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::{sync::Arc, time::Instant};
+use std::{sync::Arc, time::Duration, time::Instant};
 use steadyd::simulator::Inbox;
 use steadyd::simulator::RibThread;
 use steadyd::simulator::SessionContext;
@@ -29,6 +29,9 @@ pub(crate) struct Router {
     thread: RibThread,
     batches: mpsc::Receiver<FibBatch>,
     pub(crate) kernel: Kernel,
+    /// Jobs do one row in this time, so that other events arrive in their middle.
+    row_time: Duration,
+    next_row: Option<Instant>,
     /// By link.
     pub(crate) ports: BTreeMap<usize, Port>,
 }
@@ -97,12 +100,13 @@ impl Router {
         let host = watch::Sender::new(Arc::new(kernel::host(network, index)));
         let config = configuration(network, index, &host.borrow(), sabotage);
         let mut rib = Rib::new(config.clone(), host.borrow().clone(), now);
+        rib.work_row_by_row();
+        let row_time = Duration::from_millis([0, 1, 30][rng.usize(..3)]);
         let gateways = kernel.adopt();
         rib.recover(forwarding.then_some(EarlierRun {
             suppliers,
             links: BTreeMap::new(),
             gateways,
-            may_have_callers: false,
         }));
 
         let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
@@ -139,7 +143,7 @@ impl Router {
             suppliers: Default::default(),
             outputs: Default::default(),
         };
-        Router { config, host, rib, thread, batches, kernel, ports }
+        Router { config, host, rib, thread, batches, kernel, row_time, next_row: None, ports }
     }
 
     pub(crate) fn port(&mut self, link: usize) -> &mut Port {
@@ -147,7 +151,12 @@ impl Router {
     }
 
     pub(crate) fn alarm(&self) -> Option<Instant> {
-        self.ports.values().filter_map(|port| port.alarm).chain(self.rib.poll_timeout()).min()
+        self.ports
+            .values()
+            .filter_map(|port| port.alarm)
+            .chain(self.rib.poll_timeout())
+            .chain(self.next_row)
+            .min()
     }
 
     /// For changes that reset no session.
@@ -203,7 +212,10 @@ impl Router {
     /// Does all that it can at this moment. Says whether routes or sessions were affected.
     pub(crate) fn run(&mut self, now: Instant) -> bool {
         self.rib.handle_timeout(now);
-        let mut was_active = false;
+        let mut was_active = self.next_row.take_if(|due| *due <= now).is_some();
+        if was_active {
+            self.rib.work(now);
+        }
         loop {
             let has_more = self.thread.deliver(&mut self.rib);
             let mut active = self.program_kernel();
@@ -213,6 +225,9 @@ impl Router {
             active |= self.read_inbox(now);
             was_active |= active;
             if !active && !has_more {
+                if self.rib.has_work() {
+                    self.next_row.get_or_insert(now + self.row_time);
+                }
                 return was_active;
             }
         }

@@ -93,7 +93,7 @@ impl World {
 
     pub(crate) fn observe(&self) -> State {
         let table = |index: usize| {
-            let rib = &self.routers[index].rib;
+            let rib = self.routers[index].rib.report();
             let choice = |mut view: RouteView| {
                 view.drop_details();
                 let tables = 0..=view.classes.len() as u8;
@@ -106,7 +106,7 @@ impl World {
                 };
                 (view.prefix.to_string(), choice)
             };
-            rib.routes(&rib.prefixes(&Selection::Chosen), &Selection::Chosen)
+            rib.routes(&rib.prefixes(&Selection::Chosen, 0).unwrap_or_default(), &Selection::Chosen)
                 .into_iter()
                 .map(choice)
                 .collect()
@@ -142,7 +142,7 @@ impl World {
     fn promises_no_loops(&self) -> Result<bool, Failure> {
         let mut promised = true;
         for (index, router) in self.routers.iter().enumerate() {
-            let off_link = router.rib.off_link();
+            let off_link = router.rib.report().off_link();
             for (&link, port) in
                 router.ports.iter().filter(|(link, _)| self.network.session_lives(**link))
             {

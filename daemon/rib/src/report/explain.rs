@@ -1,23 +1,32 @@
 //! Why a router holds what it holds for a prefix. A running RIB and a plan both say what they
 //! heard, and this runs import, choice and export on it again, recording each step.
 
-use crate::report::view::RouteView;
+use super::view::RouteView;
+use crate::adj_out::{ExportRule, Offer};
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::{Contender, Probe, Rank, Reach, Route, Source, compare};
 use steadyd_proto::session::Agreement;
-use steadyd_proto::{Attributes, Escaped, Prefix};
+use steadyd_proto::{Attributes, Escaped, NextHop, Nlri, Prefix};
 
 /// An established session, and what came over it for the prefix.
 pub struct SessionInput<'a> {
     pub neighbor: &'a Neighbor,
     pub agreement: &'a Agreement,
     pub source: &'a Source,
-    /// Each route's path number and attributes, and how its next hop is reached.
-    pub sent: Vec<(u32, Arc<Attributes>, Reach)>,
-    /// Why it is sent nothing of this family, if so.
-    pub mute: Option<&'static str>,
+    pub sent: Vec<Received>,
+    /// The next hop that we have to offer it for this family.
+    pub own_next_hop: Option<NextHop>,
+}
+
+/// A route as it came over a session.
+pub struct Received {
+    pub path_id: u32,
+    pub attributes: Arc<Attributes>,
+    /// `None` if a plan cannot know it.
+    pub next_hop: Option<NextHop>,
+    pub reach: Reach,
 }
 
 /// `explain --json`. Fields may be added, never changed.
@@ -62,7 +71,7 @@ pub fn steps(config: &Config, probe: &Probe<'_>) -> Vec<StepView> {
 struct Usable<'a> {
     route: Route,
     rank: Rank,
-    from: Option<(&'a SessionInput<'a>, u32)>,
+    from: Option<(&'a SessionInput<'a>, &'a Received)>,
     trace: Trace,
 }
 
@@ -71,7 +80,7 @@ impl Usable<'_> {
         Contender {
             route: &self.route,
             rank: &self.rank,
-            source: self.from.map(|(session, path_id)| (session.source, path_id)),
+            source: self.from.map(|(session, received)| (session.source, received.path_id)),
         }
     }
 }
@@ -98,7 +107,7 @@ pub fn explain(
         );
     }
     for session in sessions {
-        for (path_id, attributes, reach) in &session.sent {
+        for sent @ Received { attributes, reach, .. } in &session.sent {
             let (SessionInput { neighbor, agreement, .. }, mut probe) =
                 (session, Probe::tracing(prefix));
             let outcome = neighbor.import.apply(
@@ -118,11 +127,9 @@ pub fn explain(
             };
             match outcome {
                 Ok(route) if *reach != Reach::Unresolved || !config.kernel.install => {
-                    admit(route, *reach, Some((session, *path_id)), trace(String::new()))
+                    admit(route, *reach, Some((session, sent)), trace(String::new()))
                 }
-                Ok(_) => {
-                    refused.push(trace(format!("rejected: {}", crate::report::view::UNREACHABLE)))
-                }
+                Ok(_) => refused.push(trace(format!("rejected: {}", super::view::UNREACHABLE))),
                 Err(why) => refused.push(trace(format!("rejected: {why}"))),
             }
         }
@@ -145,12 +152,13 @@ pub fn explain(
         }
     };
     let verdicts: Vec<String> = (0..usable.len()).map(verdict).collect();
-    let told = sessions.iter().flat_map(|session| {
-        let paths =
-            if session.agreement.encoding.add_path[prefix.family()] { kept.len() } else { 1 };
-        kept.iter().take(paths).map(|&at| tell(config, prefix, session, &usable[at]))
-    });
-    let told = told.collect();
+    let mut told = Vec::new();
+    for session in sessions {
+        let rule = ExportRule::new(domain, session.neighbor, session.agreement);
+        for (path_id, &at) in rule.select(prefix.family(), &kept) {
+            told.push(tell(config, Nlri { prefix, path_id }, rule, session, &usable[at]));
+        }
+    }
     let names = forwarding.iter().filter_map(|&at| usable[at].trace.neighbor.as_deref());
     let kernel = match names.take(config.kernel.max_paths.into()).collect::<Vec<_>>() {
         _ if !config.kernel.install => "nothing, since `install` is off".into(),
@@ -162,24 +170,26 @@ pub fn explain(
     Explanation { prefix, candidates: candidates.chain(refused).collect(), kernel, told }
 }
 
-fn tell(config: &Config, prefix: Prefix, to: &SessionInput<'_>, kept: &Usable<'_>) -> Trace {
-    let (SessionInput { neighbor, agreement, .. }, mut probe) = (to, Probe::tracing(prefix));
-    let is_source = kept.from.is_some_and(|(from, _)| from.neighbor.name == neighbor.name);
-    let outcome = match to.mute.or(is_source.then_some("the route is its own")) {
-        Some(why) => Err(why.to_owned()),
-        None => {
-            let audience = neighbor.terms.audience(&config.domain, agreement.asn);
-            neighbor
-                .export
-                .apply(&config.domain, audience, &kept.route, &mut probe)
-                .map_err(|why| why.to_string())
-        }
+fn tell(
+    config: &Config,
+    name: Nlri,
+    rule: ExportRule<'_>,
+    to: &SessionInput<'_>,
+    kept: &Usable<'_>,
+) -> Trace {
+    let offer = Offer {
+        name,
+        route: &kept.route,
+        next_hop: kept.from.and_then(|(_, received)| received.next_hop),
+        is_its_own: kept.from.is_some_and(|(from, _)| from.neighbor.name == to.neighbor.name),
     };
+    let mut probe = Probe::tracing(name.prefix);
+    let outcome = rule.apply(offer, to.own_next_hop, &mut probe);
     Trace {
-        neighbor: Some(neighbor.name.clone()),
+        neighbor: Some(to.neighbor.name.clone()),
         received: None,
         steps: steps(config, &probe),
-        result: outcome.as_ref().ok().map(|sent| RouteView::new(prefix, sent)),
+        result: outcome.as_ref().ok().map(|(sent, _)| RouteView::new(name.prefix, sent)),
         verdict: outcome.map_or_else(|why| format!("nothing: {why}"), |_| "sent".into()),
     }
 }

@@ -1,5 +1,67 @@
 //! What operators are shown.
 
+mod dry_run;
 pub mod explain;
 pub mod guarantee;
+mod off_link;
+mod query;
+mod summary;
 pub mod view;
+
+pub use dry_run::DryRun;
+pub use query::Selection;
+pub use summary::{Counts, Summary};
+
+use crate::adj_in::AdjRibIn;
+use crate::adj_out::{AdjRibsOut, Offer, rule_of};
+use crate::fib_feed::FibFeed;
+use crate::host::Host;
+use crate::loc_rib::{CandidateId, LocRib};
+use crate::restart::Deferral;
+use crate::session::PerNeighbor;
+use crate::store::bits::Row;
+use std::time::Instant;
+use steadyd_policy::Probe;
+use steadyd_proto::{Attributes, NextHop, Nlri};
+
+/// The parts of a RIB, borrowed to be read.
+#[derive(Clone, Copy)]
+pub struct Report<'a> {
+    pub(crate) host: &'a Host,
+    pub(crate) adj_in: &'a PerNeighbor<AdjRibIn>,
+    pub(crate) loc_rib: &'a LocRib,
+    pub(crate) adj_out: &'a AdjRibsOut,
+    pub(crate) fib_feed: &'a FibFeed,
+    pub(crate) deferral: Option<&'a Deferral>,
+    pub(crate) job_backlog: usize,
+    pub(crate) last_change: Instant,
+}
+
+/// One route as a neighbor is sent it.
+struct Exported {
+    path_id: u32,
+    candidate: CandidateId,
+    attributes: Attributes,
+    next_hop: NextHop,
+}
+
+/// What the export rule gives a neighbor for a row.
+fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
+    let rule = rule_of(&to.adjacency, &loc_rib.config.domain);
+    let prefix = loc_rib.table[row].prefix;
+    let export = |(path_id, candidate)| {
+        let (route, from) = loc_rib.route(candidate)?;
+        let next_hop = loc_rib.next_hop(candidate);
+        let offer = Offer {
+            name: Nlri { prefix, path_id },
+            route,
+            next_hop,
+            is_its_own: from == Some(to.source),
+        };
+        let (attributes, next_hop) = rule
+            .apply(offer, to.adjacency.next_hops[prefix.family()], &mut Probe::new(prefix))
+            .ok()?;
+        Some(Exported { path_id, candidate, attributes, next_hop })
+    };
+    rule.select(prefix.family(), loc_rib.kept(row)).filter_map(export).collect()
+}

@@ -238,3 +238,15 @@ impl std::str::FromStr for Target {
         text.parse().map(Target::Address).or_else(|_| text.parse().map(Target::Prefix))
     }
 }
+
+impl Target {
+    /// The prefixes that it can mean, the longest first.
+    pub fn prefixes(self) -> Vec<Prefix> {
+        match self {
+            Target::Prefix(prefix) => vec![prefix],
+            Target::Address(address) => {
+                (0..=128).rev().filter_map(|length| Prefix::new(address, length)).collect()
+            }
+        }
+    }
+}

@@ -1,77 +1,47 @@
-//! The routing table: a state machine without I/O.
-//!
-//! Sessions' routes, the configuration and the host's state go in. [`Rib::poll_exports`] and
-//! [`Rib::poll_fib`] give the current value of whatever has changed, when the reader has room.
+//! The parts of the routing table, and the order in which each event reaches them.
 
-mod bits;
-mod candidate;
-mod choose;
-mod delivery;
-mod export;
-mod forward;
-mod import;
-mod incoming;
-mod limit;
-mod off_link;
-mod originate;
-mod peer;
-mod query;
-mod rehearsal;
-mod restart;
-mod stale;
-mod table;
+mod output;
 #[cfg(test)]
 mod tests;
+mod work;
 
-pub use delivery::Outgoing;
-pub use export::{Room, can_carry, reflectable};
-pub use forward::{Destination, FibBatch};
-pub use incoming::Incoming;
-pub use limit::allowance;
-pub use peer::{Adjacency, Counts, NeighborId};
-pub use query::{Selection, Summary};
-pub use restart::{EarlierRun, Names};
-
-use crate::host::{Captures, Host};
-use bits::Dirty;
-use candidate::Candidates;
-use peer::{Peer, Peers};
+use crate::adj_in::{AdjRibIn, OverLimit};
+use crate::adj_out::AdjRibsOut;
+use crate::fib_feed::FibFeed;
+use crate::host::Host;
+use crate::jobs::Jobs;
+use crate::loc_rib::LocRib;
+use crate::own;
+use crate::restart::{Deferral, EarlierRun};
+use crate::session::{Adjacency, Event, NeighborId, PerNeighbor};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
-use steadyd_proto::{Family, NextHop, PerFamily, RefreshMark};
-use table::Table;
+use steadyd_proto::Family;
+use tracing::info;
+use work::Work;
 
-/// What a session tells the RIB.
-#[derive(Debug)]
-pub enum Event {
-    Up(Box<Adjacency>),
-    Updates(Incoming),
-    Refresh(Family),
-    RefreshMark(Family, RefreshMark),
-    NextHops(PerFamily<Option<NextHop>>),
-    /// The session has ended, but the neighbor may be restarting.
-    Suspended,
-    Down,
-}
-
+/// The routing table. It owns the parts, and passes each event on to those that it concerns.
+///
+/// Its owner does these things in any order, and again whenever something has happened:
+///
+/// 1. Reports events: [`Rib::handle`], [`Rib::configure`], [`Rib::set_host`], and [`Rib::handle_timeout`]
+///    when [`Rib::poll_timeout`] has come. None of these walks the table.
+/// 2. Calls [`Rib::work`] while [`Rib::has_work`]. Each call is one slice of the walks that events have
+///    asked for.
+/// 3. Takes output as far as it has room: [`Rib::poll_exports`], [`Rib::poll_fib`] and
+///    [`Rib::poll_over_limit`].
 pub struct Rib {
-    config: Arc<Config>,
     host: Arc<Host>,
-    captures: Captures,
     now: Instant,
-    table: Table,
-    candidates: Candidates,
-    peers: Peers,
-    originated: bits::Bits,
-    /// How many prefixes have a chosen route, and when one last changed.
-    chosen: PerFamily<u64>,
+    adj_in: PerNeighbor<AdjRibIn>,
+    loc_rib: LocRib,
+    adj_out: AdjRibsOut,
+    fib_feed: FibFeed,
+    deferral: Option<Deferral>,
+    jobs: Jobs<Work>,
+    /// When a chosen route last changed.
     last_change: Instant,
-    /// Rows whose chosen route has changed, not yet marked for each neighbor.
-    changed: Dirty,
-    groups_made: u64,
-    forwarding: forward::Forwarding,
-    recovery: Option<restart::Recovery>,
-    /// When the first stale routes may be due to go.
+    /// When the first stale routes are due to go.
     next_expiry: Option<Instant>,
     over_limit: Vec<(NeighborId, Family, u32)>,
     /// Whether [`Rib::poll_suppliers`] has news.
@@ -82,48 +52,36 @@ pub struct Rib {
 impl Rib {
     pub fn new(config: Arc<Config>, host: Arc<Host>, now: Instant) -> Rib {
         let mut rib = Rib {
-            recovery: None,
-            captures: host.captures(&config),
-            suppliers_changed: true,
-            next_expiry: None,
-            config,
             host,
             now,
-            table: Table::default(),
-            candidates: Candidates::default(),
-            peers: Peers::default(),
-            originated: bits::Bits::default(),
-            chosen: PerFamily::default(),
+            adj_in: PerNeighbor::default(),
+            loc_rib: LocRib::new(config),
+            adj_out: AdjRibsOut::default(),
+            fib_feed: FibFeed::default(),
+            deferral: None,
+            jobs: Jobs::new(),
             last_change: now,
-            changed: Dirty::default(),
-            groups_made: 0,
-            forwarding: forward::Forwarding::default(),
+            next_expiry: None,
             over_limit: Vec::new(),
+            suppliers_changed: true,
             frozen: false,
         };
-        rib.originate();
+        own::update(&mut rib.loc_rib, &rib.host);
+        rib.fib_feed.guard_sessions(&rib.loc_rib, &rib.host);
+        rib.conclude();
         rib
     }
 
-    /// Events of a session that the RIB has already dropped are ignored.
-    pub fn handle(&mut self, id: NeighborId, event: Event, now: Instant) {
-        self.now = now;
-        match event {
-            _ if self.frozen => {}
-            Event::Up(adjacency) => self.add_peer(id, *adjacency),
-            Event::Down => self.drop_peer(id),
-            Event::Updates(incoming) => self.import(id, &incoming),
-            Event::Suspended => self.suspend_peer(id),
-            Event::Refresh(family) => self.refresh(id, family),
-            Event::RefreshMark(family, mark) => self.note_refresh(id, family, mark),
-            Event::NextHops(next_hops) => {
-                let Some(peer) = self.peers.get_mut(id) else { return };
-                let old = std::mem::replace(&mut peer.adjacency.next_hops, next_hops);
-                for family in Family::ALL.into_iter().filter(|&f| old[f] != next_hops[f]) {
-                    self.resend(id, family);
-                }
+    /// Takes over from the earlier run, if there was one.
+    pub fn recover(&mut self, earlier: Option<EarlierRun>) {
+        match earlier {
+            Some(earlier) => {
+                self.deferral =
+                    Some(Deferral::new(earlier, &self.loc_rib.config, &self.host, self.now))
             }
+            None => self.fib_feed.sweep_after_backlog(),
         }
+        self.conclude();
     }
 
     /// Ignores sessions from now on, so that a stop does not spend its time on their routes.
@@ -131,117 +89,209 @@ impl Rib {
         self.frozen = true;
     }
 
-    fn add_peer(&mut self, id: NeighborId, mut adjacency: Adjacency) {
-        let current = self.config.neighbor(&adjacency.neighbor.name);
-        let Some(current) = current.filter(|now| now.peering == adjacency.neighbor.peering) else {
-            return self.drop_peer(id);
-        };
-        adjacency.neighbor = current.clone();
-        let name = current.name.clone();
-        let (group, paths) = (self.group_for(&adjacency), self.export_key(&adjacency).paths);
-        let mut peer = Peer::new(adjacency, group, paths);
-        if self.is_deferring() {
-            peer.held_back = true;
-            self.originated
-                .words()
-                .filter(|_| !peer.silent)
-                .for_each(|word| _ = peer.dirty.add(word));
-        } else {
-            peer.offer_table(&self.table);
+    /// Events of a session that the RIB has already dropped are ignored.
+    pub fn handle(&mut self, id: NeighborId, event: Event, now: Instant) {
+        self.now = now;
+        let moves_timers = !matches!(&event, Event::Updates(updates) if !updates.has_end_of_rib());
+        match (event, self.adj_in.get_mut(id)) {
+            _ if self.frozen => return,
+            (Event::Up(adjacency), _) => self.open(id, *adjacency),
+            (_, None) => {}
+            (Event::Updates(updates), Some(peer)) => {
+                let outcome = peer.import(&updates, &mut self.loc_rib, &self.host, now);
+                self.after_import(id, outcome);
+            }
+            (Event::Refresh(family), Some(_)) => self.adj_out.refresh(id, family, &self.loc_rib),
+            (Event::RefreshMark(family, mark), Some(peer)) => {
+                peer.note_refresh(family, mark, &self.loc_rib, now)
+            }
+            (Event::NextHops(next_hops), Some(peer)) => {
+                Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
+                self.adj_out.update(id, peer.adjacency.clone(), &mut Vec::new(), &self.loc_rib);
+            }
+            (Event::Suspended, Some(peer)) if peer.restarts_gracefully() => {
+                info!(neighbor = %peer.neighbor().name, "keeping its routes while it restarts");
+                peer.suspend(&self.loc_rib, now);
+                self.adj_out.remove(id);
+            }
+            (Event::Suspended | Event::Down, Some(_)) => self.close(id),
         }
-        if !self.resume_peer(id, &mut peer) {
-            self.drop_peer(id);
-            self.peers.set(id, Some(peer));
+        if moves_timers {
+            self.expire_stale_routes();
         }
-        self.note_return(name);
+        self.conclude();
     }
 
-    fn drop_peer(&mut self, id: NeighborId) {
-        if self.peers.get(id).is_none() {
-            return;
+    fn open(&mut self, id: NeighborId, mut adjacency: Adjacency) {
+        let config = self.loc_rib.config.clone();
+        let current = config.neighbor(&adjacency.neighbor.name);
+        let Some(current) = current.filter(|now| now.peering == adjacency.neighbor.peering) else {
+            return self.close(id);
+        };
+        adjacency.neighbor = current.clone();
+        let adjacency = Arc::new(adjacency);
+        let until = self.now + config.kernel.stale_time;
+        if !self.adj_in.get_mut(id).is_some_and(|peer| peer.resume(&adjacency, until)) {
+            self.close(id);
+            self.adj_in.insert(id, AdjRibIn::new(id, adjacency.clone(), &mut self.loc_rib));
         }
-        self.forget_hops(id);
-        self.note_lost_gateways(id);
-        self.clear(id);
-        self.peers.set(id, None);
+        if let Some(deferral) = &mut self.deferral {
+            deferral.note_session(&adjacency);
+        }
+        self.adj_out.add(id, adjacency, self.is_deferring(), &self.loc_rib);
+    }
+
+    /// Ends a neighbor's session and its routes.
+    fn close(&mut self, id: NeighborId) {
+        let Some(peer) = self.adj_in.remove(id) else { return };
+        if let Some(deferral) = &mut self.deferral {
+            deferral.note_end_of_session(&peer.neighbor().name);
+        }
+        self.adj_out.remove(id);
+        self.fib_feed.give_up_gateways(peer.source, &self.loc_rib);
+        let source = peer.close(&mut self.loc_rib);
+        self.jobs.cancel(&Work::ImportAgain(id));
+        self.jobs.cancel(&Work::SweepStale(id));
+        self.jobs.add(Work::Clear(source), self.loc_rib.source(source).rows.words());
         self.suppliers_changed = true;
     }
 
-    /// Applies a new configuration in place, and leaves what a fresh start would.
-    pub fn configure(&mut self, config: Arc<Config>, now: Instant) {
-        self.now = now;
-        for id in self.peers.ids() {
-            let old = self.peers[id].config();
-            if config
-                .neighbor(&old.name)
-                .is_none_or(|new| new.peering != old.peering || new.disabled)
-            {
-                self.drop_peer(id);
+    /// Follows up on new candidates of a neighbor.
+    fn after_import(&mut self, id: NeighborId, outcome: Result<(), OverLimit>) {
+        let Some(peer) = self.adj_in.get_mut(id) else { return };
+        if let Err(OverLimit(family, limit)) = outcome {
+            self.over_limit.push((id, family, limit));
+            return self.close(id);
+        }
+        self.suppliers_changed |= peer.note_supply(&self.loc_rib);
+        if let Some(deferral) = &mut self.deferral {
+            let hops = self.loc_rib.candidates.hops.values().filter(|hop| hop.from == peer.source);
+            deferral.claim(hops.flat_map(|hop| hop.resolution.gateways.iter().copied()));
+            if peer.is_complete() {
+                deferral.stop_awaiting(&peer.neighbor().name);
             }
         }
-        let old = std::mem::replace(&mut self.config, config.clone());
-        self.regroup();
-        for id in self.peers.ids() {
-            let name = &self.peers[id].config().name;
-            let (Some(before), Some(after)) = (old.neighbor(name), config.neighbor(name)) else {
+    }
+
+    fn check_limit(&mut self, id: NeighborId) {
+        if let Some(peer) = self.adj_in.get_mut(id) {
+            let outcome = peer.check_limit(&self.loc_rib, self.now);
+            self.after_import(id, outcome);
+        }
+    }
+
+    /// Applies a new configuration in place. Once its jobs are done, all is as after a fresh start.
+    pub fn configure(&mut self, config: Arc<Config>, now: Instant) {
+        self.now = now;
+        let old = std::mem::replace(&mut self.loc_rib.config, config.clone());
+        let mut export_changes = Vec::new();
+        for id in self.adj_in.ids() {
+            let Some(peer) = self.adj_in.get_mut(id) else { continue };
+            let before = peer.neighbor().clone();
+            let after = config
+                .neighbor(&before.name)
+                .filter(|new| new.peering == before.peering && !new.disabled);
+            let Some(after) = after else {
+                self.close(id);
                 continue;
             };
+            Arc::make_mut(&mut peer.adjacency).neighbor = after.clone();
+            self.adj_out.update(id, peer.adjacency.clone(), &mut export_changes, &self.loc_rib);
             if (&old.domain, &before.import, before.terms)
                 != (&config.domain, &after.import, after.terms)
             {
                 self.import_again(id);
+            } else {
+                self.check_limit(id);
             }
-            self.enforce_limit(id);
+        }
+        for change in export_changes {
+            self.jobs.add(Work::CompareExports(Arc::new(change)), self.loc_rib.table.words());
         }
         if (&old.origination, &old.domain) != (&config.origination, &config.domain) {
-            self.originate();
+            own::update(&mut self.loc_rib, &self.host);
         }
         if old.kernel.max_paths != config.kernel.max_paths
             || old.domain.off_link_multipath != config.domain.off_link_multipath
         {
-            self.forward_all_again();
+            self.fib_feed.mark_all(&self.loc_rib);
         }
-        self.guard_sessions();
-        self.stop_awaiting_unreachable();
+        self.follow_neighbors();
     }
 
     /// Follows a change of links, addresses or others' routes.
     pub fn set_host(&mut self, host: Arc<Host>, now: Instant) {
-        (self.host, self.now) = (host, now);
-        self.resolve_again();
-        self.guard_sessions();
-        self.stop_awaiting_unreachable();
-        let origination = &self.config.origination;
-        if origination.connected.is_some() || origination.statics.is_some() {
-            self.originate();
+        self.host = host;
+        self.now = now;
+        let moved = self.loc_rib.candidates.hops.values().filter_map(|hop| {
+            let id = self.loc_rib.source(hop.from).neighbor?;
+            (self.adj_in.get(id)?.resolve(&self.host, hop.next_hop, hop.family) != hop.resolution)
+                .then_some(id)
+        });
+        let mut affected: Vec<NeighborId> = moved.collect();
+        affected.sort_unstable_by_key(|id| id.0);
+        affected.dedup();
+        for id in affected {
+            self.import_again(id);
+        }
+        if own::follow_host(&self.loc_rib.config) {
+            own::update(&mut self.loc_rib, &self.host);
+        }
+        self.follow_neighbors();
+    }
+
+    fn import_again(&mut self, id: NeighborId) {
+        if let Some(peer) = self.adj_in.get_mut(id) {
+            peer.forget_last_hops(&mut self.loc_rib);
+            self.jobs.add(Work::ImportAgain(id), self.loc_rib.source(peer.source).rows.words());
         }
     }
 
+    /// The configured neighbors, or the ways to them, may have changed.
+    fn follow_neighbors(&mut self) {
+        self.fib_feed.guard_sessions(&self.loc_rib, &self.host);
+        if let Some(deferral) = &mut self.deferral {
+            deferral.give_up_unreachable(&self.loc_rib.config, &self.host);
+        }
+        self.conclude();
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.recovery_deadline().into_iter().chain(self.next_expiry).min()
+        self.deferral.iter().map(Deferral::deadline).chain(self.next_expiry).min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.now = now;
-        self.expire_recovery();
-        self.expire_stale();
+        if let Some(deferral) = &mut self.deferral {
+            deferral.handle_timeout(now);
+        }
+        self.expire_stale_routes();
+        self.conclude();
     }
 
-    /// A session that the RIB has dropped for passing this limit of prefixes.
-    pub fn poll_over_limit(&mut self) -> Option<(NeighborId, Family, u32)> {
-        self.over_limit.pop()
+    fn expire_stale_routes(&mut self) {
+        for id in self.adj_in.ids() {
+            let Some(peer) = self.adj_in.get_mut(id) else { continue };
+            if peer.expire(self.now) {
+                info!(neighbor = %peer.neighbor().name, "it did not return in time: dropping its routes");
+                self.close(id);
+                continue;
+            }
+            let rows = peer.take_rows_to_sweep();
+            if !rows.is_empty() {
+                self.jobs.add(Work::SweepStale(id), rows.into_iter());
+            }
+        }
+        self.next_expiry = self.adj_in.values().filter_map(AdjRibIn::next_expiry).min();
     }
 
-    /// Frees the rows of prefixes that are gone, once all who knew of them have been told.
-    fn sweep(&mut self) {
-        if self.table.wants_sweep() {
-            let (peers, forwarding) = (&self.peers, &self.forwarding);
-            self.table.sweep(|word| {
-                peers
-                    .iter()
-                    .flat_map(|(_, peer)| &peer.advertised)
-                    .fold(forwarding.waiting(word), |held, rows| held | rows.word(word))
-            });
+    /// What every event ends with.
+    fn conclude(&mut self) {
+        self.loc_rib.publish(&mut self.fib_feed);
+        self.fib_feed.note_time(self.now);
+        self.suppliers_changed |= self.deferral.is_some();
+        if self.deferral.take_if(Deferral::review).is_some() {
+            self.fib_feed.sweep_after_backlog();
         }
     }
 }

@@ -1,10 +1,14 @@
 //! The RIB alone, fed by hand.
 
+#![allow(clippy::disallowed_methods)]
+
 use super::*;
 use crate::host::{Address, Link};
+use crate::{FibBatch, Outgoing};
 use std::collections::BTreeMap;
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::{Announcement, Asn, Attributes, Encoding, Message, Prefix, RouterId, Update};
+use steadyd_proto::{NextHop, RefreshMark};
 
 fn config(export: &str) -> Arc<Config> {
     let neighbor = |n| {
@@ -35,11 +39,11 @@ impl Bench {
         let (local, subnet) = ([10, 0, 0, 9].into(), "10.0.0.0/24".parse().unwrap());
         Arc::make_mut(&mut host.addresses).push(Address::new(1, local, subnet));
         let mut rib = Rib::new(config("accept"), Arc::new(host.clone()), Instant::now());
-        for (n, neighbor) in (1..).zip(rib.config.neighbors.clone()) {
+        for (n, neighbor) in (1..).zip(rib.loc_rib.config.neighbors.clone()) {
             let theirs = Parameters::new(
                 Asn::new(n).unwrap(),
                 RouterId::new(n).unwrap(),
-                ExpectedAs::Exactly(rib.config.domain.own),
+                ExpectedAs::Exactly(rib.loc_rib.config.domain.own),
             );
             let agreement = neighbor.peering.session.negotiate(&theirs.open()).unwrap();
             let next_hops = host.own_next_hops(local, Some(1), false);
@@ -63,8 +67,26 @@ impl Bench {
         self.rib.handle(NeighborId(from), Event::from(update), self.rib.now);
     }
 
-    /// Lets these neighbors read all that there is.
+    fn end_of_rib(&mut self, from: u32) {
+        let mut update = Update::default();
+        update.end_of_rib = Some(Family::Ipv4);
+        self.rib.handle(NeighborId(from), Event::from(update), self.rib.now);
+    }
+
+    fn finish_jobs(&mut self) {
+        while self.rib.has_work() {
+            self.rib.work(self.rib.now);
+        }
+    }
+
+    /// Lets the jobs end, and these neighbors read all that there is.
     fn deliver(&mut self, readers: &[u32]) {
+        self.finish_jobs();
+        self.read(readers);
+        self.finish_jobs();
+    }
+
+    fn read(&mut self, readers: &[u32]) {
         while self.rib.poll_fib().is_some() {}
         let mut record = |NeighborId(to), outgoing: Outgoing| {
             let mut wire = Vec::new();
@@ -129,8 +151,12 @@ fn rows_and_attribute_sets_are_reused_though_a_neighbor_never_reads() {
         bench.send(1, &[], prefixes);
         bench.deliver(&[2]);
     }
-    assert!(bench.rib.table.capacity() <= 300, "{} rows", bench.rib.table.capacity());
-    assert_eq!((bench.rib.candidates.len(), bench.told.len()), (0, 0));
+    assert!(
+        bench.rib.loc_rib.table.capacity() <= 300,
+        "{} rows",
+        bench.rib.loc_rib.table.capacity()
+    );
+    assert_eq!((bench.rib.loc_rib.candidates.len(), bench.told.len()), (0, 0));
 }
 
 #[test]
@@ -140,7 +166,7 @@ fn prefixes_that_share_attributes_share_a_message_and_a_reload_sends_only_differ
     bench.messages = 0;
     (0..300).for_each(|n| bench.send(1, &[1, 100 + n % 3], [n]));
     bench.deliver(&[2]);
-    assert_eq!((bench.messages, bench.rib.candidates.len()), (3, 3));
+    assert_eq!((bench.messages, bench.rib.loc_rib.candidates.len()), (3, 3));
 
     bench.rib.configure(config("if origin-as 100 { inflate 1 }; accept"), bench.rib.now);
     assert!(bench.rib.poll_fib().is_none());
@@ -157,6 +183,7 @@ fn ties_share_traffic_up_to_max_paths_and_a_lost_neighbor_is_named_first() {
     bench.send(1, &[1, 1], [0]);
     assert_eq!(gateways(bench.rib.poll_fib().unwrap()), ["10.0.0.2", "10.0.0.3"]);
     bench.rib.handle(NeighborId(2), Event::Down, bench.rib.now);
+    bench.finish_jobs();
     let batch = bench.rib.poll_fib().unwrap();
     assert_eq!(batch.lost[0].address.to_string(), "10.0.0.2");
     assert_eq!(gateways(batch), ["10.0.0.3", "10.0.0.4"]);
@@ -167,29 +194,34 @@ fn a_prefix_that_an_update_names_twice_counts_once() {
     let mut bench = Bench::new();
     for path in [&[1, 5][..], &[1, 6]] {
         bench.send(1, path, [0, 0, 1, 2, 1, 0, 2]);
-        let counts = (bench.rib.peers[NeighborId(1)].offered(), bench.rib.chosen[Family::Ipv4]);
-        assert_eq!((counts, bench.rib.candidates.len()), ((3, 3), 1));
+        let counts =
+            (bench.rib.report().summary().offered["n1"], bench.rib.loc_rib.chosen()[Family::Ipv4]);
+        assert_eq!((counts, bench.rib.loc_rib.candidates.len()), ((3, 3), 1));
     }
     bench.send(1, &[], [0, 1, 1, 2]);
-    assert_eq!((bench.rib.chosen[Family::Ipv4], bench.rib.candidates.len()), (0, 0));
+    assert_eq!(
+        (bench.rib.loc_rib.chosen()[Family::Ipv4], bench.rib.loc_rib.candidates.len()),
+        (0, 0)
+    );
 }
 
 #[test]
 fn a_refresh_that_begins_again_ends_when_the_first_would_have() {
     let mut bench = Bench::new();
     bench.send(1, &[1], [0]);
-    bench.rib.peers[NeighborId(1)].loading = PerFamily::NONE;
-    let (start, stale_time) = (bench.rib.now, bench.rib.config.kernel.stale_time);
+    bench.end_of_rib(1);
+    let (start, stale_time) = (bench.rib.now, bench.rib.loc_rib.config.kernel.stale_time);
     for now in [start, start + stale_time / 2] {
         bench.rib.handle(NeighborId(1), Event::RefreshMark(Family::Ipv4, RefreshMark::Begin), now);
         assert_eq!(bench.rib.poll_timeout(), Some(start + stale_time));
     }
     bench.rib.handle_timeout(start + stale_time);
-    assert_eq!(bench.rib.chosen[Family::Ipv4], 0);
+    bench.finish_jobs();
+    assert_eq!(bench.rib.loc_rib.chosen()[Family::Ipv4], 0);
 }
 
 fn with_limit(bench: &mut Bench, limit: u32) {
-    let mut limited = Config::clone(&bench.rib.config);
+    let mut limited = Config::clone(&bench.rib.loc_rib.config);
     Arc::make_mut(&mut limited.neighbors[0]).max_prefixes = limit;
     bench.rib.configure(Arc::new(limited), bench.rib.now);
 }
@@ -204,11 +236,15 @@ fn our_own_routes_that_come_back_do_not_count_and_only_so_many_are_held() {
         bench.deliver(&[2]);
     }
     assert_eq!(bench.rib.poll_over_limit(), None);
-    assert_eq!(bench.rib.peers[NeighborId(1)].counts[Family::Ipv4].received(), 1010);
-    assert!(bench.rib.table.capacity() < 1700, "{} rows", bench.rib.table.capacity());
+    assert_eq!(bench.rib.report().summary().neighbors["n1"][Family::Ipv4].received(), 1010);
+    assert!(
+        bench.rib.loc_rib.table.capacity() < 1700,
+        "{} rows",
+        bench.rib.loc_rib.table.capacity()
+    );
     // One that is not held still replaces what came before it.
     bench.send(1, &[1, 9], [0]);
-    assert_eq!(bench.rib.chosen[Family::Ipv4], 9);
+    assert_eq!(bench.rib.loc_rib.chosen()[Family::Ipv4], 9);
     bench.send(1, &[1], 10..12);
     assert_eq!(bench.rib.poll_over_limit(), Some((NeighborId(1), Family::Ipv4, 10)));
 }
@@ -218,7 +254,7 @@ fn stale_routes_do_not_count_until_they_are_sent_again() {
     let mut bench = Bench::new();
     with_limit(&mut bench, 10);
     bench.send(1, &[1], 0..10);
-    bench.rib.peers[NeighborId(1)].loading = PerFamily::NONE;
+    bench.end_of_rib(1);
     let begin = Event::RefreshMark(Family::Ipv4, RefreshMark::Begin);
     bench.rib.handle(NeighborId(1), begin, bench.rib.now);
     bench.send(1, &[], 0..5);
@@ -226,4 +262,65 @@ fn stale_routes_do_not_count_until_they_are_sent_again() {
     assert_eq!(bench.rib.poll_over_limit(), None);
     bench.send(1, &[1], [9]);
     assert!(bench.rib.poll_over_limit().is_some());
+}
+
+/// Neighbor 1 tags its routes, and only tagged routes go out. No tag is right under both files.
+fn tagging(tag: u32) -> Arc<Config> {
+    let text = config(&format!("if community 9:{tag} {{ accept }}; inflate 1; accept"))
+        .source
+        .text()
+        .to_owned();
+    let text =
+        text.replace("import = 'accept'", &format!("import = 'add-community 9:{tag}; accept'"));
+    Arc::new(Config::parse("test", &text).unwrap())
+}
+
+#[test]
+fn in_the_middle_of_a_reload_no_route_goes_out_with_the_old_import_and_the_new_export() {
+    let mut bench = Bench::new();
+    bench.rib.configure(tagging(1), bench.rib.now);
+    bench.send(1, &[1], 0..500);
+    bench.deliver(&[2]);
+    bench.rib.work_row_by_row();
+    for tag in 2..5 {
+        bench.rib.configure(tagging(tag), bench.rib.now);
+        (0..20).for_each(|_| bench.rib.work(bench.rib.now));
+        assert!(bench.rib.has_work());
+        bench.rib.handle(NeighborId(2), Event::Refresh(Family::Ipv4), bench.rib.now);
+        bench.read(&[2]);
+        assert!(bench.told.len() == 500 && bench.told.values().all(|path| path == "9 1"));
+    }
+}
+
+#[test]
+fn another_route_goes_out_while_a_lost_neighbors_routes_are_being_removed() {
+    let mut bench = Bench::new();
+    bench.send(1, &[1], 0..100_000);
+    bench.deliver(&[2]);
+    bench.rib.handle(NeighborId(1), Event::Down, bench.rib.now);
+    bench.rib.work(bench.rib.now);
+    bench.send(3, &[3], [200_000]);
+    bench.read(&[2]);
+    assert!(bench.told.contains_key(&(2, prefix(200_000))) && bench.told.len() > 50_000);
+    // What an operator asks for is up to date all the same.
+    let last = [prefix(99_999)];
+    assert_eq!(bench.rib.report_on(&last).routes(&last, &crate::Selection::All), []);
+    bench.deliver(&[2]);
+    assert_eq!((bench.told.len(), bench.rib.loc_rib.candidates.len()), (1, 1));
+}
+
+#[test]
+fn a_route_that_is_announced_again_while_its_sweep_is_under_way_stays() {
+    let mut bench = Bench::new();
+    bench.rib.work_row_by_row();
+    bench.send(1, &[1], 0..100);
+    bench.end_of_rib(1);
+    for mark in [RefreshMark::Begin, RefreshMark::End] {
+        bench.rib.handle(NeighborId(1), Event::RefreshMark(Family::Ipv4, mark), bench.rib.now);
+    }
+    (0..10).for_each(|_| bench.rib.work(bench.rib.now));
+    bench.send(1, &[1], [5, 95]);
+    assert_eq!(bench.rib.report().summary().offered["n1"], 2);
+    bench.deliver(&[2]);
+    assert_eq!(Vec::from_iter(bench.told.into_keys()), [(2, prefix(5)), (2, prefix(95))]);
 }

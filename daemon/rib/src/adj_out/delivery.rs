@@ -3,31 +3,15 @@
 //! Neighbors that are in step need the same. So the batch is gone through for one of them, the next
 //! is served a word of rows at a time, and the bytes are packed once.
 
-use super::bits::{Bits, Word};
-use super::peer::Peer;
-use super::table::Row;
-use super::{NeighborId, can_carry};
-use std::ops::Range;
+use super::batch::Batch;
+use super::peer::{AdjRibOut, rule_of};
+use super::rule::ExportRule;
+use crate::loc_rib::LocRib;
+use crate::session::NeighborId;
+use crate::store::bits::{Bits, Row, Word};
 use std::sync::{Arc, OnceLock};
+use steadyd_policy::Domain;
 use steadyd_proto::{EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, PerFamily};
-
-/// Prefixes of one family that share what is sent.
-#[derive(Debug)]
-pub(super) struct Run {
-    /// `None` if there is no route to export.
-    pub(super) attributes: Option<EncodedAttributes>,
-    pub(super) from: Option<NeighborId>,
-    /// Set if it is not to be our own.
-    pub(super) next_hop: Option<NextHop>,
-    pub(super) family: Family,
-    pub(super) items: Range<usize>,
-}
-
-#[derive(Debug, Default)]
-pub(super) struct Batch {
-    pub(super) prefixes: Vec<Nlri>,
-    pub(super) runs: Vec<Run>,
-}
 
 /// What one neighbor is to be told.
 #[derive(Debug, Clone, Default)]
@@ -84,7 +68,7 @@ impl Outgoing {
 
 /// All of a neighbor that decides what it takes from a batch.
 #[derive(PartialEq)]
-struct Standpoint {
+struct PeerState {
     families: PerFamily<bool>,
     encoding: Encoding,
     next_hop_kinds: PerFamily<Option<std::mem::Discriminant<NextHop>>>,
@@ -92,9 +76,9 @@ struct Standpoint {
     rows: Vec<[u64; 2]>,
 }
 
-/// What the batch did for one neighbor.
-struct Precedent {
-    before: Standpoint,
+/// What the batch did for one neighbor, to be copied for the next that is in the same state.
+struct Template {
+    before: PeerState,
     after: Vec<[u64; 2]>,
     /// By how much its counts of advertised and oversized routes grew.
     growth: PerFamily<[u64; 2]>,
@@ -108,21 +92,32 @@ pub(super) struct Delivery {
     words: Vec<Word>,
     /// The neighbors whose own routes are in it, which therefore take something else.
     sources: Bits,
-    precedent: Option<Precedent>,
+    template: Option<Template>,
 }
 
 impl Delivery {
-    pub(super) fn new(batch: Batch, rows: Vec<Row>, words: Vec<Word>) -> Delivery {
+    pub(super) fn new(words: Vec<Word>, rule: ExportRule<'_>, loc_rib: &LocRib) -> Delivery {
+        let (batch, rows) = Batch::new(&words, rule, loc_rib);
         let mut sources = Bits::default();
-        batch.runs.iter().filter_map(|run| run.from).for_each(|from| _ = sources.insert(from.0));
-        Delivery { batch: Arc::new(batch), rows, words, sources, precedent: None }
+        for from in batch.runs.iter().filter_map(|run| run.from) {
+            sources.insert(from.0);
+        }
+        Delivery { batch: Arc::new(batch), rows, words, sources, template: None }
     }
 
     /// Gives a neighbor its own dirty rows out of the batch. `None` if that leaves nothing to say.
-    pub(super) fn serve(&mut self, id: NeighborId, peer: &mut Peer) -> Option<Outgoing> {
-        let typical = peer.advertised.len() == 1 && !self.sources.contains(id.0);
-        let mut outgoing =
-            if typical { self.serve_typical(id, peer) } else { self.go_through(id, peer) };
+    pub(super) fn serve(
+        &mut self,
+        id: NeighborId,
+        peer: &mut AdjRibOut,
+        domain: &Domain,
+    ) -> Option<Outgoing> {
+        let is_like_others = peer.advertised.len() == 1 && !self.sources.contains(id.0);
+        let mut outgoing = if is_like_others {
+            self.serve_from_template(id, peer, domain)
+        } else {
+            self.go_through(id, peer, domain)
+        };
         peer.dirty.trim();
         let mut passed = |mark: &mut u64| peer.dirty.has_passed(*mark);
         if peer.end_of_rib.take_if(&mut passed).is_some() {
@@ -134,7 +129,7 @@ impl Delivery {
         (!outgoing.is_empty()).then_some(outgoing)
     }
 
-    fn rows_of(&self, peer: &Peer) -> Vec<[u64; 2]> {
+    fn rows_of(&self, peer: &AdjRibOut) -> Vec<[u64; 2]> {
         self.words
             .iter()
             .map(|&(index, bits)| {
@@ -143,10 +138,16 @@ impl Delivery {
             .collect()
     }
 
-    fn serve_typical(&mut self, id: NeighborId, peer: &mut Peer) -> Outgoing {
-        let (agreement, next_hops, counts) =
-            (&peer.adjacency.agreement, peer.adjacency.next_hops, peer.counts);
-        let before = Standpoint {
+    fn serve_from_template(
+        &mut self,
+        id: NeighborId,
+        peer: &mut AdjRibOut,
+        domain: &Domain,
+    ) -> Outgoing {
+        let agreement = &peer.adjacency.agreement;
+        let next_hops = peer.adjacency.next_hops;
+        let counts = peer.sent;
+        let before = PeerState {
             families: agreement.families,
             encoding: agreement.encoding,
             next_hop_kinds: PerFamily::from_fn(|family| {
@@ -154,15 +155,14 @@ impl Delivery {
             }),
             rows: self.rows_of(peer),
         };
-        let Some(precedent) =
-            self.precedent.as_mut().filter(|precedent| precedent.before == before)
+        let Some(template) = self.template.as_mut().filter(|template| template.before == before)
         else {
-            let outgoing = self.go_through(id, peer);
+            let outgoing = self.go_through(id, peer, domain);
             let growth = PerFamily::from_fn(|family| {
-                let (old, new) = (counts[family], peer.counts[family]);
+                let (old, new) = (counts[family], peer.sent[family]);
                 [new.advertised.wrapping_sub(old.advertised), new.oversized - old.oversized]
             });
-            self.precedent = Some(Precedent {
+            self.template = Some(Template {
                 before,
                 after: self.rows_of(peer),
                 growth,
@@ -170,62 +170,65 @@ impl Delivery {
             });
             return outgoing;
         };
-        for (&(index, bits), &[dirty, advertised]) in self.words.iter().zip(&precedent.after) {
+        for (&(index, bits), &[dirty, advertised]) in self.words.iter().zip(&template.after) {
             peer.dirty.take((index, bits & !dirty));
             peer.advertised[0].take((index, bits));
             peer.advertised[0].add((index, advertised));
         }
         for family in Family::ALL {
-            let (counts, [advertised, oversized]) =
-                (&mut peer.counts[family], precedent.growth[family]);
-            (counts.advertised, counts.oversized) =
-                (counts.advertised.wrapping_add(advertised), counts.oversized + oversized);
+            let [advertised, oversized] = template.growth[family];
+            let sent = &mut peer.sent[family];
+            sent.advertised = sent.advertised.wrapping_add(advertised);
+            sent.oversized += oversized;
         }
-        if std::mem::replace(&mut precedent.outgoing.next_hops, next_hops) != next_hops {
-            precedent.outgoing.packed = Arc::default();
+        if std::mem::replace(&mut template.outgoing.next_hops, next_hops) != next_hops {
+            template.outgoing.packed = Arc::default();
         }
-        precedent.outgoing.clone()
+        template.outgoing.clone()
     }
 
-    fn go_through(&self, id: NeighborId, peer: &mut Peer) -> Outgoing {
-        let (agreement, next_hops) = (&peer.adjacency.agreement, peer.adjacency.next_hops);
-        let (mut announced, mut withdrawn, sets) =
-            (Bits::default(), Vec::new(), peer.advertised.len() > 1);
+    fn go_through(&self, id: NeighborId, peer: &mut AdjRibOut, domain: &Domain) -> Outgoing {
+        let rule = rule_of(&peer.adjacency, domain);
+        let next_hops = peer.adjacency.next_hops;
+        let has_sets = peer.advertised.len() > 1;
+        let mut announced = Bits::default();
+        let mut withdrawn = Vec::new();
         for run in &self.batch.runs {
             let family = run.family;
-            let counts = &mut peer.counts[family];
-            // Its own route would only come back to it as a loop.
-            let wanted = agreement.families[family] && run.from != Some(id);
-            let next_hop = run.next_hop.or(next_hops[family]);
+            let sent = &mut peer.sent[family];
+            let admitted = rule.admits(family, run.from == Some(id));
             let next_hop =
-                next_hop.filter(|&hop| wanted && can_carry(agreement.encoding, family, hop));
-            let route = run.attributes.as_ref().zip(next_hop);
+                admitted.and_then(|()| rule.next_hop(family, run.next_hop, next_hops[family]));
+            let route = run.attributes.as_ref().zip(next_hop.ok());
             for item in run.items.clone() {
-                let (prefix, row) = (self.batch.prefixes[item], self.rows[item]);
-                let due = if sets {
-                    peer.dirty.contains(row)
-                        && (prefix.path_id == 0 || agreement.encoding.add_path[family])
+                let prefix = self.batch.prefixes[item];
+                let row = self.rows[item];
+                let is_due = if has_sets {
+                    peer.dirty.contains(row) && (prefix.path_id as usize) < rule.paths(family)
                 } else {
                     peer.dirty.remove(row)
                 };
-                if !due {
+                if !is_due {
                     continue;
                 }
                 let advertised = &mut peer.advertised[prefix.path_id as usize];
-                let fits = route.map(|(a, hop)| Packer::fits(agreement.encoding, a, hop, prefix));
+                let fits =
+                    route.map(|(attributes, next_hop)| rule.fits(attributes, next_hop, prefix));
                 if fits == Some(true) {
                     announced.insert(item as u32);
-                    counts.advertised += u64::from(advertised.insert(row));
+                    sent.advertised += u64::from(advertised.insert(row));
                     continue;
                 }
-                counts.oversized += u64::from(fits.is_some());
+                sent.oversized += u64::from(fits.is_some());
                 if advertised.remove(row) {
-                    counts.advertised -= 1;
+                    sent.advertised -= 1;
                     withdrawn.push(prefix);
                 }
             }
         }
-        self.rows.iter().filter(|_| sets).for_each(|&row| _ = peer.dirty.remove(row));
+        for &row in self.rows.iter().filter(|_| has_sets) {
+            peer.dirty.remove(row);
+        }
         let batch = announced.words().next().map_or_else(Arc::default, |_| self.batch.clone());
         Outgoing {
             batch,

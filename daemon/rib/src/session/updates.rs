@@ -4,33 +4,36 @@
 use std::sync::Arc;
 use steadyd_proto::{Attributes, Family, NextHop, Nlri, Update};
 
-/// What the RIB does for one neighbor before it turns to the next, counted in prefixes, and what a
-/// step counts by itself.
+/// The RIB turns to the next neighbor after so many prefixes. Each step counts as some prefixes too.
 const TURN_WORK: usize = 1024;
 const STEP_WORK: usize = 6;
 
 #[derive(Debug)]
-pub(super) enum Step {
+pub(crate) enum Step {
     Withdraw,
     Announce(Arc<Attributes>, NextHop),
     EndOfRib(Family),
 }
 
 #[derive(Debug, Default)]
-pub struct Incoming {
+pub struct Updates {
     /// Each with how many of `routes` it is about.
-    pub(super) steps: Vec<(Step, u32)>,
-    pub(super) routes: Vec<Nlri>,
+    pub(crate) steps: Vec<(Step, u32)>,
+    pub(crate) routes: Vec<Nlri>,
 }
 
-impl Incoming {
+impl Updates {
     /// An empty one, with room for as much as this holds.
-    pub fn sequel(&self) -> Incoming {
+    pub fn with_same_room(&self) -> Updates {
         let room = |len: usize| len + len / 8;
-        Incoming {
+        Updates {
             steps: Vec::with_capacity(room(self.steps.len())),
             routes: Vec::with_capacity(room(self.routes.len())),
         }
+    }
+
+    pub(crate) fn has_end_of_rib(&self) -> bool {
+        self.steps.iter().any(|(step, _)| matches!(step, Step::EndOfRib(_)))
     }
 
     pub fn is_full(&self) -> bool {
@@ -59,8 +62,8 @@ impl Incoming {
 #[cfg(test)]
 impl From<Update> for super::Event {
     fn from(update: Update) -> super::Event {
-        let mut incoming = Incoming::default();
-        incoming.push(update);
-        super::Event::Updates(incoming)
+        let mut updates = Updates::default();
+        updates.push(update);
+        super::Event::Updates(updates)
     }
 }

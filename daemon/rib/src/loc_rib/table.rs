@@ -1,45 +1,46 @@
 //! The prefixes, each in a numbered row with its candidates.
 
-use super::bits::{self, Bits};
 use super::candidate::CandidateId;
+use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use crate::store::index;
 use smallvec::SmallVec;
 use std::ops::{Index, IndexMut};
-use steadyd_proto::{Nlri, Prefix};
+use steadyd_proto::{Nlri, PerFamily, Prefix};
 
-pub(super) type Row = u32;
-
-pub(super) struct Entry {
-    pub(super) prefix: Prefix,
+pub(crate) struct Entry {
+    pub(crate) prefix: Prefix,
     /// Usable candidates first, best first.
-    pub(super) candidates: SmallVec<[CandidateId; 4]>,
+    pub(crate) candidates: SmallVec<[CandidateId; 4]>,
 }
 
 impl Entry {
     /// Whether the same change has the same effect on both.
     #[inline]
-    pub(super) fn is_like(&self, other: &Entry) -> bool {
+    pub(crate) fn is_like(&self, other: &Entry) -> bool {
         self.candidates == other.candidates && self.prefix.family() == other.prefix.family()
     }
 }
 
 /// A prefix's hash, and the first row that has the same.
 #[derive(Clone, Copy)]
-pub(super) struct Guess {
+pub(crate) struct Guess {
     hash: u32,
-    pub(super) row: Option<Row>,
+    pub(crate) row: Option<Row>,
 }
 
 #[derive(Default)]
-pub(super) struct Table {
+pub(crate) struct Table {
     entries: Vec<Entry>,
     index: index::Index,
     hasher: ahash::RandomState,
-    /// Rows to reuse, lowest last, so that prefixes that arrive together lie together.
-    free: Vec<Row>,
+    /// The rows that stand for a prefix, with or without candidates.
+    used: PerFamily<Bits>,
+    /// Rows to reuse. They are taken a word at a time, so that prefixes that arrive together lie together.
+    free: Dirty,
+    free_word: Word,
     /// Rows that have been empty. They stay until everyone has heard the withdrawal.
     emptied: Bits,
-    emptied_since_sweep: usize,
+    emptied_lately: usize,
 }
 
 impl Table {
@@ -48,12 +49,12 @@ impl Table {
         self.hasher.hash_one(prefix) as u32
     }
 
-    pub(super) fn find(&self, prefix: Prefix) -> Option<Row> {
+    pub(crate) fn find(&self, prefix: Prefix) -> Option<Row> {
         self.confirm(&prefix, Guess { hash: self.hash(&prefix), row: None })
     }
 
     /// Where these prefixes most likely are, found without waiting for each in turn.
-    pub(super) fn guess(&self, routes: &[Nlri], guesses: &mut Vec<Guess>) {
+    pub(crate) fn guess(&self, routes: &[Nlri], guesses: &mut Vec<Guess>) {
         guesses.clear();
         guesses
             .extend(routes.iter().map(|route| Guess { hash: self.hash(&route.prefix), row: None }));
@@ -61,24 +62,25 @@ impl Table {
         guesses.iter_mut().for_each(|guess| guess.row = self.index.find(guess.hash).next());
     }
 
-    pub(super) fn find_or_add(&mut self, prefix: Prefix) -> Row {
+    pub(crate) fn find_or_add(&mut self, prefix: Prefix) -> Row {
         self.confirm_or_add(&prefix, Guess { hash: self.hash(&prefix), row: None })
     }
 
-    /// The guess must be newer than the last sweep.
+    /// No row may have been freed since the guess was made.
     #[inline]
-    pub(super) fn confirm(&self, prefix: &Prefix, Guess { hash, row }: Guess) -> Option<Row> {
+    pub(crate) fn confirm(&self, prefix: &Prefix, Guess { hash, row }: Guess) -> Option<Row> {
         let is_right = |&row: &Row| self[row].prefix == *prefix;
         row.filter(is_right).or_else(|| self.index.find(hash).find(is_right))
     }
 
     #[inline]
-    pub(super) fn confirm_or_add(&mut self, prefix: &Prefix, guess: Guess) -> Row {
+    pub(crate) fn confirm_or_add(&mut self, prefix: &Prefix, guess: Guess) -> Row {
         self.confirm(prefix, guess).unwrap_or_else(|| self.add(*prefix, guess.hash))
     }
 
     fn add(&mut self, prefix: Prefix, hash: u32) -> Row {
-        let row = self.free.pop().unwrap_or(self.entries.len() as Row);
+        let row = self.take_free_row().unwrap_or(self.entries.len() as Row);
+        self.used[prefix.family()].insert(row);
         match self.entries.get_mut(row as usize) {
             Some(entry) => entry.prefix = prefix,
             None => self.entries.push(Entry { prefix, candidates: SmallVec::new() }),
@@ -87,9 +89,19 @@ impl Table {
         row
     }
 
+    #[inline]
+    fn take_free_row(&mut self) -> Option<Row> {
+        if self.free_word.1 == 0 {
+            self.free_word = self.free.pop()?;
+        }
+        let row = bits::rows(self.free_word).next()?;
+        self.free_word.1 &= self.free_word.1 - 1;
+        Some(row)
+    }
+
     /// Gives a row the candidates of another, and says whether it had different ones.
     #[inline]
-    pub(super) fn imitate(&mut self, row: Row, model: Row) -> bool {
+    pub(crate) fn imitate(&mut self, row: Row, model: Row) -> bool {
         match self.entries.get_disjoint_mut([row as usize, model as usize]) {
             Ok([entry, model]) if entry.candidates != model.candidates => {
                 entry.candidates.clear();
@@ -100,42 +112,44 @@ impl Table {
         }
     }
 
-    /// Every row that has a candidate.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Row, &Entry)> {
-        (0..).zip(&self.entries).filter(|(_, entry)| !entry.candidates.is_empty())
+    pub(crate) fn rows_of(&self, family: steadyd_proto::Family) -> &Bits {
+        &self.used[family]
     }
 
-    pub(super) fn note_emptied(&mut self, row: Row) {
+    /// The rows of both families. Some may have no candidate.
+    pub(crate) fn words(&self) -> impl Iterator<Item = Word> {
+        self.used.values().flat_map(Bits::words)
+    }
+
+    pub(crate) fn note_emptied(&mut self, row: Row) {
         self.emptied.insert(row);
-        self.emptied_since_sweep += 1;
+        self.emptied_lately += 1;
     }
 
-    /// Sweeping is put off until it pays, so that its cost for each row stays constant.
-    pub(super) fn wants_sweep(&self) -> bool {
-        self.emptied_since_sweep > 64 + self.entries.len() / 16
+    /// The rows to try to free, once there are enough of them to be worth the walk.
+    pub(crate) fn take_emptied(&mut self) -> Option<Bits> {
+        (self.emptied_lately > 64 + self.entries.len() / 16).then(|| {
+            self.emptied_lately = 0;
+            std::mem::take(&mut self.emptied)
+        })
     }
 
-    /// Frees the empty rows, except those that `held` gives for each word.
-    pub(super) fn sweep(&mut self, held: impl Fn(u32) -> u64) {
-        self.emptied_since_sweep = 0;
-        let words: Vec<_> =
-            self.emptied.words().map(|(index, bits)| (index, bits & !held(index))).collect();
-        for row in words.into_iter().flat_map(bits::rows) {
-            self.emptied.remove(row);
-            let (hash, entry) = (self.hash(&self[row].prefix), &mut self.entries[row as usize]);
-            if entry.candidates.is_empty() {
+    /// Frees those of these rows that are still empty. The `held` ones are tried again another time.
+    pub(crate) fn free(&mut self, (index, rows): Word, held: u64) {
+        self.emptied.add((index, rows & held));
+        for row in bits::rows((index, rows & !held)) {
+            let hash = self.hash(&self[row].prefix);
+            let entry = &mut self.entries[row as usize];
+            if entry.candidates.is_empty() && self.index.remove(hash, row) {
                 entry.candidates.shrink_to_fit();
-                if self.index.remove(hash, row) {
-                    self.free.push(row);
-                }
+                self.used[entry.prefix.family()].remove(row);
+                self.free.insert(row);
             }
         }
-        self.free.sort_by(|a, b| b.cmp(a));
     }
 
     /// How many rows have been allocated.
-    #[cfg(test)]
-    pub(super) fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.entries.len()
     }
 }

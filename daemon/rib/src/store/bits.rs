@@ -1,12 +1,13 @@
 //! Sets of table rows, at one bit a row.
 
-use super::table::Row;
 use std::collections::VecDeque;
 
+/// The number of a prefix in the table.
+pub(crate) type Row = u32;
 /// Sixty-four rows: the index of a word, and its bits.
-pub(super) type Word = (u32, u64);
+pub(crate) type Word = (u32, u64);
 
-pub(super) fn rows((index, mut bits): Word) -> impl Iterator<Item = Row> {
+pub(crate) fn rows((index, mut bits): Word) -> impl Iterator<Item = Row> + Clone {
     std::iter::from_fn(move || {
         let bit = (bits != 0).then(|| bits.trailing_zeros())?;
         bits &= bits - 1;
@@ -15,7 +16,7 @@ pub(super) fn rows((index, mut bits): Word) -> impl Iterator<Item = Row> {
 }
 
 #[inline]
-pub(super) fn word_of(row: Row) -> Word {
+pub(crate) fn word_of(row: Row) -> Word {
     (row / 64, 1 << (row % 64))
 }
 
@@ -23,7 +24,7 @@ const PAGE_WORDS: u32 = 64;
 
 /// In pages that are made when first needed, so that a neighbor with few rows costs little.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Bits(Vec<Option<Box<[u64; PAGE_WORDS as usize]>>>);
+pub(crate) struct Bits(Vec<Option<Box<[u64; PAGE_WORDS as usize]>>>);
 
 /// A word's page, and its place in that.
 #[inline]
@@ -33,14 +34,14 @@ fn place(index: u32) -> (usize, usize) {
 
 impl Bits {
     #[inline]
-    pub(super) fn word(&self, index: u32) -> u64 {
+    pub(crate) fn word(&self, index: u32) -> u64 {
         let (page, at) = place(index);
         self.0.get(page).and_then(Option::as_ref).map_or(0, |page| page[at])
     }
 
     /// Adds rows, and gives those that were new.
     #[inline]
-    pub(super) fn add(&mut self, (index, bits): Word) -> u64 {
+    pub(crate) fn add(&mut self, (index, bits): Word) -> u64 {
         let (page, at) = place(index);
         if self.0.len() <= page {
             self.0.resize(page + 1, None);
@@ -53,7 +54,7 @@ impl Bits {
 
     /// Removes rows, and gives those that were there.
     #[inline]
-    pub(super) fn take(&mut self, (index, bits): Word) -> u64 {
+    pub(crate) fn take(&mut self, (index, bits): Word) -> u64 {
         let (page, at) = place(index);
         self.0.get_mut(page).and_then(Option::as_mut).map_or(0, |page| {
             let found = page[at] & bits;
@@ -63,21 +64,21 @@ impl Bits {
     }
 
     #[inline]
-    pub(super) fn contains(&self, row: Row) -> bool {
+    pub(crate) fn contains(&self, row: Row) -> bool {
         self.word(row / 64) >> (row % 64) & 1 == 1
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, row: Row) -> bool {
+    pub(crate) fn insert(&mut self, row: Row) -> bool {
         self.add(word_of(row)) != 0
     }
 
     #[inline]
-    pub(super) fn remove(&mut self, row: Row) -> bool {
+    pub(crate) fn remove(&mut self, row: Row) -> bool {
         self.take(word_of(row)) != 0
     }
 
-    pub(super) fn words(&self) -> impl Iterator<Item = Word> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = Word> {
         let pages =
             (0..).zip(&self.0).filter_map(|(n, page)| Some((n * PAGE_WORDS, page.as_deref()?)));
         pages
@@ -85,15 +86,25 @@ impl Bits {
             .filter(|(_, bits)| *bits != 0)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = Row> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Row> {
         self.words().flat_map(rows)
+    }
+}
+
+impl FromIterator<Word> for Bits {
+    fn from_iter<I: IntoIterator<Item = Word>>(words: I) -> Bits {
+        let mut bits = Bits::default();
+        for word in words.into_iter().filter(|word| word.1 != 0) {
+            bits.add(word);
+        }
+        bits
     }
 }
 
 /// Rows whose current value someone has yet to read, roughly oldest first. However often a row
 /// changes it is here once, so a slow reader costs bits and not a queue.
 #[derive(Debug, Default)]
-pub(super) struct Dirty {
+pub(crate) struct Dirty {
     bits: Bits,
     /// The indices of the words with any bit set, and of some that have been emptied since.
     queue: VecDeque<u32>,
@@ -104,25 +115,28 @@ pub(super) struct Dirty {
 }
 
 impl Dirty {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    pub(super) fn word(&self, index: u32) -> u64 {
+    pub(crate) fn word(&self, index: u32) -> u64 {
         self.bits.word(index)
     }
 
-    pub(super) fn contains(&self, row: Row) -> bool {
+    pub(crate) fn contains(&self, row: Row) -> bool {
         self.bits.contains(row)
     }
 
     /// Says whether the word is new to the queue.
     #[inline]
-    pub(super) fn add(&mut self, word: Word) -> bool {
+    pub(crate) fn add(&mut self, word: Word) -> bool {
+        if word.1 == 0 {
+            return false;
+        }
         let new = self.bits.add(word);
         self.len += new.count_ones() as usize;
         let fresh = new != 0 && self.queued.insert(word.0);
@@ -133,26 +147,29 @@ impl Dirty {
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, row: Row) -> bool {
+    pub(crate) fn insert(&mut self, row: Row) -> bool {
         self.add(word_of(row))
     }
 
     #[inline]
-    pub(super) fn remove(&mut self, row: Row) -> bool {
+    pub(crate) fn remove(&mut self, row: Row) -> bool {
         let found = self.bits.remove(row);
         self.len -= usize::from(found);
         found
     }
 
-    pub(super) fn take(&mut self, word: Word) {
-        self.len -= self.bits.take(word).count_ones() as usize;
+    /// Removes rows, and gives those that were there.
+    pub(crate) fn take(&mut self, word: Word) -> u64 {
+        let found = self.bits.take(word);
+        self.len -= found.count_ones() as usize;
+        found
     }
 
-    pub(super) fn words(&self) -> impl Iterator<Item = Word> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = Word> {
         self.queue.iter().map(|&index| (index, self.bits.word(index))).filter(|word| word.1 != 0)
     }
 
-    pub(super) fn pop(&mut self) -> Option<Word> {
+    pub(crate) fn pop(&mut self) -> Option<Word> {
         loop {
             let index = self.queue.pop_front()?;
             self.served += 1;
@@ -166,7 +183,7 @@ impl Dirty {
     }
 
     /// Drops the emptied words at the front, so that they queue anew when they next change.
-    pub(super) fn trim(&mut self) {
+    pub(crate) fn trim(&mut self) {
         while let Some(index) = self.queue.pop_front_if(|index| self.bits.word(*index) == 0) {
             self.served += 1;
             self.queued.remove(index);
@@ -174,11 +191,11 @@ impl Dirty {
     }
 
     /// A mark that [`Dirty::has_passed`] once everything now waiting has been read.
-    pub(super) fn mark(&self) -> u64 {
+    pub(crate) fn mark(&self) -> u64 {
         self.served + self.queue.len() as u64
     }
 
-    pub(super) fn has_passed(&self, mark: u64) -> bool {
+    pub(crate) fn has_passed(&self, mark: u64) -> bool {
         self.served >= mark || self.is_empty()
     }
 }

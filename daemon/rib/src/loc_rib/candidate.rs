@@ -1,6 +1,5 @@
 //! What a neighbor sent and what import made of it, stored once for all prefixes that share it.
 
-use super::NeighborId;
 use crate::host::Resolution;
 use crate::store::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
@@ -8,23 +7,28 @@ use std::{ops::Index, sync::Arc};
 use steadyd_policy::{Rank, Reject, Route};
 use steadyd_proto::{Attributes, Family, NextHop};
 
-pub(super) type CandidateId = Id<Candidate>;
-/// `None` is this router.
-pub(super) type Sender = Option<(NeighborId, u32)>;
-pub(super) type HopId = Id<Hop>;
+/// The number of a session whose routes are in the table. It is not the neighbor's number, because the
+/// neighbor can have a new session while the routes of its last are still being removed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct SourceId(pub(super) u32);
+
+pub(crate) type CandidateId = Id<Candidate>;
+/// A session and its path number, or `None` for this router.
+pub(crate) type Sender = Option<(SourceId, u32)>;
+pub(crate) type HopId = Id<Hop>;
 
 /// A neighbor's next hop, and what it resolved to.
 #[derive(PartialEq, Eq, Hash)]
-pub(super) struct Hop {
-    pub(super) from: NeighborId,
-    pub(super) next_hop: NextHop,
+pub(crate) struct Hop {
+    pub(crate) from: SourceId,
+    pub(crate) next_hop: NextHop,
     /// The family of the routes that use it.
-    pub(super) family: Family,
-    pub(super) resolution: Resolution,
+    pub(crate) family: Family,
+    pub(crate) resolution: Resolution,
 }
 
 #[derive(PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Status {
     Usable(Route, Rank),
     /// Accepted, but no kernel route leads to its next hop.
     Unreachable(Route),
@@ -32,43 +36,43 @@ pub(super) enum Standing {
 }
 
 #[derive(PartialEq, Eq)]
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     /// `None` if this router originates it.
-    pub(super) learned: Option<Learned>,
-    pub(super) standing: Standing,
+    pub(crate) learned: Option<Learned>,
+    pub(crate) status: Status,
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Learned {
-    pub(super) from: NeighborId,
-    pub(super) path_id: u32,
-    pub(super) hop: HopId,
+pub(crate) struct Learned {
+    pub(crate) from: SourceId,
+    pub(crate) path_id: u32,
+    pub(crate) hop: HopId,
     /// As they arrived, so that a new policy needs no reset.
-    pub(super) received: Arc<Attributes>,
+    pub(crate) received: Arc<Attributes>,
 }
 
 impl Candidate {
     #[inline]
-    pub(super) fn from(&self) -> Option<NeighborId> {
+    pub(crate) fn from(&self) -> Option<SourceId> {
         self.learned.as_ref().map(|learned| learned.from)
     }
 
     /// Its sender and that one's number for it. A row has one candidate for each.
     #[inline]
-    pub(super) fn sender(&self) -> Sender {
+    pub(crate) fn sender(&self) -> Sender {
         self.learned.as_ref().map(|learned| (learned.from, learned.path_id))
     }
 
     #[inline]
-    pub(super) fn usable(&self) -> Option<(&Route, &Rank)> {
-        match &self.standing {
-            Standing::Usable(route, rank) => Some((route, rank)),
+    pub(crate) fn usable(&self) -> Option<(&Route, &Rank)> {
+        match &self.status {
+            Status::Usable(route, rank) => Some((route, rank)),
             _ => None,
         }
     }
 }
 
-/// The standing of a learned route follows from the rest, so it adds nothing to the hash.
+/// The status of a learned route follows from the rest, so it adds nothing to the hash.
 impl Hash for Candidate {
     fn hash<H: Hasher>(&self, state: &mut H) {
         match &self.learned {
@@ -82,22 +86,22 @@ impl Hash for Candidate {
 
 /// Candidates, and the hops that they hold.
 #[derive(Default)]
-pub(super) struct Candidates {
+pub(crate) struct Candidates {
     candidates: Interner<Candidate>,
-    pub(super) hops: Interner<Hop>,
+    pub(crate) hops: Interner<Hop>,
 }
 
 impl Candidates {
-    /// The caller becomes a user.
-    pub(super) fn intern(&mut self, candidate: Candidate) -> CandidateId {
+    /// The candidate stays until the caller releases it.
+    pub(crate) fn intern(&mut self, candidate: Candidate) -> CandidateId {
         self.intern_expected(self.candidates.expect(&candidate), candidate)
     }
 
     /// Prepares for the candidates that import will make of what a neighbor sent.
     #[inline]
-    pub(super) fn expect(
+    pub(crate) fn expect(
         &self,
-        sender: (NeighborId, u32),
+        sender: (SourceId, u32),
         hop: HopId,
         received: &Attributes,
     ) -> Expected {
@@ -105,7 +109,7 @@ impl Candidates {
     }
 
     #[inline]
-    pub(super) fn intern_expected(
+    pub(crate) fn intern_expected(
         &mut self,
         expected: Expected,
         candidate: Candidate,
@@ -119,19 +123,19 @@ impl Candidates {
     }
 
     #[inline]
-    pub(super) fn retain(&mut self, id: CandidateId, users: u32) {
+    pub(crate) fn retain(&mut self, id: CandidateId, users: u32) {
         self.candidates.retain_many(id, users);
     }
 
     #[inline]
-    pub(super) fn release(&mut self, id: CandidateId, users: u32) {
+    pub(crate) fn release(&mut self, id: CandidateId, users: u32) {
         if let Some(learned) = self.candidates.release_many(id, users).and_then(|gone| gone.learned)
         {
             self.hops.release(learned.hop);
         }
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.candidates.len()
     }
 }

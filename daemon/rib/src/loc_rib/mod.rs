@@ -1,18 +1,29 @@
-//! Keeps each prefix's candidates in order, and notes who must hear of a change.
+//! The Loc-RIB: each prefix with its candidates in order, and the rows whose result has changed.
 
-use super::candidate::{Candidate, CandidateId, Sender};
-use super::peer::Peer;
-use super::table::Row;
-use super::{NeighborId, Rib};
+mod candidate;
+mod source;
+mod table;
+
+pub(crate) use candidate::{Candidate, CandidateId, Hop, HopId, Learned, Sender, SourceId, Status};
+pub(crate) use source::Source;
+pub(crate) use table::Guess;
+
+use crate::session::{Adjacency, NeighborId};
+use crate::store::bits::{Bits, Dirty, Row, Word};
 use crate::store::cache::prefetch;
+use candidate::Candidates;
+use slab::Slab;
 use smallvec::SmallVec;
+use std::sync::Arc;
+use steadyd_config::Config;
 use steadyd_policy::{Contender, Route, compare};
-use steadyd_proto::Family;
+use steadyd_proto::{NextHop, PerFamily};
+use table::Table;
 
 /// So many rows, with their candidates, fit the processor's nearer caches.
-const WARM_ROWS: usize = 256;
-/// Of a row that is about to change.
-pub(super) const WARM_CANDIDATES: usize = 4;
+pub(crate) const WARM_ROWS: usize = 256;
+/// So many candidates are fetched ahead for a row that is about to change.
+pub(crate) const WARM_CANDIDATES: usize = 4;
 
 /// What came of replacing one candidate in a row.
 #[derive(Clone, Copy)]
@@ -23,9 +34,96 @@ struct Change {
     choice: Option<i64>,
 }
 
-impl Rib {
+/// What a reader wants to hear of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Interest {
+    /// The routes that are advertised.
+    Choice,
+    /// Where packets go.
+    Forwarding,
+}
+
+/// Whatever follows the Loc-RIB. It is only told which rows have changed, and reads their current
+/// state when it has room. So a slow reader costs a bit for each row, and stops nobody.
+pub(crate) trait Reader {
+    const INTEREST: Interest;
+
+    fn mark(&mut self, changed: &[Word], loc_rib: &LocRib);
+
+    /// The rows of a word that must keep their prefix, because it has yet to pass on their withdrawal.
+    fn holds(&self, index: u32) -> u64;
+}
+
+/// Owns every route. The Adj-RIBs-In and our own sources write through [`LocRib::set_all`], and
+/// [`LocRib::publish`] tells each [`Reader`] what that has changed.
+pub(crate) struct LocRib {
+    pub(crate) config: Arc<Config>,
+    pub(crate) table: Table,
+    pub(crate) candidates: Candidates,
+    sources: Slab<Source>,
+    /// The rows in which this router has a route of its own.
+    originated: Bits,
+    /// How many prefixes have a chosen route.
+    chosen: PerFamily<u64>,
+    /// For each [`Interest`], the rows that have changed and are not yet published.
+    changed: [Dirty; 2],
+}
+
+impl LocRib {
+    pub(crate) fn new(config: Arc<Config>) -> LocRib {
+        LocRib {
+            config,
+            table: Table::default(),
+            candidates: Candidates::default(),
+            sources: Slab::new(),
+            originated: Bits::default(),
+            chosen: PerFamily::default(),
+            changed: Default::default(),
+        }
+    }
+
+    pub(crate) fn originated(&self) -> &Bits {
+        &self.originated
+    }
+
+    pub(crate) fn chosen(&self) -> PerFamily<u64> {
+        self.chosen
+    }
+
+    #[inline]
+    pub(crate) fn source(&self, id: SourceId) -> &Source {
+        &self.sources[id.0 as usize]
+    }
+
+    pub(crate) fn add_source(&mut self, id: NeighborId, adjacency: &Adjacency) -> SourceId {
+        SourceId(self.sources.insert(Source::new(id, adjacency)) as u32)
+    }
+
+    /// Its session has ended. [`LocRib::clear`] must follow for all its rows, and then [`LocRib::remove_source`].
+    pub(crate) fn retire_source(&mut self, id: SourceId) {
+        self.sources[id.0 as usize].neighbor = None;
+    }
+
+    pub(crate) fn remove_source(&mut self, id: SourceId) {
+        self.sources.remove(id.0 as usize);
+    }
+
+    /// Takes the rows that have changed since the last call.
+    pub(crate) fn take_changes(&mut self, interest: Interest) -> Vec<Word> {
+        std::iter::from_fn(|| self.changed[interest as usize].pop()).collect()
+    }
+
+    /// Says whether the reader was told of anything.
+    pub(crate) fn publish<R: Reader>(&mut self, reader: &mut R) -> bool {
+        let changed = self.take_changes(R::INTEREST);
+        if !changed.is_empty() {
+            reader.mark(&changed, self);
+        }
+        !changed.is_empty()
+    }
+
     /// Fetches these rows and then their first candidates, so that the waits for memory overlap.
-    pub(super) fn warm(&self, rows: impl Iterator<Item = Row> + Clone, candidates: usize) {
+    pub(crate) fn warm(&self, rows: impl Iterator<Item = Row> + Clone, candidates: usize) {
         rows.clone().for_each(|row| prefetch(&self.table[row]));
         let (mut wanted, mut last) = (Vec::with_capacity(WARM_ROWS), None);
         for row in rows {
@@ -38,24 +136,24 @@ impl Rib {
     }
 
     #[inline]
-    pub(super) fn contender<'a>(&'a self, candidate: &'a Candidate) -> Option<Contender<'a>> {
+    pub(crate) fn contender<'a>(&'a self, candidate: &'a Candidate) -> Option<Contender<'a>> {
         let (route, rank) = candidate.usable()?;
         Some(Contender {
             route,
             rank,
-            source: candidate.sender().map(|(id, path_id)| (&self.peers[id].source, path_id)),
+            source: candidate.sender().map(|(id, path_id)| (&self.source(id).tie_breaks, path_id)),
         })
     }
 
     /// The usable candidates of a row, best first.
     #[inline]
-    pub(super) fn contenders(&self, row: Row) -> impl Iterator<Item = Contender<'_>> + Clone {
+    pub(crate) fn contenders(&self, row: Row) -> impl Iterator<Item = Contender<'_>> + Clone {
         self.table[row].candidates.iter().map_while(|&id| self.contender(&self.candidates[id]))
     }
 
     /// The candidates of a row that are advertised: the best, or a minimal set.
     #[inline]
-    pub(super) fn kept(&self, row: Row) -> SmallVec<[CandidateId; 4]> {
+    pub(crate) fn kept(&self, row: Row) -> SmallVec<[CandidateId; 4]> {
         let (candidates, domain) = (&self.table[row].candidates, &self.config.domain);
         let mut kept = SmallVec::new();
         if domain.order().is_partial() {
@@ -70,7 +168,7 @@ impl Rib {
 
     /// A usable candidate's route, and who sent it.
     #[inline]
-    pub(super) fn route(&self, id: CandidateId) -> Option<(&Route, Option<NeighborId>)> {
+    pub(crate) fn route(&self, id: CandidateId) -> Option<(&Route, Option<SourceId>)> {
         let candidate = &self.candidates[id];
         Some((candidate.usable()?.0, candidate.from()))
     }
@@ -88,7 +186,7 @@ impl Rib {
     }
 
     /// A neighbor's candidates in a row.
-    pub(super) fn sent_by(&self, row: Row, id: NeighborId) -> impl Iterator<Item = CandidateId> {
+    pub(crate) fn sent_by(&self, row: Row, id: SourceId) -> impl Iterator<Item = CandidateId> {
         self.table[row]
             .candidates
             .iter()
@@ -98,19 +196,23 @@ impl Rib {
 
     #[inline]
     fn place_of(&self, row: Row, sender: Sender) -> Option<usize> {
-        let rows = sender.map_or(&self.originated, |(id, _)| &self.peers[id].received);
+        let rows = sender.map_or(&self.originated, |(id, _)| &self.source(id).rows);
         let mut candidates = self.table[row].candidates.iter();
         rows.contains(row)
             .then(|| candidates.position(|&id| self.candidates[id].sender() == sender))?
     }
 
-    pub(super) fn set(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) {
+    pub(crate) fn holds(&self, row: Row, sender: Sender) -> bool {
+        self.place_of(row, sender).is_some()
+    }
+
+    pub(crate) fn set(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) {
         self.set_all(&[row], sender, new);
     }
 
     /// Replaces or removes the candidate that a sender has in some rows. All changes come through
     /// here. Prefixes that come together mostly have the same candidates, and are judged once.
-    pub(super) fn set_all(&mut self, mut rows: &[Row], sender: Sender, new: Option<CandidateId>) {
+    pub(crate) fn set_all(&mut self, mut rows: &[Row], sender: Sender, new: Option<CandidateId>) {
         while let Some(&model) = rows.first() {
             let entry = &self.table[model];
             let is_alike = |&&row: &&Row| self.table[row].is_like(entry);
@@ -129,33 +231,53 @@ impl Rib {
         // An UPDATE can name a prefix twice, and that row changes once.
         let count = 1 + rows[1..].iter().filter(|&&row| self.table.imitate(row, model)).count();
         if change.forwarding && self.config.kernel.install {
-            rows.iter().for_each(|&row| self.forward_again(row));
+            self.note_change(Interest::Forwarding, rows);
         }
         if let Some(growth) = change.choice {
-            rows.iter().for_each(|&row| _ = self.changed.insert(row));
-            self.last_change = self.now;
+            self.note_change(Interest::Choice, rows);
             self.chosen[family] = self.chosen[family].wrapping_add_signed(growth * count as i64);
         }
         if self.table[model].candidates.is_empty() {
-            rows.iter().for_each(|&row| self.table.note_emptied(row));
+            for &row in rows {
+                self.table.note_emptied(row);
+            }
         }
-        let present = new.is_some()
-            || sender.is_some_and(|(id, _)| {
-                self.peers[id].sends_several(family) && self.sent_by(model, id).next().is_some()
-            });
+        let has_other_path =
+            |(id, _)| self.source(id).add_path[family] && self.sent_by(model, id).next().is_some();
+        let is_present = new.is_some() || sender.is_some_and(has_other_path);
         let held = match sender {
             Some((id, _)) => {
-                let Peer { counts, received, .. } = &mut self.peers[id];
-                let standing = |id| &self.candidates[id].standing;
-                change.old.inspect(|&id| *counts[family].of(standing(id)) -= count as u64);
-                new.inspect(|&id| *counts[family].of(standing(id)) += count as u64);
-                received
+                let source = &mut self.sources[id.0 as usize];
+                if let Some(old) = change.old {
+                    *source.tally[family].of(&self.candidates[old].status) -= count as u64;
+                }
+                if let Some(new) = new {
+                    *source.tally[family].of(&self.candidates[new].status) += count as u64;
+                }
+                &mut source.rows
             }
             None => &mut self.originated,
         };
-        rows.iter().for_each(|&row| _ = if present { held.insert(row) } else { held.remove(row) });
-        new.inspect(|&id| self.candidates.retain(id, count as u32));
-        change.old.inspect(|&id| self.candidates.release(id, count as u32));
+        for &row in rows {
+            if is_present {
+                held.insert(row);
+            } else {
+                held.remove(row);
+            }
+        }
+        if let Some(new) = new {
+            self.candidates.retain(new, count as u32);
+        }
+        if let Some(old) = change.old {
+            self.candidates.release(old, count as u32);
+        }
+    }
+
+    #[inline]
+    fn note_change(&mut self, interest: Interest, rows: &[Row]) {
+        for &row in rows {
+            self.changed[interest as usize].insert(row);
+        }
     }
 
     fn reorder(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) -> Change {
@@ -194,27 +316,24 @@ impl Rib {
     }
 
     #[inline]
-    pub(super) fn next_hop(&self, id: CandidateId) -> Option<steadyd_proto::NextHop> {
+    pub(crate) fn next_hop(&self, id: CandidateId) -> Option<NextHop> {
         self.candidates[id]
             .learned
             .as_ref()
             .map(|learned| self.candidates.hops[learned.hop].next_hop)
     }
 
-    /// Removes all that a neighbor has sent.
-    pub(super) fn clear(&mut self, id: NeighborId) {
-        let several = Family::ALL.into_iter().any(|family| self.peers[id].sends_several(family));
-        let received = self.peers[id].received.clone();
-        let mut rows = received.iter().peekable();
-        while rows.peek().is_some() {
-            let some: Vec<Row> = rows.by_ref().take(WARM_ROWS).collect();
-            self.warm(some.iter().copied(), WARM_CANDIDATES);
-            for &row in some.iter().filter(|_| several) {
+    /// Removes all of a source's candidates from these rows.
+    pub(crate) fn clear(&mut self, id: SourceId, rows: &[Row]) {
+        let has_add_path = self.source(id).add_path.enabled().next().is_some();
+        for rows in rows.chunks(WARM_ROWS) {
+            self.warm(rows.iter().copied(), WARM_CANDIDATES);
+            for &row in rows.iter().filter(|_| has_add_path) {
                 for candidate in self.sent_by(row, id).collect::<SmallVec<[_; 4]>>() {
                     self.set(row, self.candidates[candidate].sender(), None);
                 }
             }
-            self.set_all(&some, Some((id, 0)), None);
+            self.set_all(rows, Some((id, 0)), None);
         }
     }
 }

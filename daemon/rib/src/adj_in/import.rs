@@ -1,0 +1,265 @@
+//! From what a neighbor sent to candidates.
+
+use super::{AdjRibIn, OverLimit};
+use crate::host::{Host, Resolution, Sender};
+use crate::loc_rib::{
+    Candidate, CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
+};
+use crate::session::{Adjacency, Step, Updates};
+use crate::store::bits::Row;
+use crate::store::cache::prefetch_shared;
+use smallvec::SmallVec;
+use std::sync::Arc;
+use std::time::Instant;
+use steadyd_policy::{Memo, Reach, Reject};
+use steadyd_proto::{Attributes, Family, NextHop, Nlri};
+
+/// The most paths from one neighbor for one prefix. Each change costs time in proportion.
+const MAX_PATHS: usize = 256;
+/// So many steps have their rows fetched together.
+const WARM_STEPS: usize = 32;
+
+/// One path as the neighbor sent it, which several prefixes of one family can share.
+#[derive(Clone, Copy)]
+struct Path<'a> {
+    id: u32,
+    family: Family,
+    next_hop: NextHop,
+    attributes: &'a Arc<Attributes>,
+}
+
+impl AdjRibIn {
+    pub(crate) fn import(
+        &mut self,
+        updates: &Updates,
+        loc_rib: &mut LocRib,
+        host: &Host,
+        now: Instant,
+    ) -> Result<(), OverLimit> {
+        let mut rest = &updates.routes[..];
+        let mut guesses = Vec::new();
+        for steps in updates.steps.chunks(WARM_STEPS) {
+            let mut routes;
+            (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
+            for (step, _) in steps {
+                if let Step::Announce(attributes, _) = step {
+                    prefetch_shared(attributes);
+                }
+            }
+            loc_rib.table.guess(routes, &mut guesses);
+            loc_rib.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
+            let mut guesses = &guesses[..];
+            for &(ref step, len) in steps {
+                let (these, guessed);
+                (these, routes) = routes.split_at(len as usize);
+                (guessed, guesses) = guesses.split_at(len as usize);
+                match step {
+                    Step::Withdraw => {
+                        for (route, &guess) in these.iter().zip(guessed) {
+                            if let Some(row) = loc_rib.table.confirm(&route.prefix, guess) {
+                                self.withdraw(row, route.path_id, loc_rib);
+                            }
+                        }
+                    }
+                    Step::Announce(attributes, next_hop) => {
+                        self.announce((attributes, *next_hop), these, guessed, loc_rib, host)?
+                    }
+                    Step::EndOfRib(family) => {
+                        self.stale[*family].condemn();
+                        self.loading[*family] = false;
+                    }
+                }
+                self.check_limit(loc_rib, now)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn withdraw(&mut self, row: Row, path_id: u32, loc_rib: &mut LocRib) {
+        let sender = (self.source, path_id);
+        let stale = &mut self.stale[loc_rib.table[row].prefix.family()];
+        stale.before_change(&[row], sender, loc_rib);
+        loc_rib.set(row, Some(sender), None);
+        stale.after_change(&[row], sender, loc_rib);
+    }
+
+    fn announce(
+        &mut self,
+        (attributes, next_hop): (&Arc<Attributes>, NextHop),
+        routes: &[Nlri],
+        guesses: &[Guess],
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) -> Result<(), OverLimit> {
+        let family = routes.first().map(|route| route.prefix.family());
+        let Some(family) = family.filter(|&family| self.adjacency.agreement.families[family])
+        else {
+            return Ok(());
+        };
+        let mut guesses = guesses.iter();
+        for same in routes.chunk_by(|a, b| a.path_id == b.path_id) {
+            let path = Path { id: same[0].path_id, family, next_hop, attributes };
+            let mut rows = SmallVec::<[Row; 32]>::new();
+            for (route, &guess) in same.iter().zip(&mut guesses) {
+                rows.push(loc_rib.table.confirm_or_add(&route.prefix, guess));
+            }
+            self.stale[family].before_change(&rows, (self.source, path.id), loc_rib);
+            self.learn(path, &rows, true, loc_rib, host);
+            self.stale[family].after_change(&rows, (self.source, path.id), loc_rib);
+            if self.adjacency.agreement.incoming.add_path[family]
+                && rows.iter().any(|&row| loc_rib.sent_by(row, self.source).count() > MAX_PATHS)
+            {
+                return Err(OverLimit(family, MAX_PATHS as u32));
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs import on one path, once for each class of prefixes that the policy tells apart. Of new
+    /// routes that have looped, only so many are kept.
+    fn learn(
+        &mut self,
+        path: Path<'_>,
+        rows: &[Row],
+        is_new: bool,
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) {
+        let sender = (self.source, path.id);
+        let hop = self.hop(path, loc_rib, host);
+        let LocRib { config, table, candidates, .. } = loc_rib;
+        let expected = candidates.expect(sender, hop, path.attributes);
+        let reach = candidates.hops[hop].resolution.reach;
+        let is_reachable = !config.kernel.install || reach != Reach::Unresolved;
+        let Adjacency { neighbor, agreement, .. } = &*self.adjacency;
+        let mut memo = Memo::default();
+        let mut made = SmallVec::<[CandidateId; 4]>::new();
+        let mut outcomes = SmallVec::<[CandidateId; 32]>::with_capacity(rows.len());
+        for &row in rows {
+            outcomes.push(memo.get(table[row].prefix, |probe| {
+                let speaker = (agreement.asn, agreement.id);
+                let status = match neighbor.import.apply(
+                    &config.domain,
+                    &neighbor.terms,
+                    speaker,
+                    path.attributes,
+                    probe,
+                ) {
+                    Ok(route) if is_reachable => {
+                        let rank = config.domain.order().rank(&route).with_reach(reach);
+                        Status::Usable(route, rank)
+                    }
+                    Ok(route) => Status::Unreachable(route),
+                    Err(reject) => Status::Rejected(reject),
+                };
+                let learned = Learned {
+                    from: self.source,
+                    path_id: path.id,
+                    hop,
+                    received: path.attributes.clone(),
+                };
+                let id = candidates
+                    .intern_expected(expected, Candidate { learned: Some(learned), status });
+                made.push(id);
+                id
+            }));
+        }
+        drop(memo);
+        let mut rest = rows;
+        for same in outcomes.chunk_by(|a, b| a == b) {
+            let rows;
+            (rows, rest) = rest.split_at(same.len());
+            let has_looped =
+                matches!(loc_rib.candidates[same[0]].status, Status::Rejected(Reject::Loop));
+            let room =
+                if has_looped && is_new { self.room_for_looped(loc_rib) } else { usize::MAX };
+            let (kept, surplus) = rows.split_at(rows.len().min(room));
+            loc_rib.set_all(kept, Some(sender), Some(same[0]));
+            // No policy could ever accept these, so they count as withdrawals.
+            for &row in surplus {
+                loc_rib.set(row, Some(sender), None);
+                loc_rib.table.note_emptied(row);
+            }
+        }
+        for id in made {
+            loc_rib.candidates.release(id, 1);
+        }
+    }
+
+    pub(crate) fn resolve(&self, host: &Host, next_hop: NextHop, family: Family) -> Resolution {
+        let Adjacency { neighbor, agreement, link, .. } = &*self.adjacency;
+        let passes_on_next_hops = neighbor.terms.trusted && agreement.encoding.interior;
+        host.resolve(
+            next_hop,
+            family,
+            Sender { address: neighbor.peering.address, link: *link, passes_on_next_hops },
+        )
+    }
+
+    fn hop(
+        &mut self,
+        Path { family, next_hop, .. }: Path<'_>,
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) -> HopId {
+        let hops = &mut loc_rib.candidates.hops;
+        if let Some(last) = self.last_hop[family].filter(|&last| hops[last].next_hop == next_hop) {
+            return last;
+        }
+        let resolution = self.resolve(host, next_hop, family);
+        let (id, _) = hops.intern(Hop { from: self.source, next_hop, family, resolution });
+        if let Some(last) = self.last_hop[family].replace(id) {
+            hops.release(last);
+        }
+        id
+    }
+
+    /// Has the next route resolve its next hop anew.
+    pub(crate) fn forget_last_hops(&mut self, loc_rib: &mut LocRib) {
+        for family in Family::ALL {
+            if let Some(hop) = self.last_hop[family].take() {
+                loc_rib.candidates.hops.release(hop);
+            }
+        }
+    }
+
+    /// Imports what the neighbor has sent for these rows again, after a change of policy or next hop.
+    pub(crate) fn import_again(&mut self, rows: &[Row], loc_rib: &mut LocRib, host: &Host) {
+        for rows in rows.chunks(WARM_ROWS) {
+            loc_rib.warm(rows.iter().copied(), WARM_CANDIDATES);
+            let held = |&row: &Row| {
+                loc_rib.sent_by(row, self.source).map(move |candidate| (candidate, row))
+            };
+            let mut held: Vec<_> = rows.iter().flat_map(held).collect();
+            held.sort_unstable_by_key(|&(candidate, row)| (candidate.index(), row));
+            for learned in
+                held.iter().filter_map(|&(id, _)| loc_rib.candidates[id].learned.as_ref())
+            {
+                prefetch_shared(&learned.received);
+            }
+            // A candidate cannot be freed before its own rows have had their turn.
+            for same in held.chunk_by(|a, b| a.0 == b.0) {
+                let Some(learned) = loc_rib.candidates[same[0].0].learned.clone() else { continue };
+                let Hop { family, next_hop, .. } = loc_rib.candidates.hops[learned.hop];
+                let path =
+                    Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
+                let rows: SmallVec<[Row; 32]> = same.iter().map(|&(_, row)| row).collect();
+                self.learn(path, &rows, false, loc_rib, host);
+            }
+        }
+    }
+
+    /// Imports a route that another Loc-RIB holds, for a dry run.
+    pub(crate) fn import_copy(
+        &mut self,
+        learned: &Learned,
+        next_hop: NextHop,
+        row: Row,
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) {
+        let family = loc_rib.table[row].prefix.family();
+        let path = Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
+        self.learn(path, &[row], false, loc_rib, host);
+    }
+}

@@ -1,0 +1,283 @@
+//! Routes that a neighbor has yet to confirm: after its restart (RFC 4724), or in a refresh
+//! (RFC 7313).
+//!
+//! A stale route is only an old message that is still believed. It goes within a bounded time,
+//! which is all that convergence asks of a link.
+
+use super::AdjRibIn;
+use crate::loc_rib::{LocRib, SourceId, Status};
+use crate::session::Adjacency;
+use crate::store::bits::{Bits, Row, Word};
+use ahash::AHashSet;
+use smallvec::SmallVec;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use steadyd_policy::{Reject, RejectKind};
+use steadyd_proto::{Family, RefreshMark};
+
+/// A source and one of its path numbers.
+type Sender = (SourceId, u32);
+
+/// The routes of one family that a neighbor had at some moment, less those that it has since announced
+/// or withdrawn. Making it copies a bit for each row, and reads no route.
+struct Unconfirmed {
+    rows: Bits,
+    /// Set under ADD-PATH. A row then stays in `rows`, and its confirmed paths are listed here.
+    confirmed: Option<AHashSet<(Row, u32)>>,
+    len: u64,
+}
+
+impl Unconfirmed {
+    fn all_of(id: SourceId, family: Family, loc_rib: &LocRib) -> Unconfirmed {
+        let source = loc_rib.source(id);
+        let of_family =
+            |(index, rows): Word| (index, rows & loc_rib.table.rows_of(family).word(index));
+        Unconfirmed {
+            rows: source.rows.words().map(of_family).collect(),
+            confirmed: source.add_path[family].then(AHashSet::new),
+            len: source.tally[family].received(),
+        }
+    }
+
+    fn contains(&self, row: Row, path_id: u32) -> bool {
+        self.rows.contains(row)
+            && self.confirmed.as_ref().is_none_or(|paths| !paths.contains(&(row, path_id)))
+    }
+
+    fn confirm(&mut self, row: Row, sender: Sender, loc_rib: &LocRib) {
+        let was_unconfirmed = match &mut self.confirmed {
+            None => self.rows.remove(row),
+            Some(paths) => {
+                self.rows.contains(row)
+                    && paths.insert((row, sender.1))
+                    && loc_rib.holds(row, Some(sender))
+            }
+        };
+        self.len -= u64::from(was_unconfirmed);
+    }
+}
+
+struct Marked {
+    routes: Unconfirmed,
+    until: Instant,
+    /// Set once some have outlasted a second session. No return puts `until` off beyond it.
+    end: Option<Instant>,
+}
+
+impl Marked {
+    fn keep_until(&mut self, time: Instant) {
+        self.until = self.end.map_or(time, |end| end.min(time));
+    }
+}
+
+/// One neighbor's stale routes of one family.
+#[derive(Default)]
+pub(super) struct StaleRoutes {
+    /// Those that may yet be confirmed. They were marked later than the condemned ones, and include them.
+    marked: Option<Box<Marked>>,
+    /// Those whose time is over, and that a job is removing.
+    condemned: Option<Box<Unconfirmed>>,
+    /// Whether there are routes to remove that no job has been asked for yet.
+    needs_sweep: bool,
+}
+
+impl StaleRoutes {
+    #[inline]
+    pub(super) fn len(&self) -> u64 {
+        let marked = self.marked.as_ref().map(|marked| &marked.routes);
+        marked.or(self.condemned.as_deref()).map_or(0, |routes| routes.len)
+    }
+
+    #[inline]
+    fn sets(&mut self) -> impl Iterator<Item = &mut Unconfirmed> {
+        self.marked.iter_mut().map(|marked| &mut marked.routes).chain(self.condemned.as_deref_mut())
+    }
+
+    /// The neighbor announces or withdraws this path in these rows.
+    #[inline]
+    pub(super) fn before_change(&mut self, rows: &[Row], sender: Sender, loc_rib: &LocRib) {
+        for set in self.sets() {
+            for &row in rows {
+                set.confirm(row, sender, loc_rib);
+            }
+        }
+    }
+
+    /// Forgets the confirmations of paths that are gone, so that they cannot pile up.
+    #[inline]
+    pub(super) fn after_change(&mut self, rows: &[Row], sender: Sender, loc_rib: &LocRib) {
+        for paths in self.sets().filter_map(|set| set.confirmed.as_mut()) {
+            for &row in rows.iter().filter(|&&row| !loc_rib.holds(row, Some(sender))) {
+                paths.remove(&(row, sender.1));
+            }
+        }
+    }
+
+    /// What is still marked is to go.
+    pub(super) fn condemn(&mut self) {
+        if let Some(marked) = self.marked.take() {
+            self.needs_sweep |= marked.routes.len > 0;
+            self.condemned = (marked.routes.len > 0).then(|| Box::new(marked.routes));
+        }
+    }
+}
+
+impl AdjRibIn {
+    fn mark_stale(
+        &mut self,
+        family: Family,
+        until: Instant,
+        end: Option<Instant>,
+        loc_rib: &LocRib,
+    ) {
+        let mut marked =
+            Marked { routes: Unconfirmed::all_of(self.source, family, loc_rib), until, end };
+        marked.keep_until(until);
+        let source = loc_rib.source(self.source);
+        let stale = &mut self.stale[family];
+        stale.marked = Some(Box::new(marked));
+        stale.needs_sweep |=
+            source.rejected(RejectKind::Loop) + source.rejected(RejectKind::Reentry) > 0;
+    }
+
+    pub(crate) fn has_stale_routes(&self) -> bool {
+        self.stale.values().any(|stale| stale.marked.is_some() || stale.len() > 0)
+    }
+
+    /// The rows that [`AdjRibIn::sweep`] must visit, if that is news.
+    pub(crate) fn take_rows_to_sweep(&mut self) -> Vec<Word> {
+        let mut words = Vec::new();
+        for family in Family::ALL {
+            if std::mem::take(&mut self.stale[family].needs_sweep) {
+                words.extend(self.stale[family].sets().flat_map(|set| set.rows.words()));
+            }
+        }
+        words
+    }
+
+    /// Removes the condemned routes. Marked ones that have come back to us are of no use, and go too.
+    pub(crate) fn sweep(&mut self, rows: &[Row], loc_rib: &mut LocRib) {
+        for &row in rows {
+            let stale = &self.stale[loc_rib.table[row].prefix.family()];
+            let doomed = loc_rib.sent_by(row, self.source).filter_map(|id| {
+                let candidate = &loc_rib.candidates[id];
+                let (_, path_id) = candidate.sender()?;
+                let has_returned =
+                    matches!(candidate.status, Status::Rejected(Reject::Loop | Reject::Reentry(_)));
+                let is_doomed =
+                    stale.condemned.as_ref().is_some_and(|routes| routes.contains(row, path_id))
+                        || has_returned
+                            && stale
+                                .marked
+                                .as_ref()
+                                .is_some_and(|marked| marked.routes.contains(row, path_id));
+                is_doomed.then_some(path_id)
+            });
+            for path_id in doomed.collect::<SmallVec<[u32; 4]>>() {
+                self.withdraw(row, path_id, loc_rib);
+            }
+        }
+    }
+
+    pub(crate) fn finish_sweep(&mut self) {
+        for family in Family::ALL {
+            self.stale[family].condemned = None;
+        }
+    }
+
+    /// For how long its routes of a family outlast its session, if at all.
+    fn restart_time(&self, family: Family) -> Option<Duration> {
+        let agreement = &self.adjacency.agreement;
+        let restart = agreement
+            .restart
+            .filter(|restart| restart.seconds > 0 && agreement.families[family])?;
+        restart.forwarding[family].map(|_| Duration::from_secs(restart.seconds.into()))
+    }
+
+    pub(crate) fn restarts_gracefully(&self) -> bool {
+        Family::ALL.into_iter().any(|family| self.restart_time(family).is_some())
+    }
+
+    /// The session has ended, but the neighbor may be forwarding still.
+    pub(crate) fn suspend(&mut self, loc_rib: &LocRib, now: Instant) {
+        self.suspended = true;
+        for family in Family::ALL {
+            // Routes outlast further sessions only by RFC 8538, 4.1, and within bounds: a neighbor in a
+            // crash loop must not keep them for ever, nor pile them up.
+            let may_stay =
+                self.adjacency.agreement.restart.is_some_and(|restart| restart.notification)
+                    && loc_rib.source(self.source).tally[family].received()
+                        <= self.neighbor().max_prefixes.into();
+            let unconfirmed = self.stale[family].marked.as_ref().filter(|_| self.loading[family]);
+            let end = unconfirmed.map(|marked| marked.end.unwrap_or(marked.until));
+            if end.is_some() && !may_stay {
+                self.stale[family].condemn();
+            }
+            let until = now + self.restart_time(family).unwrap_or_default();
+            self.mark_stale(family, until, end.filter(|_| may_stay), loc_rib);
+        }
+    }
+
+    /// Goes on with a new session, if it is suspended and that is with the same router.
+    pub(crate) fn resume(&mut self, new: &Arc<Adjacency>, until: Instant) -> bool {
+        fn identity(Adjacency { neighbor, agreement, link, .. }: &Adjacency) -> impl PartialEq {
+            (neighbor, agreement.asn, agreement.id, agreement.incoming.add_path, link)
+        }
+        if !self.suspended || identity(&self.adjacency) != identity(new) {
+            return false;
+        }
+        self.adjacency = new.clone();
+        self.suspended = false;
+        self.loading = new.agreement.families;
+        for family in Family::ALL {
+            let has_forwarded = new.agreement.families[family]
+                && new
+                    .agreement
+                    .restart
+                    .is_some_and(|restart| restart.forwarding[family] == Some(true));
+            match &mut self.stale[family].marked {
+                Some(marked) if has_forwarded => marked.keep_until(until),
+                _ => self.stale[family].condemn(),
+            }
+        }
+        true
+    }
+
+    /// Marks before End-of-RIB are ignored, since that settles what is stale (RFC 7313, 4).
+    pub(crate) fn note_refresh(
+        &mut self,
+        family: Family,
+        mark: RefreshMark,
+        loc_rib: &LocRib,
+        now: Instant,
+    ) {
+        match mark {
+            _ if self.loading[family] && self.adjacency.agreement.restart.is_some() => {}
+            RefreshMark::Begin => {
+                // Beginning again makes everything stale again, but must not put off the end.
+                let earlier = self.stale[family].marked.as_ref().map(|marked| marked.until);
+                self.mark_stale(
+                    family,
+                    earlier.unwrap_or(now + loc_rib.config.kernel.stale_time),
+                    None,
+                    loc_rib,
+                );
+            }
+            RefreshMark::End => self.stale[family].condemn(),
+        }
+    }
+
+    pub(crate) fn next_expiry(&self) -> Option<Instant> {
+        self.stale.values().filter_map(|stale| Some(stale.marked.as_ref()?.until)).min()
+    }
+
+    /// Condemns the routes whose time is over. Says whether the neighbor has failed to return for any.
+    pub(crate) fn expire(&mut self, now: Instant) -> bool {
+        for family in Family::ALL {
+            if self.stale[family].marked.as_ref().is_some_and(|marked| marked.until <= now) {
+                self.stale[family].condemn();
+            }
+        }
+        self.suspended && self.next_expiry().is_none()
+    }
+}

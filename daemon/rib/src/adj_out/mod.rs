@@ -1,0 +1,270 @@
+//! The Adj-RIBs-Out: from kept routes to what each neighbor is told.
+//!
+//! Neighbors with the same export form an update group. One neighbor's oldest dirty rows are made into
+//! a batch, and every neighbor of its group that has room takes its own dirty rows from that batch.
+
+mod batch;
+mod delivery;
+mod peer;
+mod rule;
+
+pub use delivery::Outgoing;
+pub(crate) use peer::{AdjRibOut, rule_of};
+pub(crate) use rule::Offer;
+pub use rule::{ExportRule, Withheld, can_carry, reflectable};
+
+use crate::loc_rib::{Interest, LocRib, Reader};
+use crate::session::{Adjacency, NeighborId, PerNeighbor};
+use crate::store::bits::{self, Bits, Word};
+use ahash::AHashSet;
+use delivery::Delivery;
+use std::sync::Arc;
+use steadyd_policy::Memo;
+use steadyd_proto::Family;
+
+const BATCH_ROWS: usize = 4096;
+/// Under a partial order a row's routes go together, whatever their size, so a batch has fewer rows.
+const BATCH_ROWS_OF_SETS: usize = 128;
+
+/// How much a session can take.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Room {
+    None,
+    /// It has work in hand, and takes more. This slack keeps a group in step.
+    Some,
+    /// It has nothing to do.
+    Plenty,
+}
+
+impl From<bool> for Room {
+    fn from(idle: bool) -> Room {
+        if idle { Room::Plenty } else { Room::None }
+    }
+}
+
+/// Some neighbors have gone from one export to another. The rows for which those differ must be sent again.
+pub(crate) struct ExportChange {
+    before: Arc<Adjacency>,
+    after: Arc<Adjacency>,
+    groups: (u64, u64),
+    neighbors: Vec<NeighborId>,
+}
+
+impl PartialEq for ExportChange {
+    fn eq(&self, other: &ExportChange) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+/// The neighbors that have news and room, and have not had a batch in this round.
+pub(crate) struct Round {
+    waiting: Vec<(NeighborId, Room)>,
+    /// The groups in which some neighbor has no room.
+    lagging: AHashSet<u64>,
+}
+
+/// Owns each established neighbor's Adj-RIB-Out. To send, the RIB begins a round, and then asks for the
+/// next rows and serves them until there are none.
+#[derive(Default)]
+pub(crate) struct AdjRibsOut {
+    peers: PerNeighbor<AdjRibOut>,
+    groups_made: u64,
+}
+
+impl Reader for AdjRibsOut {
+    const INTEREST: Interest = Interest::Choice;
+
+    fn mark(&mut self, changed: &[Word], loc_rib: &LocRib) {
+        for peer in self.peers.values_mut() {
+            peer.mark(changed.iter().copied(), loc_rib);
+        }
+    }
+
+    fn holds(&self, index: u32) -> u64 {
+        self.peers
+            .values()
+            .flat_map(|peer| &peer.advertised)
+            .fold(0, |held, rows| held | rows.word(index))
+    }
+}
+
+impl AdjRibsOut {
+    pub(crate) fn get(&self, id: NeighborId) -> Option<&AdjRibOut> {
+        self.peers.get(id)
+    }
+
+    fn group_for(&mut self, adjacency: &Adjacency, loc_rib: &LocRib) -> u64 {
+        let domain = &loc_rib.config.domain;
+        let rule = rule_of(adjacency, domain);
+        let alike =
+            self.peers.values().find(|peer| rule_of(&peer.adjacency, domain).is_like(&rule));
+        alike.map(|peer| peer.group).unwrap_or_else(|| {
+            self.groups_made += 1;
+            self.groups_made
+        })
+    }
+
+    /// If it is `held_back`, it is sent only our own routes until [`AdjRibsOut::release`].
+    pub(crate) fn add(
+        &mut self,
+        id: NeighborId,
+        adjacency: Arc<Adjacency>,
+        held_back: bool,
+        loc_rib: &LocRib,
+    ) {
+        let group = self.group_for(&adjacency, loc_rib);
+        let mut peer = AdjRibOut::new(adjacency, group, loc_rib);
+        if !held_back {
+            peer.release(loc_rib);
+        }
+        self.peers.insert(id, peer);
+    }
+
+    pub(crate) fn remove(&mut self, id: NeighborId) {
+        self.peers.remove(id);
+    }
+
+    /// Offers the whole table to those that were held back and need no longer be.
+    pub(crate) fn release(&mut self, may_hear: impl Fn(&Adjacency) -> bool, loc_rib: &LocRib) {
+        for peer in
+            self.peers.values_mut().filter(|peer| peer.held_back && may_hear(&peer.adjacency))
+        {
+            peer.release(loc_rib);
+        }
+    }
+
+    pub(crate) fn refresh(&mut self, id: NeighborId, family: Family, loc_rib: &LocRib) {
+        if let Some(peer) = self.peers.get_mut(id) {
+            peer.refresh(family, loc_rib);
+        }
+    }
+
+    /// Takes a neighbor's new keys or our new next hops. A change of its export is added to `changes`.
+    pub(crate) fn update(
+        &mut self,
+        id: NeighborId,
+        new: Arc<Adjacency>,
+        changes: &mut Vec<ExportChange>,
+        loc_rib: &LocRib,
+    ) {
+        let Some((old, old_group)) =
+            self.peers.get(id).map(|peer| (peer.adjacency.clone(), peer.group))
+        else {
+            return;
+        };
+        let domain = &loc_rib.config.domain;
+        let is_same = Arc::ptr_eq(&old.neighbor, &new.neighbor)
+            || rule_of(&old, domain).is_like(&rule_of(&new, domain));
+        let group = if is_same { old_group } else { self.group_for(&new, loc_rib) };
+        let Some(peer) = self.peers.get_mut(id) else { return };
+        peer.group = group;
+        peer.adjacency = new.clone();
+        let was_silent = std::mem::replace(&mut peer.silent, new.neighbor.export.is_silent());
+        if peer.silent && !was_silent {
+            for word in peer.advertised.iter().flat_map(Bits::words) {
+                peer.dirty.add(word);
+            }
+        }
+        for family in
+            Family::ALL.into_iter().filter(|&family| old.next_hops[family] != new.next_hops[family])
+        {
+            peer.resend(family, loc_rib);
+        }
+        if is_same || peer.silent {
+            return;
+        }
+        let groups = (old_group, group);
+        match changes.iter_mut().find(|change| change.groups == groups) {
+            Some(change) => change.neighbors.push(id),
+            None => {
+                changes.push(ExportChange { before: old, after: new, groups, neighbors: vec![id] })
+            }
+        }
+    }
+
+    /// Marks those of these rows for which the two exports give different results.
+    pub(crate) fn compare(&mut self, change: &ExportChange, words: &[Word], loc_rib: &LocRib) {
+        let rules = [&change.before, &change.after]
+            .map(|adjacency| rule_of(adjacency, &loc_rib.config.domain));
+        let mut different = Vec::new();
+        let mut memo = Memo::default();
+        let mut last = None;
+        for &word in words {
+            loc_rib.warm(bits::rows(word), 1);
+            let mut rows = 0;
+            for row in bits::rows(word) {
+                for id in loc_rib.kept(row) {
+                    if last.replace(id) != Some(id) {
+                        memo.clear();
+                    }
+                    let differs = memo.get(loc_rib.table[row].prefix, |probe| {
+                        let Some((route, _)) = loc_rib.route(id) else { return false };
+                        let [old, new] = rules.map(|rule| {
+                            Some((rule.attributes(route, probe).ok()?, rule.reflects(route)))
+                        });
+                        old != new
+                    });
+                    rows |= if differs { bits::word_of(row).1 } else { 0 };
+                }
+            }
+            different.push((word.0, rows));
+        }
+        for &id in &change.neighbors {
+            if let Some(peer) = self.peers.get_mut(id) {
+                peer.mark(different.iter().copied(), loc_rib);
+            }
+        }
+    }
+
+    pub(crate) fn begin_round(&self, room: impl Fn(NeighborId) -> Room) -> Round {
+        let mut round = Round { waiting: Vec::new(), lagging: AHashSet::new() };
+        for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.has_news()) {
+            match room(id) {
+                Room::None => drop(round.lagging.insert(peer.group)),
+                room => round.waiting.push((id, room)),
+            }
+        }
+        round
+    }
+
+    /// The neighbor for which the next batch is made, and its oldest dirty rows.
+    pub(crate) fn next_rows(&self, round: &Round) -> Option<(NeighborId, Vec<Word>)> {
+        // One that has work in hand waits for those of its group that are full.
+        let (id, leader) = round.waiting.iter().find_map(|&(id, room)| {
+            let peer = self.peers.get(id)?;
+            (room == Room::Plenty || !round.lagging.contains(&peer.group)).then_some((id, peer))
+        })?;
+        let mut left = if leader.advertised.len() == 1 { BATCH_ROWS } else { BATCH_ROWS_OF_SETS };
+        let has_room = |word: &Word| {
+            let before = left;
+            left = left.saturating_sub(word.1.count_ones() as usize);
+            before > 0
+        };
+        Some((id, leader.dirty.words().take_while(has_room).collect()))
+    }
+
+    /// Makes a batch of these rows, and gives it to the leader and to those of its group that need it.
+    pub(crate) fn serve(
+        &mut self,
+        leader: NeighborId,
+        words: Vec<Word>,
+        round: &mut Round,
+        loc_rib: &LocRib,
+        send: &mut impl FnMut(NeighborId, Outgoing),
+    ) {
+        let Some(peer) = self.peers.get(leader) else { return };
+        let domain = &loc_rib.config.domain;
+        let group = peer.group;
+        let (index, rows) = words.first().copied().unwrap_or_default();
+        let mut delivery = Delivery::new(words, rule_of(&peer.adjacency, domain), loc_rib);
+        round.waiting.retain(|&(id, _)| {
+            let Some(peer) = self.peers.get_mut(id) else { return false };
+            let takes_part =
+                id == leader || peer.group == group && peer.dirty.word(index) & rows != 0;
+            if takes_part && let Some(outgoing) = delivery.serve(id, peer, domain) {
+                send(id, outgoing);
+            }
+            !takes_part
+        });
+    }
+}

@@ -1,0 +1,252 @@
+//! From chosen routes to what the kernel should hold.
+
+use crate::host::{Captures, Gateway, Gateways, Host, Victim};
+use crate::loc_rib::{HopId, Interest, LocRib, Reader, SourceId};
+use crate::store::bits::{self, Bits, Dirty, Row, Word};
+use ahash::{AHashMap, AHashSet};
+use smallvec::SmallVec;
+use std::{net::IpAddr, time::Instant};
+use steadyd_proto::Prefix;
+
+const BATCH_ROWS: usize = 2048;
+
+/// A prefix in one kernel table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Destination {
+    pub prefix: Prefix,
+    /// 0 for the main table, and otherwise one more than the class's place in the domain.
+    pub table: u8,
+}
+
+/// The current next hops of prefixes that have changed.
+#[derive(Debug)]
+pub struct FibBatch {
+    /// Gateways that no route uses any more. Their routes follow, in this batch or later ones.
+    pub lost: Vec<Gateway>,
+    /// An empty set means no route.
+    pub sets: Vec<Gateways>,
+    /// Each prefix, with its place in `sets`.
+    pub routes: Vec<(Destination, u16)>,
+    /// Set once: routes of an earlier run that have not been confirmed by now are to go.
+    pub sweep: bool,
+    /// Whether more changes are waiting.
+    pub more: bool,
+    /// When the oldest of these changes reached the RIB.
+    pub since: Instant,
+}
+
+/// Owns the rows that the kernel has yet to be told of. They are handed out in rounds: the RIB asks for
+/// the next rows, and then for a batch of them.
+#[derive(Default)]
+pub(crate) struct FibFeed {
+    dirty: Dirty,
+    /// When the first of them was marked.
+    since: Option<Instant>,
+    /// The rows that are being handed out, the next one last, and when the first was marked.
+    round: Vec<Row>,
+    in_round: Bits,
+    round_since: Option<Instant>,
+    lost: AHashSet<Gateway>,
+    /// The source whose gateways were last given up.
+    last_lost: Option<SourceId>,
+    /// The mark in `dirty` at which the sweep is due.
+    sweep: Option<u64>,
+    /// The last batch said that more would follow. The FIB may be putting off writes until they have.
+    has_promised_more: bool,
+    captures: Captures,
+}
+
+impl Reader for FibFeed {
+    const INTEREST: Interest = Interest::Forwarding;
+
+    fn mark(&mut self, changed: &[Word], loc_rib: &LocRib) {
+        for &word in changed.iter().filter(|_| loc_rib.config.kernel.install) {
+            self.dirty.add(word);
+        }
+    }
+
+    fn holds(&self, index: u32) -> u64 {
+        self.dirty.word(index) | self.in_round.word(index)
+    }
+}
+
+/// The next hops that a row's packets take, in the main table or in a class's.
+fn hops_of(row: Row, table: u8, loc_rib: &LocRib) -> SmallVec<[HopId; 4]> {
+    let hop = |at: usize| {
+        Some(loc_rib.candidates[loc_rib.table[row].candidates[at]].learned.as_ref()?.hop)
+    };
+    let class = usize::from(table).checked_sub(1);
+    loc_rib
+        .config
+        .domain
+        .forwarding(loc_rib.contenders(row), class)
+        .into_iter()
+        .filter_map(hop)
+        .collect()
+}
+
+/// The gateways of these next hops. If there are too many, those of the first are taken.
+fn gateways_of(hops: &[HopId], loc_rib: &LocRib) -> Gateways {
+    let mut gateways = Vec::new();
+    for gateway in
+        hops.iter().flat_map(|&hop| loc_rib.candidates.hops[hop].resolution.gateways.iter())
+    {
+        if gateways.len() < loc_rib.config.kernel.max_paths.into() && !gateways.contains(gateway) {
+            gateways.push(*gateway);
+        }
+    }
+    gateways.sort_unstable();
+    gateways.into()
+}
+
+/// Where the main table sends a row's packets.
+pub(crate) fn gateways(row: Row, loc_rib: &LocRib) -> Gateways {
+    gateways_of(&hops_of(row, 0, loc_rib), loc_rib)
+}
+
+impl FibFeed {
+    pub(crate) fn backlog(&self) -> usize {
+        self.dirty.len() + self.round.len()
+    }
+
+    /// Notes the time of the rows that have just been marked, if they are the first.
+    pub(crate) fn note_time(&mut self, now: Instant) {
+        if !self.dirty.is_empty() {
+            self.since.get_or_insert(now);
+        }
+    }
+
+    pub(crate) fn sweep_after_backlog(&mut self) {
+        self.sweep = Some(self.dirty.mark());
+    }
+
+    pub(crate) fn mark_all(&mut self, loc_rib: &LocRib) {
+        self.mark(&Vec::from_iter(loc_rib.table.words()), loc_rib);
+    }
+
+    /// Works out again which prefixes must stay out of the kernel, for the sake of a session.
+    pub(crate) fn guard_sessions(&mut self, loc_rib: &LocRib, host: &Host) {
+        let old = std::mem::replace(&mut self.captures, host.captures(&loc_rib.config));
+        let word = |prefix| loc_rib.table.find(prefix).map(bits::word_of);
+        match old.differences(&self.captures).map(|all| Vec::from_iter(all.filter_map(word))) {
+            Some(words) => self.mark(&words, loc_rib),
+            None => self.mark_all(loc_rib),
+        }
+    }
+
+    /// Whose packets a row's route would divert, if anyone's.
+    #[inline]
+    pub(crate) fn victim(&self, row: Row, table: u8, loc_rib: &LocRib) -> Option<Victim> {
+        let prefix =
+            Some(loc_rib.table[row].prefix).filter(|&prefix| self.captures.holds(prefix))?;
+        let hops = hops_of(row, table, loc_rib)
+            .into_iter()
+            .map(|hop| loc_rib.candidates.hops[hop].next_hop.address());
+        self.captures.victim(prefix, &Vec::from_iter(hops))
+    }
+
+    /// Lets the FIB take a departing source's gateways out of its groups, in one write each.
+    pub(crate) fn give_up_gateways(&mut self, source: SourceId, loc_rib: &LocRib) {
+        if self.last_lost.take() == Some(source) || !loc_rib.config.kernel.install {
+            return;
+        }
+        let (its, others): (Vec<_>, Vec<_>) =
+            loc_rib.candidates.hops.values().partition(|hop| hop.from == source);
+        let mut lost: AHashSet<Gateway> =
+            its.iter().flat_map(|hop| hop.resolution.gateways.iter().copied()).collect();
+        let live = others.iter().filter(|hop| loc_rib.source(hop.from).neighbor.is_some());
+        for shared in live.flat_map(|hop| hop.resolution.gateways.iter()) {
+            lost.remove(shared);
+        }
+        self.lost.extend(lost);
+    }
+
+    /// The same as a batch of its own, which need not wait for any row.
+    pub(crate) fn give_up_gateways_now(
+        &mut self,
+        source: SourceId,
+        loc_rib: &LocRib,
+        now: Instant,
+    ) -> Option<FibBatch> {
+        self.give_up_gateways(source, loc_rib);
+        self.last_lost = Some(source);
+        let lost: Vec<_> = self.lost.drain().collect();
+        self.has_promised_more |= !lost.is_empty();
+        (!lost.is_empty()).then(|| FibBatch {
+            lost,
+            sets: Vec::new(),
+            routes: Vec::new(),
+            sweep: false,
+            more: true,
+            since: now,
+        })
+    }
+
+    /// Takes all that is dirty, in the order of addresses: the kernel's trie fills much faster so.
+    pub(crate) fn begin_round(&mut self, loc_rib: &LocRib) {
+        if !self.round.is_empty() {
+            return;
+        }
+        let place = |row: Row| match loc_rib.table[row].prefix.address() {
+            IpAddr::V4(address) => address.to_bits(),
+            IpAddr::V6(address) => (address.to_bits() >> 96) as u32,
+        };
+        let mut keys = Vec::with_capacity(self.dirty.len());
+        while let Some(word) = self.dirty.pop() {
+            self.in_round.add(word);
+            keys.extend(bits::rows(word).map(|row| u64::from(place(row)) << 32 | u64::from(row)));
+        }
+        keys.sort_unstable();
+        self.round = keys.iter().rev().map(|&key| key as Row).collect();
+        self.round_since = self.since.take();
+    }
+
+    /// The rows that the next batch may have.
+    pub(crate) fn next_rows(&self, loc_rib: &LocRib) -> impl ExactSizeIterator<Item = Row> {
+        self.round
+            .iter()
+            .rev()
+            .take(BATCH_ROWS / (1 + loc_rib.config.domain.classes.len()))
+            .copied()
+    }
+
+    /// A batch with so many of those rows, if there is anything to say. `is_busy` says whether the RIB has
+    /// jobs that may change more.
+    pub(crate) fn take_batch(
+        &mut self,
+        count: usize,
+        is_busy: bool,
+        loc_rib: &LocRib,
+        now: Instant,
+    ) -> Option<FibBatch> {
+        let rows: Vec<Row> = self.round.drain(self.round.len() - count..).rev().collect();
+        loc_rib.warm(rows.iter().copied(), 2);
+        let mut sets = Vec::new();
+        let mut routes = Vec::with_capacity(rows.len());
+        let mut known = AHashMap::<SmallVec<[HopId; 4]>, u16>::new();
+        for row in rows {
+            self.in_round.remove(row);
+            for table in 0..=loc_rib.config.domain.classes.len() as u8 {
+                let is_allowed = self.victim(row, table, loc_rib).is_none();
+                let hops = if is_allowed { hops_of(row, table, loc_rib) } else { SmallVec::new() };
+                let set = *known.entry(hops).or_insert_with_key(|hops| {
+                    sets.push(gateways_of(hops, loc_rib));
+                    sets.len() as u16 - 1
+                });
+                routes.push((Destination { prefix: loc_rib.table[row].prefix, table }, set));
+            }
+        }
+        let more = self.backlog() > 0 || is_busy;
+        let sweep = self
+            .sweep
+            .take_if(|mark| self.round.is_empty() && self.dirty.has_passed(*mark) && !is_busy)
+            .is_some();
+        if !sweep && routes.is_empty() && self.lost.is_empty() && (more || !self.has_promised_more)
+        {
+            return None;
+        }
+        self.has_promised_more = more;
+        let since = self.round_since.unwrap_or(now);
+        Some(FibBatch { lost: self.lost.drain().collect(), sets, routes, sweep, more, since })
+    }
+}

@@ -1,0 +1,111 @@
+//! The routes that begin at this router. The RIB, `explain` and `plan` all ask here.
+
+use crate::host::Host;
+use crate::loc_rib::{Candidate, LocRib, Status};
+use crate::store::bits::Bits;
+use steadyd_config::Config;
+use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate};
+use steadyd_proto::{Origin, Prefix};
+
+/// Where an own route can come from. Several can offer one prefix.
+#[derive(Clone, Copy)]
+enum OwnSource {
+    File,
+    Connected,
+    Static,
+}
+
+impl OwnSource {
+    /// For each prefix, the first whose policy accepts it wins.
+    const ALL: [OwnSource; 3] = [OwnSource::File, OwnSource::Connected, OwnSource::Static];
+
+    /// `None` if the configuration does not use it.
+    fn policy(self, config: &Config) -> Option<&Policy<Originating>> {
+        match self {
+            OwnSource::File => Some(&config.origination.policy),
+            OwnSource::Connected => config.origination.connected.as_ref(),
+            OwnSource::Static => config.origination.statics.as_ref(),
+        }
+    }
+
+    fn origin(self) -> Origin {
+        match self {
+            OwnSource::File => Origin::Igp,
+            OwnSource::Connected | OwnSource::Static => Origin::Incomplete,
+        }
+    }
+
+    fn prefixes(self, config: &Config, host: &Host) -> Vec<Prefix> {
+        match self {
+            OwnSource::File => config.origination.prefixes.clone(),
+            OwnSource::Connected => host.connected().collect(),
+            OwnSource::Static => host.statics().collect(),
+        }
+    }
+
+    fn offers(self, prefix: Prefix, config: &Config, host: &Host) -> bool {
+        match self {
+            OwnSource::File => config.origination.prefixes.binary_search(&prefix).is_ok(),
+            OwnSource::Connected => host.connected().any(|subnet| subnet == prefix),
+            OwnSource::Static => host.has_static(prefix),
+        }
+    }
+}
+
+fn sources(config: &Config) -> impl Iterator<Item = (OwnSource, &Policy<Originating>)> {
+    OwnSource::ALL.into_iter().filter_map(|source| Some((source, source.policy(config)?)))
+}
+
+/// The prefixes that some source offers, before its policy. One may come more than once.
+pub fn own_prefixes(config: &Config, host: &Host) -> Vec<Prefix> {
+    sources(config).flat_map(|(source, _)| source.prefixes(config, host)).collect()
+}
+
+/// The router's own route for a prefix, if it has one.
+pub fn own_route<'p>(
+    config: &'p Config,
+    host: &Host,
+    prefix: Prefix,
+    probe: &mut Probe<'p>,
+) -> Option<Route> {
+    let mut offering = sources(config).filter(|(source, _)| source.offers(prefix, config, host));
+    offering.find_map(|(source, policy)| originate(policy, source.origin(), probe).ok())
+}
+
+/// Whether a change of the host can change our own routes.
+pub(crate) fn follow_host(config: &Config) -> bool {
+    sources(config).any(|(source, _)| !matches!(source, OwnSource::File))
+}
+
+/// Makes our own routes in the table what its configuration and the host now call for.
+pub(crate) fn update(loc_rib: &mut LocRib, host: &Host) {
+    let config = loc_rib.config.clone();
+    let mut wanted = Bits::default();
+    for (source, policy) in sources(&config) {
+        let mut memo = Memo::default();
+        let mut made = Vec::new();
+        for prefix in source.prefixes(&config, host) {
+            let candidate = memo.get(prefix, |probe| {
+                let route = originate(policy, source.origin(), probe).ok()?;
+                let rank = config.domain.order().rank(&route);
+                let id = loc_rib
+                    .candidates
+                    .intern(Candidate { learned: None, status: Status::Usable(route, rank) });
+                made.push(id);
+                Some(id)
+            });
+            if candidate.is_some() {
+                let row = loc_rib.table.find_or_add(prefix);
+                if wanted.insert(row) {
+                    loc_rib.set(row, None, candidate);
+                }
+            }
+        }
+        for id in made {
+            loc_rib.candidates.release(id, 1);
+        }
+    }
+    for row in loc_rib.originated().clone().iter().filter(|&row| !wanted.contains(row)) {
+        loc_rib.set(row, None, None);
+    }
+}

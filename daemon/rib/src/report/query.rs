@@ -1,0 +1,204 @@
+//! Routes, as `show routes` and `explain` ask for them.
+
+use super::explain::{self, Explanation, Received, SessionInput};
+use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session};
+use super::{Exported, Report, exported};
+use crate::adj_in::AdjRibIn;
+use crate::host::Gateway;
+use crate::loc_rib::{Candidate, Status};
+use crate::session::NeighborId;
+use crate::store::bits::Row;
+use crate::{fib_feed, own};
+use serde::{Deserialize, Serialize};
+use std::net::IpAddr;
+use std::sync::Arc;
+use steadyd_policy::Probe;
+use steadyd_proto::Prefix;
+
+/// So many rows are listed in one call.
+const PAGE_ROWS: usize = 64 * 1024;
+
+/// Which routes to show.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Selection {
+    Chosen,
+    /// Every candidate, after import.
+    All,
+    /// What this neighbor sent, before import.
+    Received(String),
+    /// What this neighbor, or any, sent and we cannot use.
+    Rejected(Option<String>),
+    /// What this neighbor was told.
+    Advertised(String),
+}
+
+impl<'a> Report<'a> {
+    fn peer_named(self, name: &str) -> Option<(NeighborId, &'a AdjRibIn)> {
+        self.adj_in.iter().find(|(_, peer)| *peer.neighbor().name == *name)
+    }
+
+    fn sender_name(self, candidate: &Candidate) -> Option<&'a Arc<str>> {
+        Some(&self.loc_rib.source(candidate.from()?).name)
+    }
+
+    /// One page of the prefixes that may have routes to show, in no order. `None` after the last page.
+    pub fn prefixes(self, selection: &Selection, page: usize) -> Option<Vec<Prefix>> {
+        let table = &self.loc_rib.table;
+        let rows = Some(page * PAGE_ROWS..table.capacity().min((page + 1) * PAGE_ROWS))
+            .filter(|rows| !rows.is_empty())?;
+        let sent_by_one = match selection {
+            Selection::Received(name) | Selection::Rejected(Some(name)) => {
+                Some(&self.loc_rib.source(self.peer_named(name)?.1.source).rows)
+            }
+            _ => None,
+        };
+        let is_wanted = |&row: &Row| {
+            sent_by_one.is_none_or(|rows| rows.contains(row)) && !table[row].candidates.is_empty()
+        };
+        Some(rows.map(|row| row as Row).filter(is_wanted).map(|row| table[row].prefix).collect())
+    }
+
+    /// The longest prefix that holds the address and has routes to show.
+    pub fn longest_match(self, address: IpAddr, selection: &Selection) -> Option<Prefix> {
+        self.covering(address, selection).next()
+    }
+
+    fn covering(self, address: IpAddr, selection: &Selection) -> impl Iterator<Item = Prefix> {
+        let covering = super::view::Target::Address(address).prefixes().into_iter();
+        covering.filter(move |&prefix| !self.routes(&[prefix], selection).is_empty())
+    }
+
+    /// The prefixes to show for an address. With all candidates, those are the one that packets
+    /// follow and then the longer ones that have no usable route.
+    pub fn matches(self, address: IpAddr, selection: &Selection) -> Vec<Prefix> {
+        if *selection != Selection::All {
+            return Vec::from_iter(self.longest_match(address, selection));
+        }
+        let chosen = self.longest_match(address, &Selection::Chosen);
+        let longer = self.covering(address, selection).take_while(|&prefix| Some(prefix) != chosen);
+        chosen.into_iter().chain(longer).collect()
+    }
+
+    pub fn routes(self, prefixes: &[Prefix], selection: &Selection) -> Vec<RouteView> {
+        let table = &self.loc_rib.table;
+        let rows = prefixes.iter().filter_map(|&prefix| table.find(prefix));
+        let (name, take) = match selection {
+            Selection::Advertised(name) => {
+                return rows.flat_map(|row| self.advertised(row, name)).collect();
+            }
+            Selection::Received(name) | Selection::Rejected(Some(name)) => (Some(name), usize::MAX),
+            Selection::All | Selection::Rejected(None) => (None, usize::MAX),
+            Selection::Chosen => (None, 1),
+        };
+        let is_wanted = |candidate: &Candidate| {
+            name.is_none_or(|name| {
+                self.sender_name(candidate).is_some_and(|sender| **sender == **name)
+            }) && match selection {
+                Selection::Chosen => candidate.usable().is_some(),
+                Selection::Rejected(_) => candidate.usable().is_none(),
+                _ => true,
+            }
+        };
+        let before_import = matches!(selection, Selection::Received(_));
+        let mut views = Vec::new();
+        for row in rows {
+            for (at, &id) in table[row].candidates.iter().enumerate().take(take) {
+                if is_wanted(&self.loc_rib.candidates[id]) {
+                    views.push(self.view(row, at, before_import));
+                }
+            }
+        }
+        views
+    }
+
+    fn view(self, row: Row, at: usize, before_import: bool) -> RouteView {
+        let loc_rib = self.loc_rib;
+        let entry = &loc_rib.table[row];
+        let id = entry.candidates[at];
+        let candidate = &loc_rib.candidates[id];
+        let (route, rejected) = match &candidate.status {
+            Status::Usable(route, _) => (Some(route), None),
+            Status::Unreachable(route) => (Some(route), Some(UNREACHABLE.to_owned())),
+            Status::Rejected(reject) => (None, Some(reject.to_string())),
+        };
+        let received = || {
+            candidate.learned.as_ref().map(|learned| learned.received.clone()).unwrap_or_default()
+        };
+        let mut view = match route.filter(|_| !before_import) {
+            Some(route) => RouteView::of(entry.prefix, route),
+            None => RouteView::new(entry.prefix, &received()),
+        };
+        view.neighbor = self.sender_name(candidate).cloned();
+        view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
+        view.kept = loc_rib.kept(row).contains(&id);
+        view.rejected = rejected;
+        if at == 0 && view.kept {
+            let sender =
+                |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates[at]]).cloned();
+            view.choose(&loc_rib.config, loc_rib.contenders(row), sender);
+            let shown = |gateway: &Gateway| GatewayView {
+                address: gateway.address,
+                interface: self.host.link_name(gateway.link),
+            };
+            view.gateways = fib_feed::gateways(row, loc_rib).iter().map(shown).collect();
+            let victim =
+                self.fib_feed.victim(row, 0, loc_rib).filter(|_| loc_rib.config.kernel.install);
+            view.kernel = victim.map(diverts_session);
+        }
+        view
+    }
+
+    pub fn explain(self, prefix: Prefix) -> Explanation {
+        let loc_rib = self.loc_rib;
+        let config = &loc_rib.config;
+        let row = loc_rib.table.find(prefix);
+        let mut probe = Probe::tracing(prefix);
+        let own = own::own_route(config, self.host, prefix, &mut probe);
+        let session = |peer: &'a AdjRibIn| {
+            let sent = row
+                .into_iter()
+                .flat_map(|row| loc_rib.sent_by(row, peer.source))
+                .filter_map(|id| {
+                    let learned = loc_rib.candidates[id].learned.as_ref()?;
+                    let hop = &loc_rib.candidates.hops[learned.hop];
+                    Some(Received {
+                        path_id: learned.path_id,
+                        attributes: learned.received.clone(),
+                        next_hop: Some(hop.next_hop),
+                        reach: hop.resolution.reach,
+                    })
+                });
+            SessionInput {
+                neighbor: peer.neighbor(),
+                agreement: &peer.adjacency.agreement,
+                source: &loc_rib.source(peer.source).tie_breaks,
+                sent: sent.collect(),
+                own_next_hop: peer.adjacency.next_hops[prefix.family()],
+            }
+        };
+        let mut sessions: Vec<_> = self.adj_in.values().map(session).collect();
+        sessions.sort_by_key(|session| &session.neighbor.name);
+        explain::explain(
+            config,
+            prefix,
+            own.map(|route| (route, explain::steps(config, &probe))),
+            &sessions,
+        )
+    }
+
+    fn advertised(self, row: Row, name: &str) -> Vec<RouteView> {
+        let found =
+            self.peer_named(name).and_then(|(id, peer)| Some((peer, self.adj_out.get(id)?)));
+        let Some((peer, out)) = found else { return Vec::new() };
+        let entry = &self.loc_rib.table[row];
+        let view = |route: Exported| RouteView {
+            neighbor: self.sender_name(&self.loc_rib.candidates[route.candidate]).cloned(),
+            next_hop: Some(route.next_hop.address()),
+            chosen: entry.candidates[0] == route.candidate,
+            kept: true,
+            ..RouteView::new(entry.prefix, &route.attributes)
+        };
+        let has_gone_out = |route: &Exported| out.advertised[route.path_id as usize].contains(row);
+        exported(row, peer, self.loc_rib).into_iter().filter(has_gone_out).map(view).collect()
+    }
+}
