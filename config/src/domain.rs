@@ -18,11 +18,10 @@ pub(crate) fn read<'a>(
     let section = reader.section(file, "domain");
     let asns = reader.list(&section, "asns", value::asn_range).into_iter().flatten().collect();
     let order = reader.get(&section, "order", value::parsed);
-    let order_is_wrong = order.is_none() && section.get("order").is_some();
+    let order_is_wrong = order.is_none() && section.has("order");
     let mut domain = Domain::new(own, id, &asns, order.unwrap_or_default());
-    if let Some(max_routes) =
-        reader.integer(&section, "max-routes").filter(|_| domain.order().is_partial())
-    {
+    let max_routes = reader.integer(&section, "max-routes");
+    if domain.order().is_partial() {
         domain.max_routes = max_routes;
     }
     let mut classes = reader.named(file, "class");
@@ -51,8 +50,8 @@ pub(crate) fn read<'a>(
 
 fn read_rule<'a>(reader: &mut Reader<'a>, class: &Table<'a>, kernel: &Kernel) -> Option<ClassRule> {
     reader.require(class, "table", "101", |_| Ok(()));
-    let table = reader.integer(class, "table");
-    if class.get("dscp").is_some() == class.get("fwmark").is_some() {
+    let table = reader.optional(class, "table");
+    if class.has("dscp") == class.has("fwmark") {
         reader.refuse(
             class,
             "fwmark",
@@ -61,9 +60,9 @@ fn read_rule<'a>(reader: &mut Reader<'a>, class: &Table<'a>, kernel: &Kernel) ->
         );
     }
     let selector = reader
-        .integer(class, "dscp")
+        .optional(class, "dscp")
         .map(Selector::Dscp)
-        .or(reader.integer(class, "fwmark").map(Selector::Mark));
+        .or(reader.optional(class, "fwmark").map(Selector::Mark));
     let rule = ClassRule { table: table?, selector: selector? };
     if [253, 254, 255, kernel.table].contains(&rule.table)
         || kernel.classes.iter().any(|other| other.table == rule.table)

@@ -1,47 +1,31 @@
-//! Every key of the configuration. The reader refuses what is not listed here, and the JSON
-//! Schema is made from it.
+//! Every key of the configuration, declared once. The reader refuses what is not listed here, and takes
+//! bounds and defaults from here.
 
-use serde_json::{Map, Value, json};
-
-/// What a key holds, as far as an editor can check it.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Shape {
-    Bool,
-    Integer(u64, u64),
-    Text,
-    /// An AS number or a duration.
-    NumberOrText,
-    /// A number, with a fraction or a unit.
-    Weight,
-    OneOf(&'static [&'static str]),
-    /// Or a single item.
-    List(&'static Shape),
-    Table(&'static [Key]),
-    /// A table whose keys are the operator's own names.
-    Named(&'static Shape),
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Key {
-    pub(crate) name: &'static str,
-    pub(crate) shape: Shape,
-    doc: &'static str,
-}
-
-use Shape::*;
-
-const fn key(name: &'static str, shape: Shape, doc: &'static str) -> Key {
-    Key { name, shape, doc }
-}
+use crate::Config;
+use crate::key::Shape::*;
+use crate::key::{Key, Shape, flag, key};
+use std::time::Duration;
 
 const U32: u64 = u32::MAX as u64;
 const PORT: Shape = Integer(1, 65535);
+const BGP_PORT: u64 = 179;
+pub(crate) const LONGEST_TIMER: Duration = seconds(65535);
+pub(crate) const DEFAULT_MAX_PREFIXES: u32 = 4_000_000;
+
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
 
 #[rustfmt::skip]
 pub(crate) const FILE: &[Key] = &[
-    key("router", Table(ROUTER), "This router."),
+    key("router", Table(ROUTER), "This router.").required(),
     key("domain", Table(DOMAIN), "The ASes that share an order, and so the promise of convergence."),
-    key("class", Named(&Table(CLASS)), "Kinds of traffic that pick their own routes under a partial order."),
+    key("class", Named(&Table(CLASS)), "Kinds of traffic that pick their own routes under a partial order.")
+        .needs_restart(|a, b| a.domain.classes != b.domain.classes || a.kernel.classes != b.kernel.classes),
     key("redistribute", Table(REDISTRIBUTE), "Routes to take from the kernel."),
     key("kernel", Table(KERNEL), "How routes are installed."),
     key("control", Table(CONTROL), "The socket that commands use."),
@@ -55,157 +39,155 @@ pub(crate) const FILE: &[Key] = &[
 
 #[rustfmt::skip]
 const ROUTER: &[Key] = &[
-    key("asn", NumberOrText, "This router's AS number. Required."),
-    key("id", Text, "Its router ID, written like an IPv4 address. Required."),
-    key("originate", List(&Text), "Prefixes to announce, whether or not the kernel has them."),
-    key("originate-policy", Text, "Policy that runs on them. Default: accept."),
-    key("listen", List(&Text), "The addresses on which sessions are accepted. Default: all."),
-    key("software", OneOf(&["steadyd", "other"]), "With other, this describes another vendor's router for steadyd plan."),
-    key("port", PORT, "The port on which they are accepted. Default: 179."),
+    key("asn", NumberOrText, "This router's AS number.").required(),
+    key("id", Text, "Its router ID, written like an IPv4 address.").required(),
+    key("originate", List(&Text), "Prefixes to announce, whether or not the kernel has them. They are not installed, so add a blackhole route for each, or packets for their unused parts follow a shorter prefix."),
+    key("originate-policy", Text, "[Policy](policy.md) that runs on them.").otherwise("`accept`"),
+    key("listen", List(&Text), "The addresses on which sessions are accepted.").otherwise("all")
+        .needs_restart(|a, b| a.listen.addresses != b.listen.addresses),
+    key("port", PORT, "The port on which sessions are accepted.").or(BGP_PORT)
+        .needs_restart(|a, b| a.listen.port != b.listen.port),
+    key("software", OneOf(&["steadyd", "other"]), "`\"other\"` describes [another vendor's router](plan.md#mixed-networks), for `plan` only.").otherwise("`\"steadyd\"`"),
 ];
 
 #[rustfmt::skip]
 const DOMAIN: &[Key] = &[
-    key("asns", List(&NumberOrText), "AS numbers, and ranges such as \"65001-65099\". Our own is always in."),
-    key("order", Text, "What best means. Default: lex(pref, hops)."),
-    key("max-routes", Integer(1, 16), "Under a partial order, the most routes kept for a prefix. Default: 4."),
+    key("asns", List(&NumberOrText), "AS numbers, and ranges such as `\"65001-65099\"`. Our own is always in.").otherwise("our own"),
+    key("order", Text, "What [best](orders.md) means.").otherwise("`lex(pref, hops)`")
+        .needs_restart(|a, b| a.domain.order() != b.domain.order()),
+    key("max-routes", Integer(1, 16), "Under a partial order, the most routes kept for a prefix.").or(4)
+        .needs_restart(|a, b| a.domain.max_routes != b.domain.max_routes),
 ];
 
 #[rustfmt::skip]
 pub(crate) const CLASS: &[Key] = &[
-    key("order", Text, "A total order that extends the domain's. Required."),
-    key("table", Integer(1, U32), "The kernel table for its routes. Required."),
-    key("dscp", Integer(1, 63), "The DSCP of its packets."),
-    key("fwmark", Integer(1, U32), "Or their firewall mark."),
+    key("order", Text, "A total order that extends the domain's.").required(),
+    key("table", Integer(1, U32), "The kernel table for its routes.").required(),
+    key("dscp", Integer(1, 63), "The DSCP of its packets. A class has this or `fwmark`."),
+    key("fwmark", Integer(1, U32), "The firewall mark of its packets."),
 ];
 
 #[rustfmt::skip]
 const REDISTRIBUTE: &[Key] = &[
-    key("connected", Text, "Policy that picks among the subnets of this router's addresses."),
-    key("static", Text, "Policy that picks among the kernel's static routes."),
+    key("connected", Text, "Policy that picks among the subnets of the addresses on interfaces that are up, `lo` included."),
+    key("static", Text, "Policy that picks among routes of protocol `static` or `boot`, blackholes included, in the main table and ours."),
 ];
 
 #[rustfmt::skip]
-const KERNEL: &[Key] = &[
-    key("install", Bool, "Whether to install routes. Default: true."),
-    key("max-paths", Integer(1, 256), "The most next hops of one route. Default: 16."),
-    key("off-link-multipath", Bool, "Share traffic among tied routes through different off-link members. Default: false."),
-    key("table", Integer(1, U32), "The routing table. Default: 254, the main one."),
-    key("metric", Integer(1, U32), "The metric of our routes. Default: 20."),
-    key("protocol", Integer(5, 255), "The protocol number that marks routes and nexthops as ours. Default: 179."),
-    key("source", List(&Text), "The preferred source address of our routes; one for each family."),
-    key("stale-time", NumberOrText, "How long stale routes, ours or a neighbor's, wait for End-of-RIB. Default: 120s."),
+pub(crate) const KERNEL: &[Key] = &[
+    flag("install", true, "Whether to install routes. If false, next hops need not be reachable.")
+        .needs_restart(|a, b| a.kernel.install != b.kernel.install),
+    key("max-paths", Integer(1, 256), "The most next hops of one route.").or(16),
+    flag("off-link-multipath", false, "Share traffic among tied routes through different [off-link members](promise.md#ibgp)."),
+    key("table", Integer(1, U32), "The routing table. 254 is the main one.").or(254)
+        .needs_restart(|a, b| a.kernel.table != b.kernel.table),
+    key("metric", Integer(1, U32), "The metric of our routes.").or(20)
+        .needs_restart(|a, b| a.kernel.metric != b.kernel.metric),
+    key("protocol", Integer(5, 255), "Marks routes and nexthops as ours. Whatever else carries it is removed, so a second daemon with the same number refuses to start.").or(179)
+        .needs_restart(|a, b| a.kernel.protocol != b.kernel.protocol),
+    key("source", List(&Text), "The preferred source address of our routes; at most one for each family. While no interface has it, routes are installed without it.")
+        .needs_restart(|a, b| a.kernel.source != b.kernel.source),
+    key("stale-time", Time(seconds(0), seconds(4095)), "How long stale routes wait for End-of-RIB: ours after a start, and a neighbor's after it has reconnected.").or_time(seconds(120)),
 ];
 
 #[rustfmt::skip]
 const CONTROL: &[Key] = &[
-    key("socket", Text, "Its path. Default: control.sock in the unit's runtime directory, /run/steadyd."),
+    key("socket", Text, "The socket that commands use. A relative path starts in the working directory.").otherwise("`control.sock` in `$RUNTIME_DIRECTORY` or `/run/steadyd`")
+        .needs_restart(|a, b| a.control_socket != b.control_socket),
 ];
 
 #[rustfmt::skip]
 const METRICS: &[Key] = &[
-    key("listen", Text, "The address and port of /metrics and /healthz. Default: off."),
+    key("listen", Text, "The address and port of [`/metrics` and `/healthz`](metrics.md).").otherwise("off")
+        .needs_restart(|a, b| a.metrics != b.metrics),
 ];
 
 #[rustfmt::skip]
 pub(crate) const NEIGHBOR: &[Key] = &[
-    key("address", Text, "The neighbor's address."),
-    key("interface", Text, "The interface that it is on. Without an address, a neighbor is found on each that matches; * and ? are wildcards."),
-    key("router-advertisements", Bool, "Send them where a neighbor is looked for by its interface. Default: true."),
-    key("range", Text, "In place of an address: accept any neighbor that connects from this prefix."),
-    key("max-neighbors", Integer(1, 65535), "The most neighbors from that range. Default: 256."),
-    key("disabled", Bool, "Keep the session down. Default: false."),
-    key("password", Text, "The TCP MD5 secret, of up to 80 bytes."),
-    key("password-file", Text, "A file with that secret."),
-    key("ttl-security", Bool, "Send with a TTL of 255, and drop what has come too far (GTSM). Default: false."),
-    key("bfd", Bool, "Watch the way to a TCP neighbor with BFD. Default: false."),
-    key("bfd-interval", NumberOrText, "The time between BFD packets. Default: 300ms."),
-    key("bfd-multiplier", Integer(1, 255), "How many it may miss. Default: 3."),
-    key("graceful-restart", Bool, "Keep each other's routes through a restart. Default: true."),
-    key("restart-time", NumberOrText, "How long it is to keep ours. Default: 120s."),
-    key("remove-private-as", Bool, "Leave private AS numbers out of paths sent to this outside neighbor. Default: false."),
-    key("asn", NumberOrText, "Its AS number, or \"domain\" or \"outside\" for any AS of that kind."),
+    key("address", Text, "The neighbor's address. `\"fe80::1%eth1\"` gives the interface too."),
+    key("interface", Text, "The interface that it is on. Needed with a link-local address. Alone, it [finds the neighbor](#neighbors-without-an-address), and `*` and `?` are wildcards.").otherwise("any"),
+    flag("router-advertisements", true, "Whether to [send them](#neighbors-without-an-address) where `interface` alone finds the neighbor."),
+    key("range", Text, "In place of `address`: accept whoever connects from this prefix."),
+    key("max-neighbors", Integer(1, 65535), "The most neighbors from a `range`.").or(256),
+    flag("disabled", false, "Keep the session down."),
+    key("asn", NumberOrText, "Its AS number, or `\"domain\"` or `\"outside\"` for any AS of that kind.").required(),
     key("group", Text, "The group whose keys it inherits."),
     key("description", Text, "A note for people."),
-    key("import", Text, "Policy for its routes. Default: accept from a member, reject from outside."),
-    key("export", Text, "Policy for routes sent to it. Default: accept to a member, reject to outside."),
-    key("families", List(&OneOf(&["ipv4", "ipv6"])), "The address families to exchange. Default: both."),
-    key("transport", OneOf(&["tcp", "udp"]), "How to reach it; udp is for members. Default: tcp."),
-    key("key", List(&Text), "The secret that signs UDP datagrams. Of two, the first signs and either is accepted."),
-    key("key-file", Text, "A file with that secret, or with two on a line each."),
-    key("authenticate", Bool, "Set to false to run UDP without a key. Default: true."),
-    key("packet-size", Integer(576, 9216), "The largest IP packet to send by UDP, if the path carries it. Default: 1280."),
-    key("passive", Bool, "Never connect, only accept. Default: false."),
-    key("port", PORT, "The port to connect to. Default: 179."),
-    key("local-address", Text, "The address to connect from. Default: the kernel's choice."),
-    key("multihop", Integer(1, 255), "The TTL, for a neighbor that is not on a connected subnet."),
-    key("hold-time", NumberOrText, "The hold time to offer; 0 for none. Default: 90s, and by UDP 10s."),
-    key("send-hold-time", NumberOrText, "How long it may refuse to read. Default: 8m, or twice the hold time."),
-    key("connect-retry", NumberOrText, "The longest wait between attempts to connect. Default: 10s."),
-    key("max-prefixes", Integer(1, U32), "The session is closed when it offers more at one time. Default: 4000000."),
-    key("max-prefixes-warning", Integer(1, U32), "A warning is logged when it sends more. Default: nine tenths of max-prefixes."),
-    key("max-prefixes-retry", NumberOrText, "How long the session then stays down. Default: 5m."),
-    key("check-first-as", Bool, "Reject paths that do not start with its AS; false for a route server. Default: true."),
-    key("accept-as-set", Bool, "Accept paths with an AS_SET. Default: false."),
-    key("role", OneOf(&["customer", "peer", "provider"]), "What it is to us: gives the usual ranking and valley-free export."),
-    key("distance", Weight, "This link's distance. Default: 1, if the order uses it."),
-    key("delay", Weight, "Its delay, in milliseconds or like \"250us\"."),
-    key("bandwidth", Weight, "Its bandwidth, in Mbit/s or like \"10Gbit\"."),
-    key("reliability", Weight, "Its reliability, as a fraction or like \"99.9%\"."),
-    key("local", Weight, "This router's own liking for its routes; higher is better. Default: 0."),
-    key("add-path", Bool, "Offer ADD-PATH. Default: true under a partial order."),
-    key("reflector-client", Bool, "Reflect routes to and from this trusted router of our AS. Default: false."),
-    key("trusted", Bool, "Admit a member that runs other software. Makes the promise conditional."),
-    key("allow-reentry", Bool, "Admit routes that left the domain and came back. Makes the promise conditional."),
+    key("import", Text, "[Policy](policy.md) for its routes.").otherwise("member: `accept`; outside: `reject`, with a warning"),
+    key("export", Text, "[Policy](policy.md) for the routes sent to it.").otherwise("as for `import`"),
+    key("families", List(&OneOf(&["ipv4", "ipv6"])), "`\"ipv4\"`, `\"ipv6\"` or both, on one session of either family.").otherwise("both"),
+    key("transport", OneOf(&["tcp", "udp"]), "`\"tcp\"` or, between members, [`\"udp\"`](udp.md).").otherwise("`\"tcp\"`"),
+    key("key", Secret, "The secret that signs UDP datagrams. Of two, the first signs and either is accepted."),
+    key("key-file", Text, "A file with one such secret on each line. Its path starts at the configuration's directory."),
+    flag("authenticate", true, "Set false to run UDP without a key."),
+    key("packet-size", Integer(576, 9216), "The largest IP packet to send by UDP. steadyd [finds out](udp.md#packet-size) if the path carries less.").or(1280),
+    key("password", Secret, "The TCP MD5 secret, of up to 80 bytes. A change resets the session, and one that the kernel has [no room](operations.md#sysctls) for blocks it."),
+    key("password-file", Text, "A file with that secret."),
+    flag("ttl-security", false, "GTSM: send with a TTL of 255, and drop what has come further than `multihop`, or one hop."),
+    flag("bfd", false, "[Watch the way](changes.md#bfd) to a TCP neighbor with BFD."),
+    key("bfd-interval", Time(millis(10), seconds(60)), "The time between BFD packets.").or_time(millis(300)),
+    key("bfd-multiplier", Integer(1, 255), "How many BFD packets it may miss.").or(3),
+    flag("graceful-restart", true, "Keep each other's routes through a [restart](changes.md#restart)."),
+    key("restart-time", Time(seconds(1), seconds(steadyd_proto::Restart::MAX_SECONDS as u64)), "How long it is to keep our routes through a restart.").or_time(seconds(120)),
+    flag("passive", false, "Never connect, only accept."),
+    key("port", PORT, "The port to connect to.").or(BGP_PORT),
+    key("local-address", Text, "The address to connect from, and the only one that it may connect to.").otherwise("the kernel's choice"),
+    key("multihop", Integer(1, 255), "The TTL, for a neighbor that is not on a connected subnet. Without it the TTL is 1, or in our own AS 255. For a member it makes the promise [conditional](promise.md#conditions)."),
+    key("hold-time", NumberOrText, "The hold time to offer. By TCP 0, or at least 3; by UDP at least `\"100ms\"`.").otherwise("90; by UDP 10"),
+    key("send-hold-time", NumberOrText, "How long it may refuse to read. More than the hold time.").otherwise("8 minutes, or twice the hold time"),
+    key("connect-retry", Time(millis(100), LONGEST_TIMER), "The longest wait between attempts to connect. The first is 100 ms, and each doubles.").or_time(seconds(10)),
+    key("max-prefixes", Integer(1, U32), "The session is closed when it offers more at one time, accepted or not. Stale routes do not count, nor do those that have come back to our AS or domain.").or(DEFAULT_MAX_PREFIXES as u64),
+    key("max-prefixes-warning", Integer(1, U32), "A warning is logged when it sends more.").otherwise("nine tenths of `max-prefixes`"),
+    key("max-prefixes-retry", Time(seconds(1), LONGEST_TIMER), "How long a session that sent too many stays down.").or_time(seconds(300)),
+    flag("remove-private-as", false, "To an outside neighbor, leave out every private AS number but ours and its own."),
+    flag("check-first-as", true, "Reject paths that do not start with its AS. Set false for a route server."),
+    flag("accept-as-set", false, "Accept paths with an AS_SET (RFC 9774)."),
+    key("role", OneOf(&["customer", "peer", "provider"]), "[What it is to us](orders.md#roles): `\"customer\"`, `\"peer\"` or `\"provider\"`."),
+    key("distance", Weight, "The link's distance, as a [weight](orders.md).").otherwise("1, if the order uses it"),
+    key("delay", Weight, "The link's delay, in milliseconds or like `\"250us\"`."),
+    key("bandwidth", Weight, "The link's bandwidth, in Mbit/s or like `\"10Gbit\"`."),
+    key("reliability", Weight, "The link's reliability, as a fraction or like `\"99.9%\"`."),
+    key("local", Weight, "This router's own liking for its routes; higher is better.").otherwise("0"),
+    key("add-path", Bool, "Offer ADD-PATH both ways. It may send 256 paths to a prefix, and is sent the routes kept.").otherwise("true under a partial order"),
+    flag("reflector-client", false, "[Reflect](orders.md#inside-one-as) routes to and from this trusted router of our AS."),
+    flag("trusted", false, "Admit a member that runs other software, under the default order only. Makes the promise [conditional](promise.md#conditions)."),
+    flag("allow-reentry", false, "Admit routes that left the domain and came back. Makes the promise [conditional](promise.md#conditions)."),
 ];
 
 #[rustfmt::skip]
 pub(crate) const TEST: &[Key] = &[
     key("name", Text, "What to call it when it fails."),
-    key("neighbor", Text, "The neighbor whose policy runs. Required."),
-    key("direction", OneOf(&["import", "export"]), "Which of its policies. Required."),
-    key("prefix", Text, "The route's prefix. Required."),
-    key("path", List(&NumberOrText), "Its AS path. Default: the neighbor's AS on import; on export none, as our own route."),
+    key("neighbor", Text, "The neighbor whose policy runs.").required(),
+    key("direction", OneOf(&["import", "export"]), "Which of its policies: `\"import\"` or `\"export\"`.").required(),
+    key("prefix", Text, "The route's prefix.").required(),
+    key("path", List(&NumberOrText), "Its AS path.").otherwise("on import the neighbor's AS; on export none, as our own route"),
     key("communities", List(&Text), "Its communities."),
-    key("pref", Integer(0, U32), "Its preference. Default: 100."),
+    key("pref", Integer(0, U32), "Its preference.").otherwise("100"),
     key("med", Integer(0, U32), "Its MED."),
-    key("expect", OneOf(&["accept", "reject"]), "The verdict. Required."),
+    key("expect", OneOf(&["accept", "reject"]), "The verdict: `\"accept\"` or `\"reject\"`.").required(),
     key("expect-reason", Text, "Words that the reason for rejecting it must hold."),
-    key("expect-path", List(&NumberOrText), "Its path afterwards; on export as it is sent."),
+    key("expect-path", List(&NumberOrText), "Its path afterwards; on export, as it is sent."),
     key("expect-communities", List(&Text), "All its communities afterwards."),
     key("expect-pref", Integer(0, U32), "Its preference afterwards."),
     key("expect-med", Integer(0, U32), "Its MED afterwards."),
 ];
 
-/// A JSON Schema of the configuration, for editors.
-pub fn json_schema() -> Value {
-    let mut schema = shape(Table(FILE));
-    schema["$schema"] = json!("http://json-schema.org/draft-07/schema#");
-    schema["title"] = json!("steadyd configuration");
-    schema["required"] = json!(["router"]);
-    schema["properties"]["router"]["required"] = json!(["asn", "id"]);
-    schema
+/// The keys whose values are masked when a line is quoted.
+pub(crate) fn secret_names() -> impl Iterator<Item = &'static str> {
+    NEIGHBOR.iter().filter(|key| matches!(key.shape, Secret)).map(|key| key.name)
 }
 
-fn shape(of: Shape) -> Value {
-    match of {
-        Bool => json!({"type": "boolean"}),
-        Integer(min, max) => json!({"type": "integer", "minimum": min, "maximum": max}),
-        Text => json!({"type": "string"}),
-        NumberOrText => json!({"type": ["integer", "string"]}),
-        Weight => json!({"type": ["number", "string"]}),
-        OneOf(words) => json!({"enum": words}),
-        List(item @ Table(_)) => json!({"type": "array", "items": shape(*item)}),
-        List(item) => json!({"anyOf": [{"type": "array", "items": shape(*item)}, shape(*item)]}),
-        Named(item) => json!({"type": "object", "additionalProperties": shape(*item)}),
-        Table(keys) => {
-            let properties = keys.iter().map(|key| {
-                let mut property = shape(key.shape);
-                property["description"] = json!(key.doc);
-                (key.name.to_owned(), property)
-            });
-            let properties: Map<_, _> = properties.collect();
-            json!({"type": "object", "additionalProperties": false, "properties": properties})
+/// The keys that only a restart can change, as far as they differ.
+pub(crate) fn fixed_changes(old: &Config, new: &Config) -> Vec<String> {
+    let has_changed = |key: &&Key| key.fixed.is_some_and(|differs| differs(old, new));
+    let mut changes = Vec::new();
+    for section in FILE {
+        if has_changed(&section) {
+            changes.push(format!("[{}]", section.name));
+        }
+        for key in section.inner().iter().filter(has_changed) {
+            changes.push(format!("[{}] {}", section.name, key.name));
         }
     }
+    changes
 }

@@ -1,12 +1,19 @@
 //! TOML in, a checked and compiled configuration out.
+//!
+//! [`Config::load`] reads a file and the secrets that it names, and gives a [`Config`] or a [`Report`] of
+//! every error. Nothing here looks at the host. Each key is declared once, in `keys.rs`.
 
 mod domain;
+mod key;
 mod keys;
 mod neighbor;
 mod peering;
 mod policy_tests;
 mod reader;
+#[cfg(test)]
+mod reference;
 mod report;
+mod schema;
 mod secrets;
 mod sections;
 mod source;
@@ -14,12 +21,11 @@ mod terms;
 mod transport;
 mod value;
 
-pub use keys::json_schema;
 pub use neighbor::Neighbor;
-pub use peering::{Peering, Search};
+pub use peering::{Peering, Search, Transport};
 pub use report::Report;
+pub use schema::json_schema;
 pub use source::{SourceFile, read_text};
-pub use transport::Transport;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -139,6 +145,11 @@ impl Config {
         sections::read(Arc::new(SourceFile::new(name, text)))
     }
 
+    /// The keys in which `new` differs and that only a restart can change, each as `[section] key`.
+    pub fn changes_needing_restart(&self, new: &Config) -> Vec<String> {
+        keys::fixed_changes(self, new)
+    }
+
     /// The neighbor of this name.
     pub fn neighbor(&self, name: &str) -> Option<&Arc<Neighbor>> {
         let at = self.neighbors.binary_search_by(|neighbor| (*neighbor.name).cmp(name)).ok()?;
@@ -155,9 +166,5 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// The `[kernel] protocol` of a file that may have errors elsewhere, or else the default.
 pub fn kernel_protocol(path: &Path) -> u8 {
-    let text = read_text(path).unwrap_or_default();
-    let (tree, _) = toml::de::DeTable::parse_recoverable(&text);
-    let given = tree.get_ref().get("kernel").and_then(|section| section.get_ref().get("protocol"));
-    let number = given.and_then(|found| value::integer(found.get_ref(), 5, 255).ok());
-    number.map_or(sections::DEFAULT_PROTOCOL, |number| number as u8)
+    sections::kernel_protocol(&SourceFile::new("", &read_text(path).unwrap_or_default()))
 }

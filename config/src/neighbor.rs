@@ -1,6 +1,6 @@
 //! `[neighbor.NAME]` and `[group.NAME]`.
 
-use crate::keys;
+use crate::keys::{self, LONGEST_TIMER};
 use crate::peering::{self, Peering};
 use crate::reader::{Reader, Table};
 use crate::terms::{self, Kind};
@@ -11,10 +11,8 @@ use std::{sync::Arc, time::Duration};
 use steadyd_policy::{Domain, Error, Export, Import, Terms};
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::Secret;
-use steadyd_proto::{Escaped, Family, PerFamily, Restart, bfd};
+use steadyd_proto::{Escaped, Family, PerFamily, bfd};
 use toml::de::DeValue;
-
-pub(crate) const LONGEST_TIMER: Duration = Duration::from_secs(65535);
 
 /// One neighbor, with its group's keys and the defaults filled in.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -50,7 +48,7 @@ pub struct Neighbor {
 
 impl Neighbor {
     /// The `max-prefixes` of a neighbor that sets none.
-    pub const DEFAULT_MAX_PREFIXES: u32 = 4_000_000;
+    pub const DEFAULT_MAX_PREFIXES: u32 = keys::DEFAULT_MAX_PREFIXES;
 
     /// Whether its AS is in the domain.
     pub fn is_member(&self) -> bool {
@@ -67,7 +65,7 @@ pub(crate) fn read_all<'a>(
     let mut groups = BTreeMap::new();
     for (name, table) in reader.named(file, "group") {
         let table = reader.table(Some(table), keys::NEIGHBOR);
-        if table.get("group").is_some() {
+        if table.has("group") {
             reader.refuse(&table, "group", "a group cannot be in a group", "repeat the keys");
         }
         groups.insert(name, table);
@@ -98,7 +96,7 @@ pub(crate) fn read_all<'a>(
         let place = (*address, range, interface.clone());
         if let Some(other) = places.insert(place, name) {
             let cause = format!("neighbor `{other}` has this address too");
-            let key = ["address", "range"].into_iter().find(|key| table.get(key).is_some());
+            let key = ["address", "range"].into_iter().find(|key| table.has(key));
             reader.refuse(
                 &table,
                 key.unwrap_or("interface"),
@@ -138,7 +136,8 @@ fn read<'a>(
     session.membership = member.then(|| domain.membership());
     session.trusted = terms.trusted;
     session.role = terms.role;
-    session.add_path = reader.flag(table, "add-path").unwrap_or(domain.order().is_partial());
+    session.add_path =
+        reader.get(table, "add-path", value::boolean).unwrap_or(domain.order().is_partial());
     if member && domain.order().is_partial() && !session.add_path {
         reader.refuse(
             table,
@@ -149,19 +148,15 @@ fn read<'a>(
     }
     read_session(reader, table, &mut session);
     let description = reader.get(table, "description", value::text).map(str::to_owned);
-    let max_prefixes =
-        reader.integer(table, "max-prefixes").unwrap_or(Neighbor::DEFAULT_MAX_PREFIXES);
-    let warning = reader.integer(table, "max-prefixes-warning");
+    let max_prefixes: u32 = reader.integer(table, "max-prefixes");
+    let warning = reader.optional(table, "max-prefixes-warning");
     if warning.is_some_and(|level| level > max_prefixes) {
         reader.refuse(table, "max-prefixes-warning", "this is above `max-prefixes`", "lower it");
     }
-    let retry = reader.get(table, "max-prefixes-retry", |found| {
-        value::duration(found, Duration::from_secs(1)..=LONGEST_TIMER)
-    });
-    let disabled = reader.flag(table, "disabled").unwrap_or(false);
-    let advertises = reader.flag(table, "router-advertisements");
-    let has = |key| table.get(key).is_some();
-    if advertises.is_some() && (has("address") || has("range")) {
+    let max_prefixes_retry = reader.time(table, "max-prefixes-retry");
+    let disabled = reader.flag(table, "disabled");
+    let router_advertisements = reader.flag(table, "router-advertisements");
+    if table.has("router-advertisements") && (table.has("address") || table.has("range")) {
         let cause = "advertisements are sent only to find a neighbor by its `interface`";
         reader.refuse(table, "router-advertisements", cause, "remove the key");
     }
@@ -180,9 +175,9 @@ fn read<'a>(
         export,
         max_prefixes,
         max_prefixes_warning: warning.unwrap_or(max_prefixes - max_prefixes / 10),
-        max_prefixes_retry: retry.unwrap_or(Duration::from_secs(300)),
+        max_prefixes_retry,
         disabled,
-        router_advertisements: advertises.unwrap_or(true),
+        router_advertisements,
         bfd,
         keys,
     })
@@ -216,14 +211,11 @@ fn read_session<'a>(reader: &mut Reader<'a>, table: &Table<'a>, session: &mut Pa
             );
         }
     }
-    session.passive = reader.flag(table, "passive").unwrap_or(false);
+    session.passive = reader.flag(table, "passive");
     let timer = |shortest| move |found: &DeValue| value::duration(found, shortest..=LONGEST_TIMER);
-    let connect_retry = reader.get(table, "connect-retry", timer(Duration::from_millis(100)));
-    session.connect_retry = connect_retry.unwrap_or(session.connect_retry);
-    let allowed = Duration::from_secs(1)..=Duration::from_secs(Restart::MAX_SECONDS.into());
-    let restart_time = reader.get(table, "restart-time", |found| value::duration(found, allowed));
-    let graceful = reader.flag(table, "graceful-restart").unwrap_or(true);
-    session.restart_time = graceful.then(|| restart_time.map_or(120, |time| time.as_secs() as u16));
+    session.connect_retry = reader.time(table, "connect-retry");
+    let restart_time = reader.time(table, "restart-time").as_secs() as u16;
+    session.restart_time = reader.flag(table, "graceful-restart").then_some(restart_time);
     if !is_udp(table) {
         session.enhanced_refresh = true;
         let hold_time = reader.get(table, "hold-time", |found| {

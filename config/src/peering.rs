@@ -1,12 +1,11 @@
 //! Where a neighbor is, or how it is found.
 
 use crate::reader::{Reader, Table};
-use crate::sections::BGP_PORT;
-use crate::transport::{self, Transport};
+use crate::secrets;
 use crate::value::{self, Converted};
 use std::net::{IpAddr, Ipv6Addr};
 use steadyd_proto::session::{ExpectedAs, Parameters};
-use steadyd_proto::udp::Secret;
+use steadyd_proto::udp::{self, Secret};
 use steadyd_proto::{Escaped, Family, Prefix};
 use toml::de::DeValue;
 use wildmatch::WildMatch;
@@ -19,6 +18,16 @@ pub enum Search {
     Interface,
     /// Whoever connects from this prefix, up to so many.
     Range(Prefix, u16),
+}
+
+/// What carries a session.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Transport {
+    /// BGP-4 over TCP.
+    Tcp,
+    /// The UDP transport between members.
+    Udp(udp::Settings),
 }
 
 /// How a session with a neighbor is made.
@@ -114,12 +123,12 @@ pub(crate) fn read<'a>(
 ) -> Option<Peering> {
     let named = reader.get(table, "interface", |found| interface_name(value::text(found)?));
     let local_address = reader.get(table, "local-address", value::address);
-    let multihop = reader.integer(table, "multihop");
-    let port = reader.integer(table, "port").unwrap_or(BGP_PORT);
-    let ttl_security = reader.flag(table, "ttl-security").unwrap_or(false);
-    let password = transport::read_password(reader, table);
-    let most = reader.integer(table, "max-neighbors").unwrap_or(256);
-    let has = |key| table.get(key).is_some();
+    let multihop = reader.optional(table, "multihop");
+    let port = reader.integer(table, "port");
+    let ttl_security = reader.flag(table, "ttl-security");
+    let password = secrets::read_password(reader, table);
+    let most = reader.integer(table, "max-neighbors");
+    let has = |key| table.has(key);
     let (search, (address, zone)) = if has("range") {
         let range: Prefix = reader.get(table, "range", value::parsed)?;
         (Some(Search::Range(range, most)), (range.address(), None))

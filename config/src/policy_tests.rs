@@ -48,8 +48,8 @@ fn described<'a>(
         base.edit_extras(|extras| extras.large_communities.clear());
         communities.into_iter().for_each(|text| _ = add_community(&mut base, text));
     }
-    base.med = reader.integer(test, &key("med")).or(base.med);
-    base.local_pref = reader.integer(test, &key("pref")).or(base.local_pref);
+    base.med = reader.optional(test, &key("med")).or(base.med);
+    base.local_pref = reader.optional(test, &key("pref")).or(base.local_pref);
     base
 }
 
@@ -97,7 +97,7 @@ fn run<'a>(
     };
     let pref = *given.local_pref.get_or_insert(Pref::DEFAULT.0);
     let outcome = if import {
-        if test.get("path").is_none() && asn != domain.own {
+        if !test.has("path") && asn != domain.own {
             given.path.prepend(asn, 1);
         }
         let id = RouterId::new(!domain.id.get()).unwrap_or(domain.id);

@@ -1,11 +1,12 @@
 //! Walks the TOML tree and collects every fault on the way.
 
 use crate::SourceFile;
-use crate::keys::{FILE, Key, Shape};
+use crate::key::{Absent, Key, Shape};
+use crate::keys::{FILE, secret_names};
 use crate::report::MAX_FINDINGS;
-use crate::secrets::SECRET_KEYS;
 use crate::source::StringMap;
 use crate::value::{self, Converted};
+use std::time::Duration;
 use steadyd_policy::{Error, Library, Place, Policy, Span, Text};
 use steadyd_proto::Escaped;
 use toml::Spanned;
@@ -37,12 +38,16 @@ impl<'a> Table<'a> {
         self.layers[1] = group.layers[0];
     }
 
-    fn shape(&self, name: &str) -> Option<Shape> {
-        self.keys.iter().find(|key| key.name == name).map(|key| key.shape)
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    fn key(&self, name: &str) -> &'static Key {
+        self.keys.iter().find(|key| key.name == name).expect("a declared key")
     }
 }
 
-/// Each getter gives `None` for a key that is absent, and for one whose fault it has recorded.
+/// For a key that is absent, or whose fault it has recorded, a getter gives the declared default or `None`.
 pub(crate) struct Reader<'a> {
     source: &'a SourceFile,
     pub(crate) library: Library,
@@ -105,7 +110,7 @@ impl<'a> Reader<'a> {
         for (name, value) in own.into_iter().flatten() {
             let wrong = name.get_ref();
             if !names().any(|known| known == wrong) && !value.span().contains(&name.span().start)
-                || SECRET_KEYS.contains(&&**wrong)
+                || secret_names().any(|secret| secret == wrong)
             {
                 self.secrets.push(value.span());
             }
@@ -127,8 +132,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn section(&mut self, parent: &Table<'a>, name: &str) -> Table<'a> {
-        let keys = if let Some(Shape::Table(keys)) = parent.shape(name) { keys } else { &[] };
-        self.table(parent.get(name), keys)
+        self.table(parent.get(name), parent.key(name).inner())
     }
 
     /// The entries of a table whose keys are the operator's names.
@@ -170,14 +174,35 @@ impl<'a> Reader<'a> {
         self.get(table, name, convert)
     }
 
-    pub(crate) fn flag(&mut self, table: &Table<'a>, name: &str) -> Option<bool> {
-        self.get(table, name, value::boolean)
+    pub(crate) fn flag(&mut self, table: &Table<'a>, name: &str) -> bool {
+        let Absent::Bool(default) = table.key(name).absent else {
+            unreachable!("`{name}` is not declared as a flag")
+        };
+        self.get(table, name, value::boolean).unwrap_or(default)
     }
 
-    /// Within the bounds that the list of keys gives.
-    pub(crate) fn integer<T: TryFrom<u64>>(&mut self, table: &Table<'a>, name: &str) -> Option<T> {
-        let Some(Shape::Integer(min, max)) = table.shape(name) else { return None };
+    /// An integer that has no default.
+    pub(crate) fn optional<T: TryFrom<u64>>(&mut self, table: &Table<'a>, name: &str) -> Option<T> {
+        let Shape::Integer(min, max) = table.key(name).shape else {
+            unreachable!("`{name}` is not declared as an integer")
+        };
         self.get(table, name, |found| value::integer(found, min, max))?.try_into().ok()
+    }
+
+    pub(crate) fn integer<T: TryFrom<u64>>(&mut self, table: &Table<'a>, name: &str) -> T {
+        let Absent::Integer(default) = table.key(name).absent else {
+            unreachable!("`{name}` is declared without a default")
+        };
+        self.optional(table, name).or(default.try_into().ok()).expect("a default that fits")
+    }
+
+    pub(crate) fn time(&mut self, table: &Table<'a>, name: &str) -> Duration {
+        let &Key { shape: Shape::Time(min, max), absent: Absent::Time(default), .. } =
+            table.key(name)
+        else {
+            unreachable!("`{name}` is not declared as a time")
+        };
+        self.get(table, name, |found| value::duration(found, min..=max)).unwrap_or(default)
     }
 
     /// A single item counts as a list of one.

@@ -6,8 +6,8 @@ use steadyd_policy::Error;
 use steadyd_proto::Escaped;
 use steadyd_proto::udp::Secret;
 
-/// The keys whose values are masked when a line is quoted.
-pub(crate) const SECRET_KEYS: &[&str] = &["key", "password"];
+/// The kernel's limit.
+const MAX_PASSWORD_LEN: usize = 80;
 const ADVISED_LEN: usize = 16;
 
 /// The secrets under `name`, or on the lines of the file under `name-file`.
@@ -56,4 +56,13 @@ pub(crate) fn read<'a>(
         reader.warn(warning.help("make one with `openssl rand -base64 24`"));
     }
     Some(secrets)
+}
+
+pub(crate) fn read_password<'a>(reader: &mut Reader<'a>, table: &Table<'a>) -> Option<Secret> {
+    let mut secrets = read(reader, table, "password")?;
+    if secrets.len() > 1 || secrets.iter().any(|secret| secret.reveal().len() > MAX_PASSWORD_LEN) {
+        let key = if table.has("password") { "password" } else { "password-file" };
+        reader.refuse(table, key, "TCP MD5 takes one secret of at most 80 bytes", "shorten it");
+    }
+    secrets.pop()
 }

@@ -4,22 +4,18 @@ use crate::reader::{Reader, Table};
 use crate::report::{Kind, MAX_FINDINGS};
 use crate::{Config, Kernel, Listen, Origination, Report, SourceFile, keys, neighbor, value};
 use std::net::IpAddr;
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc};
 use steadyd_policy::{Error, Policy, PrefixRange, is_keyword};
 use steadyd_proto::{Asn, Family, PerFamily, Prefix, RouterId};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
-
-pub(crate) const BGP_PORT: u16 = 179;
-pub(crate) const DEFAULT_PROTOCOL: u8 = 179;
-const MAIN_TABLE: u32 = 254;
 
 pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
     let (tree, faults) = DeTable::parse_recoverable(source.text());
     if !faults.is_empty() {
         // What the parser guesses past a fault of syntax would only add false errors.
         // Nor can we tell which text is a secret, so if there may be one, no line is shown.
-        let wary = crate::secrets::SECRET_KEYS.iter().any(|key| source.text().contains(key));
+        let wary = keys::secret_names().any(|key| source.text().contains(key));
         let errors = syntax_errors(&source, &faults);
         let masked = source.masked(wary.then(|| 0..source.text().len()));
         return Err(Report::new(Arc::new(masked), errors, Kind::Errors));
@@ -29,7 +25,7 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
     let file = reader.table(Some(&tree), keys::FILE);
     read_library(&mut reader, &file);
 
-    if file.get("router").is_none() {
+    if !file.has("router") {
         let fix = "start with `[router]`, `asn = 65001` and `id = \"192.0.2.1\"`, each on a line";
         reader.refuse(&file, "router", "there is no `[router]` section", fix);
     }
@@ -42,14 +38,14 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
     let section = reader.section(&file, "kernel");
     let mut kernel = read_kernel(&mut reader, &section);
     let mut domain = crate::domain::read(&mut reader, &file, asn, id, &mut kernel);
-    domain.off_link_multipath = reader.flag(&section, "off-link-multipath").unwrap_or(false);
+    domain.off_link_multipath = reader.flag(&section, "off-link-multipath");
 
     reader.order = Some(domain.order().clone());
 
     let origination = read_origination(&mut reader, &file, &router);
     let mut addresses = reader.list(&router, "listen", value::address);
     addresses.iter_mut().for_each(sort_unique);
-    let listen = Listen { addresses, port: reader.integer(&router, "port").unwrap_or(BGP_PORT) };
+    let listen = Listen { addresses, port: reader.integer(&router, "port") };
     let section = reader.section(&file, "control");
     let control_socket = reader.get(&section, "socket", socket_path);
     let section = reader.section(&file, "metrics");
@@ -86,6 +82,14 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
         source,
         warnings,
     })
+}
+
+/// Reads this one key, whatever is wrong with the rest.
+pub(crate) fn kernel_protocol(source: &SourceFile) -> u8 {
+    let (tree, _) = DeTable::parse_recoverable(source.text());
+    let mut reader = Reader::new(source);
+    let section = reader.table(tree.get_ref().get("kernel"), keys::KERNEL);
+    reader.integer(&section, "protocol")
 }
 
 fn sort_unique<T: Ord>(items: &mut Vec<T>) {
@@ -166,20 +170,18 @@ fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {
             reader.refuse(section, "source", "two source addresses of one family", "keep one");
         }
     }
-    let table = reader.integer(section, "table").unwrap_or(MAIN_TABLE);
+    let table = reader.integer(section, "table");
     if table == 255 {
         reader.refuse(section, "table", "table 255 is the kernel's own", "the main table is 254");
     }
-    let stale_times = Duration::ZERO..=Duration::from_secs(4095);
-    let stale_time = reader.get(section, "stale-time", |found| value::duration(found, stale_times));
     Kernel {
-        install: reader.flag(section, "install").unwrap_or(true),
-        max_paths: reader.integer(section, "max-paths").unwrap_or(16),
+        install: reader.flag(section, "install"),
+        max_paths: reader.integer(section, "max-paths"),
         table,
-        metric: reader.integer(section, "metric").unwrap_or(20),
-        protocol: reader.integer(section, "protocol").unwrap_or(DEFAULT_PROTOCOL),
+        metric: reader.integer(section, "metric"),
+        protocol: reader.integer(section, "protocol"),
         source,
         classes: Vec::new(),
-        stale_time: stale_time.unwrap_or(Duration::from_secs(120)),
+        stale_time: reader.time(section, "stale-time"),
     }
 }

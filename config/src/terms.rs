@@ -31,12 +31,12 @@ pub(crate) fn read<'a>(
     domain: &Domain,
 ) -> Terms {
     let mut terms = Terms::default();
-    terms.accept_as_set = reader.flag(table, "accept-as-set").unwrap_or(false);
-    terms.skip_first_as = !reader.flag(table, "check-first-as").unwrap_or(true);
-    terms.allow_reentry = reader.flag(table, "allow-reentry").unwrap_or(false);
-    terms.trusted = reader.flag(table, "trusted").unwrap_or(false);
-    terms.reflector_client = reader.flag(table, "reflector-client").unwrap_or(false);
-    terms.remove_private_as = reader.flag(table, "remove-private-as").unwrap_or(false);
+    terms.accept_as_set = reader.flag(table, "accept-as-set");
+    terms.skip_first_as = !reader.flag(table, "check-first-as");
+    terms.allow_reentry = reader.flag(table, "allow-reentry");
+    terms.trusted = reader.flag(table, "trusted");
+    terms.reflector_client = reader.flag(table, "reflector-client");
+    terms.remove_private_as = reader.flag(table, "remove-private-as");
     let roles = [Role::Customer, Role::Peer, Role::Provider];
     let relation = reader.get(table, "role", |found| Metric::Relation.parse(value::text(found)?));
     terms.role = relation.map(|relation| roles[relation as usize]);
@@ -69,7 +69,7 @@ pub(crate) fn read<'a>(
         ),
         (
             "local",
-            table.get("local").is_some() && kind == Kind::Interior,
+            table.has("local") && kind == Kind::Interior,
             "inside one AS `local` travels with the route",
             "set it where the route enters the AS",
         ),
@@ -122,7 +122,7 @@ fn read_link<'a>(
         let copied = edges.iter().all(|&edge| domain.order().copies(metric, edge));
         // Inside one AS the key `local` is an error.
         let refused = metric == Metric::Local && kind == Kind::Interior;
-        if copied && !refused && kind != Kind::Unknown && table.get(metric.name()).is_some() {
+        if copied && !refused && kind != Kind::Unknown && table.has(metric.name()) {
             let cause = format!(
                 "this has no effect: under {} the link leaves `{}` as it is",
                 domain.order(),
@@ -135,7 +135,7 @@ fn read_link<'a>(
             && !copied
             && kind.is_member()
             && domain.compares(metric)
-            && table.get(metric.name()).is_none()
+            && !table.has(metric.name())
         {
             let cause = format!(
                 "the order compares {0}, but this link has no `{0}`, so it counts as perfect",
@@ -186,9 +186,9 @@ pub(crate) fn read_policies<'a>(
         return (Import::Member(import), Export::Member(export));
     }
     // A role is a policy of a kind.
-    let has_role = table.get("role").is_some();
+    let has_role = table.has("role");
     for (key, effect) in [("import", "accepted from"), ("export", "sent to")] {
-        if table.get(key).is_none() && !has_role {
+        if !table.has(key) && !has_role {
             let cause = format!(
                 "nothing is {effect} {owner}: it is outside the domain and has no `{key}` (RFC 8212)"
             );

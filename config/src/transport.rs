@@ -1,24 +1,12 @@
-//! What carries a session, and what guards it: UDP keys, TCP MD5 and BFD.
+//! What carries a session, and what guards it: UDP, its keys, and BFD.
 
-use crate::neighbor::LONGEST_TIMER;
+use crate::keys::LONGEST_TIMER;
+use crate::peering::{Peering, Transport};
 use crate::reader::{Reader, Table};
-use crate::{Peering, secrets, value};
+use crate::{secrets, value};
 use std::{num::NonZeroU8, time::Duration};
 use steadyd_proto::bfd;
 use steadyd_proto::udp::{self, Secret};
-
-/// The kernel's limit.
-const MAX_PASSWORD_LEN: usize = 80;
-
-/// What carries a session.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Transport {
-    /// BGP-4 over TCP.
-    Tcp,
-    /// The UDP transport between members.
-    Udp(udp::Settings),
-}
 
 pub(crate) fn is_udp(table: &Table) -> bool {
     table.get("transport").is_some_and(|found| found.get_ref().as_str() == Some("udp"))
@@ -39,7 +27,7 @@ pub(crate) fn read<'a>(
     } else {
         ("UDP", &["key", "key-file", "authenticate", "packet-size"])
     };
-    for key in foreign.iter().filter(|key| table.get(key).is_some()) {
+    for key in foreign.iter().filter(|key| table.has(key)) {
         reader.refuse(
             table,
             key,
@@ -58,7 +46,7 @@ pub(crate) fn read<'a>(
         reader.refuse(table, "passive", "by UDP both sides speak first", "remove `passive`");
     }
     let keyed = table.get("key").or(table.get("key-file")).is_some();
-    match (keyed, reader.flag(table, "authenticate").unwrap_or(true)) {
+    match (keyed, reader.flag(table, "authenticate")) {
         (false, true) => reader.refuse(
             table,
             "transport",
@@ -74,30 +62,19 @@ pub(crate) fn read<'a>(
         value::duration(found, udp::Settings::MIN_HOLD_TIME..=LONGEST_TIMER)
     });
     let headers = if peering.is_some_and(|peering| peering.address.is_ipv4()) { 28 } else { 48 };
-    let packet_size: usize = reader.integer(table, "packet-size").unwrap_or(1280);
+    let packet_size: usize = reader.integer(table, "packet-size");
     let settings =
         udp::Settings::new(hold_time.unwrap_or(Duration::from_secs(10)), packet_size - headers);
     (Transport::Udp(settings), secrets::read(reader, table, "key").unwrap_or_default())
 }
 
-pub(crate) fn read_password<'a>(reader: &mut Reader<'a>, table: &Table<'a>) -> Option<Secret> {
-    let mut secrets = secrets::read(reader, table, "password")?;
-    if secrets.len() > 1 || secrets.iter().any(|secret| secret.reveal().len() > MAX_PASSWORD_LEN) {
-        let key = if table.get("password").is_some() { "password" } else { "password-file" };
-        reader.refuse(table, key, "TCP MD5 takes one secret of at most 80 bytes", "shorten it");
-    }
-    secrets.pop()
-}
-
 pub(crate) fn read_bfd<'a>(reader: &mut Reader<'a>, table: &Table<'a>) -> Option<bfd::Settings> {
-    let allowed = Duration::from_millis(10)..=Duration::from_secs(60);
-    let interval = reader.get(table, "bfd-interval", |found| value::duration(found, allowed));
-    let multiplier = NonZeroU8::new(reader.integer(table, "bfd-multiplier").unwrap_or(3))?;
+    let interval = reader.time(table, "bfd-interval");
+    let multiplier = NonZeroU8::new(reader.integer(table, "bfd-multiplier"))?;
     let wanted = reader.flag(table, "bfd");
     let is_bare = table.get("bfd-interval").is_some_and(|found| found.get_ref().is_integer());
-    if let Some(seconds) =
-        interval.map(|time| time.as_secs()).filter(|&seconds| is_bare && seconds > 1)
-    {
+    let seconds = interval.as_secs();
+    if is_bare && seconds > 1 {
         let cause = format!(
             "a bare number is in seconds, so BFD will take {} s to notice a failure",
             seconds * u64::from(multiplier.get())
@@ -107,10 +84,9 @@ pub(crate) fn read_bfd<'a>(reader: &mut Reader<'a>, table: &Table<'a>) -> Option
     }
     for key in ["bfd-interval", "bfd-multiplier"]
         .into_iter()
-        .filter(|key| wanted.is_none() && table.get(key).is_some())
+        .filter(|key| !table.has("bfd") && table.has(key))
     {
         reader.refuse(table, key, "BFD is off", "add `bfd = true`");
     }
-    let interval = interval.unwrap_or(Duration::from_millis(300));
-    wanted?.then_some(bfd::Settings { interval, multiplier })
+    wanted.then_some(bfd::Settings { interval, multiplier })
 }

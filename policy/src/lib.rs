@@ -13,14 +13,16 @@ mod order;
 mod reject;
 mod route;
 pub mod solve;
+mod spelling;
 
 pub use choice::{Contender, Places, Source, compare};
 pub use domain::{Class, Domain};
 pub use edge::{Audience, Export, Import, Terms, originate};
 pub use language::{
     BetweenMembers, Entering, Error, Leaving, Library, Memo, Originating, Place, Policy,
-    PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, keywords, nearest,
+    PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, keywords,
 };
 pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};
 pub use reject::{Reject, RejectKind};
 pub use route::{Pref, Route};
+pub use spelling::nearest;

@@ -6,6 +6,7 @@ mod asn;
 mod attributes;
 pub mod bfd;
 mod community;
+mod framing;
 mod message;
 pub mod mrt;
 mod next_hop;
@@ -26,7 +27,8 @@ pub use attributes::{
     Weights,
 };
 pub use community::{Community, ExtendedCommunity, LargeCommunity};
-pub use message::{Encoding, Message, RefreshMark};
+pub use framing::Encoding;
+pub use message::{Message, RefreshMark};
 pub use next_hop::NextHop;
 pub use notification::Notification;
 pub use open::{Capabilities, Membership, Open, Role};

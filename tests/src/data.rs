@@ -1,21 +1,20 @@
 //! Public test data, which is not part of the project, and other programs' readings of it.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use steadyd_proto::mrt::{Entry, Reader};
 
-/// A file under `$STEADYD_DATA`. Without that variable the test says that it was skipped.
-pub fn find(name: &str) -> Option<PathBuf> {
-    let Some(directory) = std::env::var_os("STEADYD_DATA") else {
-        // Straight to the descriptor, because the test runner hides `eprintln!`.
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs {name} under $STEADYD_DATA").ok();
-        return None;
-    };
+/// A file under `$STEADYD_DATA`. A test that calls this is ignored unless `cfg(has_data)`.
+pub fn file(name: &str) -> PathBuf {
+    let directory = std::env::var_os("STEADYD_DATA").expect("$STEADYD_DATA is not set");
     let path = Path::new(&directory).join(name);
     assert!(path.exists(), "{} is missing", path.display());
-    Some(path)
+    path
+}
+
+/// Whether there is data.
+pub fn is_given() -> bool {
+    std::env::var_os("STEADYD_DATA").is_some()
 }
 
 /// What a program prints about a file. Some files end early on purpose, so it may fail.

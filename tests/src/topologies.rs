@@ -27,9 +27,9 @@ pub fn fabric(routers: usize, links: usize) -> Network {
 }
 
 /// Every graph of the Internet Topology Zoo, by name.
-pub fn zoo() -> Option<BTreeMap<String, Network>> {
-    let (archive, directory) =
-        (data::find("topology/zoo-graphml.tar.gz")?, tempfile::tempdir().unwrap());
+pub fn zoo() -> BTreeMap<String, Network> {
+    let archive = data::file("topology/zoo-graphml.tar.gz");
+    let directory = tempfile::tempdir().unwrap();
     data::read_with("tar", &["-C", directory.path().to_str().unwrap(), "-xvzf"], &archive);
     let graph = |path: std::path::PathBuf| {
         let text = std::fs::read_to_string(&path).unwrap();
@@ -47,15 +47,8 @@ pub fn zoo() -> Option<BTreeMap<String, Network>> {
             network(nodes.len(), edges.filter(|(a, b)| a != b)),
         )
     };
-    Some(
-        directory
-            .path()
-            .join("graphml")
-            .read_dir()
-            .unwrap()
-            .map(|entry| graph(entry.unwrap().path()))
-            .collect(),
-    )
+    let files = directory.path().join("graphml").read_dir().unwrap();
+    files.map(|entry| graph(entry.unwrap().path())).collect()
 }
 
 /// Router `n` becomes `r<n>.toml`.

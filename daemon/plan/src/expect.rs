@@ -107,7 +107,7 @@ impl Expectations {
         Ok(Expectations(all))
     }
 
-    pub fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.0.len()
     }
 

@@ -9,6 +9,7 @@
 
 mod announce;
 mod connect;
+mod consequences;
 mod discovery;
 mod expect;
 mod forwarding;

@@ -1,44 +1,35 @@
 //! Long work: on every core, in a fixed order, with progress on a terminal.
 
-use std::io::{IsTerminal, Write};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use indicatif::{ProgressBar, ProgressStyle};
+use rayon::prelude::*;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-const REDRAW: Duration = Duration::from_millis(300);
+/// Work that ends sooner shows no progress.
+const PATIENCE: Duration = Duration::from_millis(300);
 
+/// `work` of each item, in the order of the items.
 pub(crate) fn map<T: Sync, R: Send>(
-    label: &str,
+    label: &'static str,
     items: &[T],
     work: impl Fn(&T) -> R + Sync,
 ) -> Vec<R> {
-    let (next, chunk) = (AtomicUsize::new(0), (items.len() / 1000).max(1));
-    let run = |shows_progress: bool| {
-        let (mut done, mut drawn) = (Vec::new(), (Instant::now(), false));
-        while let Some(start) =
-            Some(next.fetch_add(chunk, Relaxed)).filter(|&start| start < items.len())
-        {
-            done.push((start, items[start..].iter().take(chunk).map(&work).collect::<Vec<_>>()));
-            if shows_progress && drawn.0.elapsed() > REDRAW {
-                drawn = (
-                    Instant::now(),
-                    write!(std::io::stderr(), "\r{label}: {start} of {}", items.len()).is_ok(),
-                );
+    let style = ProgressStyle::with_template("{msg}: {pos} of {len}").expect("a valid template");
+    let bar = ProgressBar::new(items.len() as u64).with_style(style).with_message(label);
+    let is_shown = !bar.is_hidden();
+    let start = Instant::now();
+    let done = AtomicU64::new(0);
+    let step = |item| {
+        let result = work(item);
+        if is_shown {
+            let count = done.fetch_add(1, Relaxed) + 1;
+            if start.elapsed() > PATIENCE {
+                bar.set_position(count);
             }
         }
-        if drawn.1 {
-            write!(std::io::stderr(), "\r\x1b[K").ok();
-        }
-        done
+        result
     };
-    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(items.len());
-    let mut done = std::thread::scope(|scope| {
-        let helpers: Vec<_> = (1..cores).map(|_| scope.spawn(|| run(false))).collect();
-        let mut done = run(std::io::stderr().is_terminal());
-        done.extend(helpers.into_iter().flat_map(|helper| {
-            helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        }));
-        done
-    });
-    done.sort_unstable_by_key(|(start, _)| *start);
-    done.into_iter().flat_map(|(_, results)| results).collect()
+    let results = items.par_iter().map(step).collect();
+    bar.finish_and_clear();
+    results
 }

@@ -138,8 +138,8 @@ impl PlanArgs {
             writeln!(
                 out,
                 "{} of {} expectations hold.",
-                expectations.len() - broken.len(),
-                expectations.len()
+                expectations.count() - broken.len(),
+                expectations.count()
             )?;
             return Ok(broken);
         } else if question.summary {

@@ -1,6 +1,6 @@
 //! What the daemon answers to each request.
 
-use super::server::Reply;
+use super::reply::Reply;
 use super::{NeighborView, Request, Target};
 use crate::handles::Handles;
 use anyhow::bail;

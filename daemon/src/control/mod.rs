@@ -4,6 +4,7 @@
 mod answer;
 mod client;
 mod neighbor_view;
+mod reply;
 mod server;
 
 pub(crate) use client::ask;

@@ -1,17 +1,14 @@
 //! The daemon's end of the control socket.
 
-use super::{DONE, FAILED, ROW, Request, answer::answer, socket_path};
+use super::{DONE, FAILED, Request, answer::answer, reply::Reply, socket_path};
 use crate::handles::Handles;
 use anyhow::{Context, bail};
 use futures_util::StreamExt;
-use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::PathBuf;
 use std::time::Duration;
-use tokio::io::AsyncWriteExt;
-use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -20,8 +17,6 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST_LEN: usize = 4096;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-/// Long enough for a person with a pager.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(crate) struct Server {
     listener: UnixListener,
@@ -88,24 +83,6 @@ impl Drop for Server {
 }
 
 /// The way back to a client. It holds one page at most, however slowly the client reads.
-pub(super) struct Reply(OwnedWriteHalf);
-
-impl Reply {
-    pub(super) async fn rows<T: Serialize>(&mut self, rows: &[T]) -> anyhow::Result<()> {
-        let mut page = Vec::new();
-        for row in rows {
-            page.push(ROW as u8);
-            serde_json::to_writer(&mut page, row)?;
-            page.push(b'\n');
-        }
-        self.write(&page).await
-    }
-
-    async fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        Ok(timeout(WRITE_TIMEOUT, self.0.write_all(bytes)).await??)
-    }
-}
-
 async fn converse(client: UnixStream, handles: Handles) {
     let (reader, writer) = client.into_split();
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REQUEST_LEN));

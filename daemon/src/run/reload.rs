@@ -155,26 +155,6 @@ fn session_changes(old: &Config, new: &Config, summary: &Summary) -> Vec<String>
 
 /// A complaint for each changed key that only a restart can apply.
 fn fixed_keys(old: &Config, new: &Config) -> Vec<String> {
-    let (before, after) = (&old.kernel, &new.kernel);
-    let keys = [
-        ("[router] listen", old.listen.addresses != new.listen.addresses),
-        ("[router] port", old.listen.port != new.listen.port),
-        ("[domain] order", old.domain.order() != new.domain.order()),
-        ("[domain] max-routes", old.domain.max_routes != new.domain.max_routes),
-        (
-            "[class]",
-            (&old.domain.classes, &before.classes) != (&new.domain.classes, &after.classes),
-        ),
-        ("[control] socket", old.control_socket != new.control_socket),
-        ("[metrics] listen", old.metrics != new.metrics),
-        ("[kernel] install", before.install != after.install),
-        ("[kernel] table", before.table != after.table),
-        ("[kernel] metric", before.metric != after.metric),
-        ("[kernel] protocol", before.protocol != after.protocol),
-        ("[kernel] source", before.source != after.source),
-    ];
-    keys.iter()
-        .filter(|(_, changed)| *changed)
-        .map(|(key, _)| format!("`{key}` has changed, which needs a restart"))
-        .collect()
+    let keys = old.changes_needing_restart(new);
+    keys.iter().map(|key| format!("`{key}` has changed, which needs a restart")).collect()
 }

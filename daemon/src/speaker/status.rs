@@ -37,8 +37,8 @@ pub struct Status {
 #[derive(Debug, Clone)]
 pub struct SharedStatus(Arc<Mutex<Status>>);
 
-impl SharedStatus {
-    pub fn new() -> SharedStatus {
+impl Default for SharedStatus {
+    fn default() -> SharedStatus {
         SharedStatus(Arc::new(Mutex::new(Status {
             state: State::Idle,
             since: Instant::now(),
@@ -58,7 +58,9 @@ impl SharedStatus {
             bfd_failures: 0,
         })))
     }
+}
 
+impl SharedStatus {
     pub fn lock(&self) -> MutexGuard<'_, Status> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,6 +1,5 @@
 //! Why a session is down, in words that lead to the fix.
 
-use super::Agreement;
 use crate::Notification;
 use crate::open::MEMBER;
 use std::{fmt, time::Duration};
@@ -30,15 +29,13 @@ pub enum Down {
 }
 
 impl Down {
-    /// What a NOTIFICATION from the neighbor means.
-    pub(crate) fn heard(notification: Notification, agreement: Option<&Agreement>) -> Down {
+    /// What a NOTIFICATION from the neighbor means. `graceful` if routes outlast one (RFC 8538).
+    pub(crate) fn heard(notification: Notification, graceful: bool) -> Down {
         match &notification.data[..] {
             &[code, subcode, ref data @ ..] if notification.is(&Notification::HARD_RESET) => {
                 Down::Notified(Notification { code, subcode, data: data.to_vec() })
             }
-            _ if agreement.is_some_and(Agreement::outlasts_notifications)
-                && !notification.is(&Notification::HARD_RESET) =>
-            {
+            _ if graceful && !notification.is(&Notification::HARD_RESET) => {
                 Down::Interrupted(notification)
             }
             _ => Down::Notified(notification),
@@ -52,8 +49,8 @@ impl Down {
     }
 
     /// What goes on the wire. Only a restart asks the neighbor to keep our routes.
-    pub(crate) fn farewell(&self, agreement: Option<&Agreement>) -> Option<Notification> {
-        if !agreement.is_some_and(Agreement::outlasts_notifications) {
+    pub(crate) fn farewell(&self, graceful: bool) -> Option<Notification> {
+        if !graceful {
             return self.notification();
         }
         if *self == Down::Restarting {

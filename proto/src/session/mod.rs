@@ -405,7 +405,10 @@ impl Session {
         match (state, message) {
             (_, Message::Notification(notification)) => {
                 let agreement = self.agreement(side).filter(|_| state == State::Established);
-                return Err(Down::heard(notification, agreement));
+                return Err(Down::heard(
+                    notification,
+                    agreement.is_some_and(Agreement::outlasts_notifications),
+                ));
             }
             (State::OpenSent, Message::Open(open)) => self.handle_open(side, &open, now)?,
             (State::OpenConfirm, Message::Keepalive) => self.establish(side, now),
@@ -470,7 +473,9 @@ impl Session {
             .agreement
             .as_ref()
             .filter(|_| connection.established.is_some() || why == Down::Restarting);
-        if let Some(notification) = why.farewell(agreement) {
+        if let Some(notification) =
+            why.farewell(agreement.is_some_and(Agreement::outlasts_notifications))
+        {
             self.sent.notification += 1;
             self.actions.push_back(Action::Send(side, Message::notification(&notification)));
         }

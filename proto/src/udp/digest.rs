@@ -1,12 +1,14 @@
 //! Finding where two tables differ, by sums over ever smaller ranges.
 
-use super::frame::Tag;
 use crate::Nlri;
 use std::net::IpAddr;
 use std::ops::Bound;
 
 /// So many items, with the longest keys, still fit the smallest datagram.
 const FAN_OUT: usize = 10;
+
+/// The sender's name for one version of a route. 0 goes with withdrawals.
+pub(super) type Tag = u32;
 
 /// From `start` up to but without `end`. `None` is no bound.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! The body of a Sync datagram: a report on the other direction, then frames.
 
-use super::digest::{Range, Summary};
+use super::digest::{Range, Summary, Tag};
 use crate::wire::{self, Parsed};
 use crate::{Encoding, Family, Nlri, Prefix, Update};
 use nom::Parser;
@@ -25,9 +25,6 @@ pub(super) const FRAME_HEADER_LEN: usize = 3;
 pub(super) const PART_HEADER_LEN: usize = FRAME_HEADER_LEN + 9;
 /// How many attribute sets too large for a datagram can be on their way at once.
 pub(super) const SLOTS: usize = 8;
-
-/// The sender's name for one version of a route. 0 goes with withdrawals.
-pub(super) type Tag = u32;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Report {

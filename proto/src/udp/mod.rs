@@ -265,7 +265,7 @@ impl Session {
 
     fn close(&mut self, why: Down, now: Instant) {
         let Some(link) = self.link.take() else { return };
-        if let Some(notification) = why.farewell(Some(&link.channel.agreement)) {
+        if let Some(notification) = why.farewell(link.channel.agreement.outlasts_notifications()) {
             // Nobody waits for an answer, so it is said a few times.
             (0..3).for_each(|_| self.say_close(link.ours, link.theirs, &notification));
         }
@@ -332,14 +332,17 @@ impl Session {
                 }
             }
             (Kind::Close, Some(link)) => {
-                let why = Down::heard(notification(body)?, Some(&link.channel.agreement));
+                let why = Down::heard(
+                    notification(body)?,
+                    link.channel.agreement.outlasts_notifications(),
+                );
                 self.close(why, now);
             }
             // Our Sync has not reached it yet, or this is a copy. Hellos go on either way.
             (Kind::Open, Some(link)) if !link.established => {}
             (Kind::Open, None) if to == self.offer => self.meet(from, body, now)?,
             (Kind::Close, None) if to == self.offer && current.is_none() => {
-                self.events.push_back(Event::Failed(Down::heard(notification(body)?, None)));
+                self.events.push_back(Event::Failed(Down::heard(notification(body)?, false)));
                 self.take_offer();
             }
             (Kind::Init, _) if current != Some(from) => {

@@ -1,7 +1,7 @@
 //! The routes that the neighbor has sent us, and which of its datagrams we have seen.
 
-use super::digest::{Range, Summary, digest};
-use super::frame::{Frame, MAX_ACK_BYTES, Report, SLOTS, Tag};
+use super::digest::{Range, Summary, Tag, digest};
+use super::frame::{Frame, MAX_ACK_BYTES, Report, SLOTS};
 use crate::{Encoding, Nlri, Update};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;

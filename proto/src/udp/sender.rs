@@ -3,9 +3,9 @@
 //! Nothing is kept for sending again. When a datagram is lost its routes are queued, and whatever
 //! they are by the time of their turn is sent.
 
-use super::digest::{Range, Summary, digest};
-use super::frame::{self, FRAME_HEADER_LEN, PART_HEADER_LEN, SLOTS, Tag};
-use crate::message::HEADER_LEN;
+use super::digest::{Range, Summary, Tag, digest};
+use super::frame::{self, FRAME_HEADER_LEN, PART_HEADER_LEN, SLOTS};
+use crate::framing::HEADER_LEN;
 use crate::{EncodedAttributes, Encoding, NextHop, Nlri, Packer};
 use slab::Slab;
 use std::collections::{BTreeMap, VecDeque, btree_map};

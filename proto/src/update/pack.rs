@@ -1,7 +1,7 @@
 //! Packs routes into as few UPDATEs as will hold them.
 
 use crate::attributes::{MP_REACH, MP_UNREACH, NEXT_HOP};
-use crate::message::{HEADER_LEN, UPDATE, frame};
+use crate::framing::{HEADER_LEN, UPDATE, frame};
 use crate::wire::put_counted;
 use crate::{EncodedAttributes, Encoding, Family, NextHop, Nlri};
 use std::iter::Peekable;

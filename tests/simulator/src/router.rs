@@ -125,7 +125,7 @@ impl Router {
             let context = SessionContext::new(
                 NeighborId(link as u32),
                 neighbor,
-                SharedStatus::new(),
+                SharedStatus::default(),
                 channels.clone(),
             );
             let local = network.session_address(link, end);

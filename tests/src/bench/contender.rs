@@ -5,10 +5,13 @@ use crate::Host;
 use std::time::Duration;
 use steadyd_proto::{Family, Prefix};
 
+pub(super) const STEADYD_COMMAND: &str = "steadyd run --config /run/conf --log-level warn";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Contender {
     Steadyd,
     SteadydUdp,
+    Released,
     Bird,
     Frr,
     Openbgpd,
@@ -63,21 +66,19 @@ impl Job<'_> {
 
 impl Contender {
     pub(super) fn name(self) -> &'static str {
-        ["steadyd", "steadyd UDP", "BIRD", "FRR", "OpenBGPD", "GoBGP"][self as usize]
+        ["steadyd", "steadyd UDP", "released", "BIRD", "FRR", "OpenBGPD", "GoBGP"][self as usize]
     }
 
     pub(super) fn is_ours(self) -> bool {
-        matches!(self, Contender::Steadyd | Contender::SteadydUdp)
+        matches!(self, Contender::Steadyd | Contender::SteadydUdp | Contender::Released)
     }
 
     pub(super) fn start(self, host: &Host, job: &Job<'_>) {
         let (config, command) = match self {
-            Contender::Steadyd => {
-                (steadyd(job, ""), "steadyd run --config /run/conf --log-level warn")
-            }
+            Contender::Steadyd | Contender::Released => (steadyd(job, ""), STEADYD_COMMAND),
             Contender::SteadydUdp => (
                 steadyd(job, "transport = 'udp'\nkey = 'a key for the benchmark'"),
-                "steadyd run --config /run/conf --log-level warn",
+                STEADYD_COMMAND,
             ),
             Contender::Bird => (bird(job), "bird -f -c /run/conf -s /run/bird.ctl"),
             Contender::Frr => {

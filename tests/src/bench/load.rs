@@ -1,20 +1,20 @@
 //! The load generator: feeders that write prepared bytes, and receivers that check every route.
 
 use super::table::{self, NOBODY, Table};
-use crate::{Host, Peer};
+use crate::Host;
 use socket2::{Domain, Socket, Type};
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use steadyd_proto::{Encoding, Family, Message, Packer, Prefix, Update};
+use steadyd_proto::{Encoding, Family, Message, Open, Packer, Prefix, Update};
 
 /// An established session of speaker `n`. Its hold time is 0 or long, so nobody keeps it alive.
 pub(super) fn connect(
     host: &Host,
     n: usize,
-    hold_time: u16,
+    open: &Open,
     deadline: Instant,
 ) -> Result<TcpStream, String> {
     let attempt = || {
@@ -23,14 +23,12 @@ pub(super) fn connect(
         socket
             .connect_timeout(&SocketAddr::from(([10, 1, 0, 1], 179)).into(), Duration::from_secs(2))
             .ok()?;
-        let (mut stream, mut open) = (TcpStream::from(socket), Peer::open(table::asn(n)));
-        open.hold_time = hold_time;
-        open.capabilities.graceful_restart = None;
+        let mut stream = TcpStream::from(socket);
         stream
             .set_nodelay(true)
             .and(stream.set_read_timeout(Some(Duration::from_secs(10))))
             .ok()?;
-        stream.write_all(&Message::open(&open)).ok()?;
+        stream.write_all(&Message::open(open)).ok()?;
         for expected in [1, 4] {
             let mut header = [0; 19];
             stream.read_exact(&mut header).ok().filter(|()| header[18] == expected)?;

@@ -2,6 +2,7 @@
 //! their ratios to the best of the others, and judges nothing but correctness.
 
 mod contender;
+mod events;
 mod load;
 mod networks;
 mod plan;
@@ -35,11 +36,21 @@ pub struct Options {
     /// The steadyd binary
     #[arg(long)]
     steadyd: PathBuf,
+    /// An earlier steadyd binary, to run beside it as `released`
+    #[arg(long)]
+    released: Option<PathBuf>,
 }
 
 impl Options {
     fn limit(&self) -> Duration {
         Duration::from_secs(self.limit)
+    }
+
+    /// The steadyd binary on the hosts of a daemon. `None` if it is an earlier one, and not given.
+    fn binary(&self, daemon: Contender) -> Option<PathBuf> {
+        let given =
+            if daemon == Contender::Released { self.released.as_ref()? } else { &self.steadyd };
+        Some(std::path::absolute(given).unwrap())
     }
 
     fn scaled(&self, count: usize) -> usize {
@@ -73,8 +84,13 @@ pub fn run(options: &Options, out: &mut dyn Write) -> bool {
     }
     let mut failed = false;
     for &workload in chosen(&options.workloads) {
-        let Some(once) = workload.prepare(options) else { continue };
-        let entrants = chosen(&options.daemons).iter().filter(|&&daemon| workload.admits(daemon));
+        let Some(once) = workload.prepare(options) else {
+            writeln!(out, "\n{workload:?} is skipped: it needs $STEADYD_DATA").unwrap();
+            continue;
+        };
+        let entrants = chosen(&options.daemons)
+            .iter()
+            .filter(|&&daemon| workload.admits(daemon) && options.binary(daemon).is_some());
         let mut results: Vec<(Contender, Vec<Run>)> =
             entrants.map(|&daemon| (daemon, vec![once(daemon)])).collect();
         let first_time = |runs: &[Run]| runs[0].0.first().map(|sample| sample.time);

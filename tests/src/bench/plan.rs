@@ -7,7 +7,8 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub(super) fn prepare(options: &Options) -> impl Fn(Contender) -> Run {
-    let backbone = topologies::zoo()
+    let backbone = crate::data::is_given()
+        .then(topologies::zoo)
         .and_then(|zoo| zoo.into_values().max_by_key(|network| network.routers.len()));
     let routers = options.scaled(5000).max(100);
     let jobs = backbone
@@ -28,13 +29,13 @@ pub(super) fn prepare(options: &Options) -> impl Fn(Contender) -> Run {
         )
     };
     let jobs: Vec<_> = jobs.map(write).collect();
-    move |_| {
+    move |daemon| {
         let mut samples = Vec::new();
         for (phase, directory, question) in &jobs {
             let (mut command, start) = (Command::new("/usr/bin/time"), Instant::now());
             command
                 .args(["-f", "%U %S %M"])
-                .arg(&options.steadyd)
+                .arg(options.binary(daemon).unwrap())
                 .args(["plan", question])
                 .arg(directory.path());
             let output = command.stdout(Stdio::null()).output().unwrap();

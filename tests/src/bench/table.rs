@@ -152,10 +152,10 @@ impl Table {
     }
 
     /// The real table of 2015, less the few routes on which vendors disagree.
-    pub(super) fn of_2015(scale: f64) -> Option<Table> {
+    pub(super) fn of_2015(scale: f64) -> Table {
         let mut last = BTreeMap::new();
         let mut sets = Vec::new();
-        for entry in data::mrt(&data::find("mrt/updates.et-header.2015.gz")?) {
+        for entry in data::mrt(&data::file("mrt/updates.et-header.2015.gz")) {
             let Entry::Update(_, update) = entry else { continue };
             update.withdrawn.iter().for_each(|route| _ = last.remove(&route.prefix));
             for route in update.announced {
@@ -169,12 +169,12 @@ impl Table {
         }
         last.into_iter().for_each(|(prefix, set)| sets[set].1.push(prefix));
         sets.retain(|(attributes, _)| !attributes.path.has_set());
-        Some(Table::filtered(sets, scale))
+        Table::filtered(sets, scale)
     }
 
     /// A real list of IPv4 and IPv6 prefixes, with invented paths.
-    pub(super) fn dual_stack(scale: f64) -> Option<Table> {
-        let list = String::from_utf8(data::read_with("zcat", &[], &data::find("prefixes.txt.gz")?))
+    pub(super) fn dual_stack(scale: f64) -> Table {
+        let list = String::from_utf8(data::read_with("zcat", &[], &data::file("prefixes.txt.gz")))
             .unwrap();
         let prefixes: BTreeSet<Prefix> = list.lines().map(|line| line.parse().unwrap()).collect();
         let (mut rng, prefixes) = (Rng::with_seed(3), Vec::from_iter(prefixes));
@@ -184,7 +184,7 @@ impl Table {
             sets.push((invented(&mut rng, 0, length), group.to_vec()));
         }
         rng.shuffle(&mut sets);
-        Some(Table::filtered(sets, scale))
+        Table::filtered(sets, scale)
     }
 
     fn filtered(mut sets: Vec<(Attributes, Vec<Prefix>)>, scale: f64) -> Table {

@@ -4,7 +4,7 @@ use super::contender::{Contender, Job, usage};
 use super::load::{self, Receiver};
 use super::table::{self, Table};
 use super::{Options, Run, Sample};
-use crate::{Host, attributes, link};
+use crate::{Host, Peer, attributes, link};
 use std::io::Write;
 use std::net::{Shutdown, TcpStream, UdpSocket};
 use std::sync::Arc;
@@ -34,6 +34,8 @@ pub(super) enum Workload {
     Transport,
     /// `steadyd plan` on the largest backbone of the Topology Zoo, and on a fabric of 5,000 routers
     Plan,
+    /// steadyd alone: one route's longest wait during a reload and other walks of 4 × 1,000,000
+    Events,
     /// steadyd alone: a silent link under 1,000,000 prefixes, with BFD at 50 ms × 3
     Failover,
     /// steadyd alone: 250 routers on unnumbered links
@@ -54,14 +56,18 @@ impl Workload {
             Workload::Lossy => [Contender::SteadydUdp, Contender::Bird].contains(&daemon),
             Workload::Transport => daemon.is_ours(),
             Workload::Plan
+            | Workload::Events
             | Workload::Failover
             | Workload::Fabric
             | Workload::Idle
             | Workload::FeedersTenfold
-            | Workload::ReceiversTenfold => daemon == Contender::Steadyd,
+            | Workload::ReceiversTenfold => {
+                [Contender::Steadyd, Contender::Released].contains(&daemon)
+            }
             // Debian's OpenBGPD and GoBGP installed no routes here.
             Workload::Kernel => {
-                [Contender::Steadyd, Contender::Bird, Contender::Frr].contains(&daemon)
+                [Contender::Steadyd, Contender::Released, Contender::Bird, Contender::Frr]
+                    .contains(&daemon)
             }
             _ => daemon != Contender::SteadydUdp,
         }
@@ -72,14 +78,15 @@ impl Workload {
         let shared = |prefixes, feeders| Table::shared(options.scaled(prefixes), feeders);
         let table = Arc::new(match self {
             Workload::Plan => return Some(Box::new(super::plan::prepare(options))),
-            Workload::Feeders => shared(1_000_000, 4),
+            Workload::Feeders | Workload::Events => shared(1_000_000, 4),
             Workload::FeedersTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::ReceiversTenfold => shared(200_000, 1),
             Workload::Kernel | Workload::Transport | Workload::Failover => shared(1_000_000, 1),
             Workload::Fabric | Workload::Idle => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
-            Workload::Policy => Table::of_2015(options.scale)?,
-            Workload::DualStack => Table::dual_stack(options.scale)?,
+            Workload::Policy | Workload::DualStack if !crate::data::is_given() => return None,
+            Workload::Policy => Table::of_2015(options.scale),
+            Workload::DualStack => Table::dual_stack(options.scale),
             Workload::Sessions => Table::separate(options.scaled(1000), 100),
         });
         Some(Box::new(move |daemon| {
@@ -92,6 +99,7 @@ impl Workload {
                     trial.relay(1, false)
                 }
                 Workload::Kernel => trial.kernel(),
+                Workload::Events => super::events::run(&mut trial),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
                 Workload::Idle => super::networks::idle(&mut trial, options),
@@ -112,7 +120,7 @@ pub(super) struct Trial<'a> {
 
 impl Trial<'_> {
     pub(super) fn host(&self, name: &str) -> Host {
-        Host::with(NodeSpec::new(name, &std::path::absolute(&self.options.steadyd).unwrap()))
+        Host::with(NodeSpec::new(name, &self.options.binary(self.daemon).unwrap()))
     }
 
     /// Starts the daemon, and gives the generator's host and its established sessions.
@@ -146,9 +154,14 @@ impl Trial<'_> {
         let deadline = Instant::now() + self.options.limit();
         // GoBGP gives each write the hold time to finish, even if that is 0.
         let hold_time = if self.daemon == Contender::Gobgp { 3600 } else { 0 };
-        let sessions = (0..speakers)
-            .map(|n| load::connect(generator, n, hold_time, deadline))
-            .collect::<Result<_, _>>()?;
+        let connect = |n| {
+            let mut open = Peer::open(table::asn(n));
+            open.hold_time = hold_time;
+            open.capabilities.graceful_restart = None;
+            open.capabilities.enhanced_refresh = self.daemon.is_ours();
+            load::connect(generator, n, &open, deadline)
+        };
+        let sessions = (0..speakers).map(connect).collect::<Result<_, _>>()?;
         self.wait_idle(host);
         Ok(sessions)
     }

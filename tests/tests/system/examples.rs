@@ -110,26 +110,9 @@ for path in sys.argv[2:]:
 }
 
 #[test]
-fn the_reference_names_every_key() {
-    let (schema, page) = (
-        steadyd_config::json_schema(),
-        std::fs::read_to_string(repository().join("docs/configuration.md")).unwrap(),
-    );
-    for section in schema["properties"].as_object().unwrap().values() {
-        let tables = [section, &section["additionalProperties"], &section["items"]];
-        for key in tables
-            .iter()
-            .filter_map(|table| table["properties"].as_object())
-            .flat_map(|keys| keys.keys())
-        {
-            assert!(page.contains(&format!("`{key}`")), "{key}");
-        }
-    }
-}
-
-#[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn every_lab_fits_containerlabs_schema() {
-    let Some(schema) = data::find("clab.schema.json") else { return };
+    let schema = data::file("clab.schema.json");
     python(
         "import sys, json, yaml, jsonschema
 schema = jsonschema.Draft7Validator(json.load(open(sys.argv[1])))

@@ -29,6 +29,7 @@ mod reload;
 mod restart;
 mod sessions;
 mod soak;
+mod structure;
 mod takeover;
 mod udp;
 mod upgrade;

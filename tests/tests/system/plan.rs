@@ -110,8 +110,9 @@ fn the_ring_and_the_wedgie_are_reported_and_the_safe_version_meets_its_expectati
 }
 
 #[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn every_backbone_of_the_zoo_plans_and_each_router_reaches_exactly_its_component() {
-    let Some(zoo) = topologies::zoo() else { return };
+    let zoo = topologies::zoo();
     assert_eq!(zoo.len(), 276);
     for (name, network) in zoo {
         let mut component: Vec<usize> = (0..network.routers.len()).collect();
@@ -308,8 +309,9 @@ fn it_says_where_the_best_possible_path_was_lost() {
 }
 
 #[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn a_real_dump_can_stand_for_a_provider() {
-    let Some(dump) = data::find("mrt/rib6.20151101.0600_firstMB.bz2") else { return };
+    let dump = data::file("mrt/rib6.20151101.0600_firstMB.bz2");
     let directory = tempfile::tempdir().unwrap();
     std::fs::write(
         directory.path().join("edge.toml"),

@@ -68,8 +68,9 @@ fn bgpdump(path: &std::path::Path) -> Vec<(String, String, Vec<String>)> {
 }
 
 #[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn every_mrt_file_decodes_as_bgpdump_reads_it() {
-    let Some(directory) = data::find("mrt") else { return };
+    let directory = data::file("mrt");
     for file in directory.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
         let mut ours = Vec::new();
         for entry in data::mrt(&file) {
@@ -108,9 +109,10 @@ fn every_mrt_file_decodes_as_bgpdump_reads_it() {
 }
 
 #[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn the_2015_table_reaches_the_kernel_and_bird_as_bgpdump_reads_it() {
     const FEEDER: u32 = 4_100_000_001;
-    let Some(file) = data::find("mrt/updates.et-header.2015.gz") else { return };
+    let file = data::file("mrt/updates.et-header.2015.gz");
     let mut expected = BTreeMap::new();
     for (_, prefix, fields) in bgpdump(&file) {
         match &fields[..] {
@@ -263,12 +265,13 @@ fn as_tshark(mut payload: &[u8], four_byte_as: bool) -> BTreeMap<&'static str, B
 }
 
 #[test]
+#[cfg_attr(not(has_data), ignore = "needs $STEADYD_DATA")]
 fn every_capture_decodes_as_tshark_reads_it() {
     const FIELDS: &str = "tcp.payload bgp.type bgp.open.holdtime bgp.open.identifier bgp.open.myas bgp.cap.4as bgp.withdrawn_prefix \
         bgp.nlri_prefix bgp.mp_reach_nlri_ipv6_prefix bgp.update.path_attribute.next_hop bgp.large_communities.ldp2 \
         bgp.update.path_attribute.mp_reach_nlri.next_hop.ipv6 bgp.notify.major_error bgp.notify.communication \
         bgp.update.path_attribute.as_path_segment.as2 bgp.update.path_attribute.as_path_segment.as4";
-    let Some(directory) = data::find("captures") else { return };
+    let directory = data::file("captures");
     let mut arguments: Vec<&str> =
         FIELDS.split_whitespace().flat_map(|field| ["-e", field]).collect();
     arguments.extend(["-T", "json", "-Y", "bgp", "-r"]);

@@ -117,7 +117,7 @@ impl<T: Hash + Eq> Interner<T> {
         self.slots.iter().map(|(_, slot)| &slot.value)
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.slots.len()
     }
 }

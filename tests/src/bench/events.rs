@@ -1,0 +1,141 @@
+//! How long one route waits while the daemon walks four full tables.
+
+use super::Sample;
+use super::contender::{STEADYD_COMMAND, usage};
+use super::load::{self, Receiver};
+use super::table::{self, address, asn};
+use super::workloads::Trial;
+use crate::{Host, attributes};
+use std::io::Write;
+use std::net::{Ipv4Addr, Shutdown, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use steadyd_proto::{Family, Message, Prefix, RefreshMark};
+
+const FEEDERS: usize = 4;
+const PROBER: usize = FEEDERS;
+const RECEIVER: usize = PROBER + 1;
+/// Two more addresses of the generator, through which feeder 1 can be reached.
+const GATEWAYS: [usize; 2] = [RECEIVER + 1, RECEIVER + 2];
+const PROBE_INTERVAL: Duration = Duration::from_millis(5);
+/// An event is over when the daemon uses under a fifth of a core for this long.
+const CALM: Duration = Duration::from_millis(500);
+
+fn configuration(import: &str) -> String {
+    let mut text = "[router]\nasn = 4000000000\nid = '1.1.1.1'\n".to_owned();
+    for n in 0..=RECEIVER {
+        let (import, export) =
+            if n == RECEIVER { ("reject", "accept") } else { (import, "reject") };
+        text += &format!(
+            "[neighbor.n{n}]\naddress = '{}'\nasn = {}\npassive = true\nmultihop = 2\n\
+             import = '{import}'\nexport = '{export}'\n",
+            address(n),
+            asn(n)
+        );
+    }
+    text
+}
+
+/// Announces one new prefix after another, and times each to the receiver.
+struct Prober<'a> {
+    host: &'a Host,
+    stream: &'a TcpStream,
+    receiver: &'a Receiver,
+    next: u32,
+}
+
+impl Prober<'_> {
+    fn send(&mut self) -> (Prefix, Instant) {
+        let prefix = Prefix::host(Ipv4Addr::from_bits(self.next).into());
+        self.next += 1;
+        let mut wire = Vec::new();
+        table::pack(&mut wire, PROBER, &attributes(&[asn(PROBER)]), [prefix].into_iter());
+        let sent = Instant::now();
+        self.stream.write_all(&wire).ok();
+        (prefix, sent)
+    }
+
+    /// Records the longest wait from the start of `event` until the daemon is calm and the receiver right.
+    fn during(
+        &mut self,
+        trial: &mut Trial<'_>,
+        name: &str,
+        event: impl FnOnce(),
+    ) -> Result<(), String> {
+        let (host, receiver) = (self.host, self.receiver);
+        let cpu_before = usage(host).0;
+        let over = AtomicBool::new(false);
+        let (probes, outcome) = std::thread::scope(|scope| {
+            let probing = scope.spawn(|| {
+                let mut probes = Vec::new();
+                while !over.load(Relaxed) {
+                    probes.push(self.send());
+                    std::thread::sleep(PROBE_INTERVAL);
+                }
+                probes
+            });
+            event();
+            let mut last = None;
+            let outcome = trial.wait(CALM, || {
+                let cpu = usage(host).0;
+                last.replace(cpu).filter(|&last| cpu - last < CALM / 5).and(receiver.right_since())
+            });
+            over.store(true, Relaxed);
+            (probing.join().unwrap(), outcome)
+        });
+        outcome?;
+        let wait_of = |&(prefix, sent): &(Prefix, Instant)| Some(receiver.arrival(prefix)? - sent);
+        let waits = trial
+            .wait(PROBE_INTERVAL, || probes.iter().map(wait_of).collect::<Option<Vec<_>>>())?;
+        let (cpu, mebibytes) = usage(host);
+        trial.samples.push(Sample {
+            phase: format!("One route's longest wait during {name}"),
+            time: waits.into_iter().max().ok_or("no probe was sent")?,
+            cpu: cpu - cpu_before,
+            mebibytes,
+        });
+        Ok(())
+    }
+}
+
+pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
+    let (host, table) = (trial.host("daemon"), trial.table);
+    let generator = trial.generator(&host, GATEWAYS[1] + 1);
+    let route_via = |gateway| {
+        host.sh(&format!("ip route replace {} via {}", address(1), address(gateway)));
+    };
+    route_via(GATEWAYS[0]);
+    host.write("conf", &configuration("accept"));
+    host.spawn(&STEADYD_COMMAND.split(' ').collect::<Vec<_>>()).unwrap();
+    let mut sessions = trial.connect(&host, &generator, RECEIVER + 1)?;
+    let receiver = Receiver::new(sessions.remove(RECEIVER), table);
+    load::feed(table, &sessions[..FEEDERS]);
+    trial.wait(CALM, || receiver.right_since())?;
+    trial.wait_idle(&host);
+
+    let first_probe = Ipv4Addr::new(198, 18, 0, 0).to_bits();
+    let mut prober =
+        Prober { host: &host, stream: &sessions[PROBER], receiver: &receiver, next: first_probe };
+    let send = |feeder: usize, bytes: &[u8]| (&sessions[feeder]).write_all(bytes).unwrap();
+    let refresh = |feeder, routes: &[u8]| {
+        send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::Begin));
+        send(feeder, routes);
+        send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::End));
+    };
+
+    host.write("conf", &configuration("add-community 1:2; accept"));
+    prober.during(trial, "a dry run", || drop(host.sh("steadyd reload --dry-run")))?;
+    prober
+        .during(trial, "a reload that changes every import", || drop(host.sh("steadyd reload")))?;
+    prober.during(trial, "the move of a next hop", || route_via(GATEWAYS[1]))?;
+    prober.during(trial, "a refresh of one table", || refresh(2, &table.feeds[2]))?;
+    receiver.expect(&table.successors);
+    prober.during(trial, "the sweep of one stale table", || refresh(0, &[]))?;
+
+    receiver.expect(&table.winners);
+    send(0, &table.feeds[0]);
+    trial.wait(CALM, || receiver.right_since())?;
+    trial.wait_idle(&host);
+    receiver.expect(&table.successors);
+    prober.during(trial, "the loss of one feeder", || _ = sessions[0].shutdown(Shutdown::Both))
+}
