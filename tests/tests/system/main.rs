@@ -25,6 +25,8 @@ mod plan_topology;
 mod promise;
 mod protection;
 mod real_data;
+mod released;
+mod released_wire;
 mod reload;
 mod restart;
 mod sessions;

@@ -143,14 +143,51 @@ fn the_modules_of_a_crate_form_no_cycle() {
     assert!(found.is_empty(), "these imports lie on a cycle:\n{}", found.join("\n"));
 }
 
+fn dependencies(arguments: &[&str]) -> String {
+    let mut cargo = std::process::Command::new(env!("CARGO"));
+    cargo.args(["tree", "--offline", "--prefix", "none"]).args(arguments);
+    let output = cargo.current_dir(repository()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
 /// Its `clippy.toml` keeps the clock out.
 #[test]
 fn the_rib_depends_on_no_runtime() {
-    let tree = std::process::Command::new(env!("CARGO"))
-        .args(["tree", "--offline", "--edges", "normal", "--package", "steadyd-rib"])
-        .current_dir(repository())
-        .output()
-        .unwrap();
-    let tree = String::from_utf8(tree.stdout).unwrap();
+    let tree = dependencies(&["--edges", "normal", "--package", "steadyd-rib"]);
     assert!(tree.contains("steadyd-policy") && !tree.contains("tokio"), "{tree}");
+}
+
+/// Whether an SPDX expression can be met with the licences that CONTRIBUTING.md lists.
+fn is_allowed(expression: &str) -> bool {
+    const ALLOWED: [&str; 8] = [
+        "MIT", "Apache-2.0", "BSD-2-Clause", "BSD-3-Clause", "ISC", "Zlib", "Unicode-3.0", "bzip2-1.0.6",
+    ];
+    expression.replace('/', " OR ").split(" AND ").all(|choice| {
+        choice.split(" OR ").any(|licence| ALLOWED.contains(&licence.trim_matches([' ', '(', ')'])))
+    })
+}
+
+#[test]
+fn every_dependency_has_an_allowed_licence_and_comes_from_the_registry() {
+    assert!(!is_allowed("GPL-2.0") && !is_allowed("(MIT OR Zlib) AND MPL-2.0") && !is_allowed(""));
+    let tree = dependencies(&["--workspace", "--format", "|{l}|{p}"]);
+    assert!(tree.lines().count() > 100);
+    for line in tree.lines().filter(|line| !line.is_empty()) {
+        assert!(is_allowed(line.split('|').nth(1).unwrap()), "{line}");
+    }
+    let lock = std::fs::read_to_string(repository().join("Cargo.lock")).unwrap();
+    for source in lock.lines().filter_map(|line| line.strip_prefix("source = ")) {
+        assert!(source.starts_with("\"registry+") && source.contains("crates.io"), "{source}");
+    }
+}
+
+#[test]
+fn the_files_that_the_architecture_names_exist() {
+    let page = std::fs::read_to_string(repository().join("docs/architecture.md")).unwrap();
+    let named = Vec::from_iter(page.split('`').filter(|word| word.ends_with(".rs")));
+    assert!(named.len() > 20);
+    for file in named {
+        assert!(repository().join(file).is_file(), "{file}");
+    }
 }

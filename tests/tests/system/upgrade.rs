@@ -3,7 +3,7 @@
 use super::*;
 use std::time::{Duration, Instant};
 
-fn released() -> String {
+pub(crate) fn released() -> String {
     std::env::var("STEADYD_RELEASED").expect("run this with scripts/test-upgrade")
 }
 

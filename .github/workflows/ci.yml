@@ -1,0 +1,25 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: true
+
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      # The tests expect Debian 12's BIRD and FRR, and make namespaces and containers of their own.
+      - run: >
+          docker run --rm --privileged --init
+          --volume "$PWD:/src" --workdir /src --volume /var/lib/docker
+          rust:1.95-bookworm .ci/run
