@@ -19,7 +19,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       # The tests expect Debian 12's BIRD and FRR, and make namespaces and containers of their own.
-      - run: >
-          docker run --rm --privileged --init
-          --volume "$PWD:/src" --workdir /src --volume /var/lib/docker
-          rust:1.95-bookworm .ci/run
+      - run: |
+          docker run --rm --privileged --init \
+            --volume "$PWD:/src" --workdir /src --volume /var/lib/docker rust:1.95-bookworm \
+            bash -c 'scripts/install-packages docker.io && { dockerd >/tmp/dockerd.log 2>&1 & .ci/run; }'

@@ -125,7 +125,8 @@ fn read<'a>(
         Some(_) => Kind::Outside,
         None => Kind::Unknown,
     };
-    let (member, mut terms) = (kind.is_member(), terms::read(reader, table, kind, domain));
+    let member = kind.is_member();
+    let mut terms = terms::read(reader, table, kind, domain);
     let (import, export) = terms::read_policies(reader, table, name, kind, domain, foreign);
     // Other software asks nobody for the member capability.
     terms.trusted |= foreign && member;

@@ -138,7 +138,8 @@ pub(crate) fn read<'a>(
         (None, reader.require(table, "address", "\"192.0.2.2\"", scoped_address)?)
     };
     let two_interfaces = zone.is_some() && named.is_some() && zone != named;
-    let (interface, unnumbered) = (zone.or(named), search == Some(Search::Interface));
+    let interface = zone.or(named);
+    let unnumbered = search == Some(Search::Interface);
     let link_local = matches!(address, IpAddr::V6(a) if a.is_unicast_link_local());
     let same_family = format!("use an {} address", Family::of(address));
     const UNNUMBERED: &str = "a neighbor without `address` is reached by link-local addresses";

@@ -72,7 +72,10 @@ fn run<'a>(
     let accept = reader
         .require(test, "expect", "\"accept\"", |found| value::one_of(found, "accept", "reject"));
     let mut given = described(reader, test, "", Attributes::default());
-    let (neighbor, import, mut probe, accept) = (neighbor?, import?, Probe::new(prefix?), accept?);
+    let neighbor = neighbor?;
+    let import = import?;
+    let mut probe = Probe::new(prefix?);
+    let accept = accept?;
 
     let expected = &neighbor.peering.session.expected;
     let some_as = || {

@@ -62,7 +62,8 @@ impl Report {
     fn group<'a>(&'a self, finding: &'a Error) -> Group<'a> {
         let level = if self.kind == Kind::Warnings { Level::WARNING } else { Level::ERROR };
         let title = level.primary_title(&finding.message);
-        let (text, name) = (self.source.text(), self.source.name());
+        let text = self.source.text();
+        let name = self.source.name();
         let (number, line) = self.source.line(finding.span.start);
         let group = if line.len() > MAX_QUOTED_LINE
             || text[line.clone()].bytes().all(|byte| byte == b'*')

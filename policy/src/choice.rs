@@ -121,7 +121,8 @@ impl Domain {
             Field::Med => ("MED", field.cost(route).to_string()),
             Field::InteriorHops => ("interior hops", field.cost(route).to_string()),
         };
-        let (a, b) = (&loser.route.attributes.path, &winner.route.attributes.path);
+        let a = &loser.route.attributes.path;
+        let b = &winner.route.attributes.path;
         match self.order.fields().find(|field| field.cost(loser.route) != field.cost(winner.route))
         {
             Some(field) => format!(

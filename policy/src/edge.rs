@@ -101,8 +101,9 @@ impl Import {
         received: &Arc<Attributes>,
         probe: &mut Probe<'p>,
     ) -> Result<Route, Reject> {
-        let (path, kind, outside) =
-            (&received.path, domain.edge_to(asn), matches!(self, Import::Outside(_)));
+        let path = &received.path;
+        let kind = domain.edge_to(asn);
+        let outside = matches!(self, Import::Outside(_));
         if !probe.is_routable() {
             return Err(Reject::Martian);
         }
@@ -274,7 +275,8 @@ impl Export {
         chosen: &Route,
         probe: &mut Probe<'p>,
     ) -> Result<Attributes, Reject> {
-        let (mut route, interior) = (chosen.clone(), to.kind == EdgeKind::Interior);
+        let mut route = chosen.clone();
+        let interior = to.kind == EdgeKind::Interior;
         let barred = if interior {
             Community::NO_ADVERTISE..=Community::NO_ADVERTISE
         } else {
@@ -306,8 +308,8 @@ impl Export {
             }
             Export::Unrestricted(policy) => policy.run(route, filler, probe)?,
         };
-        let (mut attributes, member) =
-            (Arc::unwrap_or_clone(route.attributes), !matches!(self, Export::Outside(_)));
+        let mut attributes = Arc::unwrap_or_clone(route.attributes);
+        let member = !matches!(self, Export::Outside(_));
         attributes.local_pref = member.then_some(route.pref.0);
         if attributes.extras().weights.is_some() && (!member || to.trusted) {
             attributes.set_weights(Weights::TRIVIAL);

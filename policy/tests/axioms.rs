@@ -65,13 +65,11 @@ impl Edge {
         let members = [asn(1)..=asn(20)].into_iter().collect();
         let domain =
             |own, id| Domain::new(asn(own), RouterId::new(id).unwrap(), &members, order.clone());
-        let (sender, receiver) = (
-            domain(self.from, self.from),
-            domain(if interior { self.from } else { self.to }, self.to),
-        );
+        let sender = domain(self.from, self.from);
+        let receiver = domain(if interior { self.from } else { self.to }, self.to);
         let compile = |text: &str| Library::default().compile(text.into()).unwrap();
-        let (export, import) =
-            (Export::Member(compile(&self.export)), Import::Member(compile(&self.import)));
+        let export = Export::Member(compile(&self.export));
+        let import = Import::Member(compile(&self.import));
         let mut terms = Terms::default();
         terms.link[algebra::Metric::Local as usize] = Some(self.to);
         terms.draining = (self.from + self.to).is_multiple_of(4);

@@ -5,10 +5,12 @@ use steadyd_policy::algebra::*;
 
 /// With `partial`, some extensions are invalid. Most tables lean toward having some property.
 fn random(rng: &mut Rng, partial: bool) -> Finite {
-    let (size, style) = (rng.usize(2..5), rng.u8(0..6));
+    let size = rng.usize(2..5);
+    let style = rng.u8(0..6);
     let row =
         |rng: &mut Rng| {
-            let (step, fixed) = (rng.usize(..2), rng.usize(..size));
+            let step = rng.usize(..2);
+            let fixed = rng.usize(..size);
             let cell = |weight: usize| match style {
                 0 => rng.usize(..size),
                 1 => rng.usize(weight..size),
@@ -49,8 +51,8 @@ fn check<A: Algebra + std::fmt::Debug>(
     weights: &[A::Weight],
     edges: &[A::Edge],
 ) -> [[bool; 5]; 2] {
-    let (inferred, truth) =
-        (flags(algebra.properties()), flags(Properties::by_trial(&algebra, weights, edges)));
+    let inferred = flags(algebra.properties());
+    let truth = flags(Properties::by_trial(&algebra, weights, edges));
     assert!(
         inferred.iter().zip(truth).all(|(&inferred, truth)| !inferred || truth),
         "{algebra:?}: {inferred:?}, but {truth:?}"
@@ -60,10 +62,12 @@ fn check<A: Algebra + std::fmt::Debug>(
 
 #[test]
 fn whatever_is_inferred_is_true() {
-    let (mut rng, mut claims) = (Rng::with_seed(2009), [0; 5]);
+    let mut rng = Rng::with_seed(2009);
+    let mut claims = [0; 5];
     for round in 0..3000 {
         let [s, t, u] = [(); 3].map(|()| random(&mut rng, round % 2 == 0));
-        let (weights, edges) = (pairs(&s.weights(), &t.weights()), pairs(&s.edges(), &t.edges()));
+        let weights = pairs(&s.weights(), &t.weights());
+        let edges = pairs(&s.edges(), &t.edges());
         let [inferred, truth] = check(Lex(s.clone(), t.clone()), &weights, &edges);
         (0..5).for_each(|at| claims[at] += usize::from(inferred[at]));
         // Where nothing is invalid, the rules for `lex` miss nothing either.
@@ -98,7 +102,8 @@ fn whatever_is_inferred_is_true() {
             let some: Vec<_> = (0..25)
                 .map(|_| sets.merge(&rng.choose_multiple(weights.iter().copied(), 3), &[]))
                 .collect();
-            let (inferred, truth) = (sets.properties(), Properties::by_trial(&sets, &some, &edges));
+            let inferred = sets.properties();
+            let truth = Properties::by_trial(&sets, &some, &edges);
             assert!(
                 (!inferred.increasing || truth.increasing)
                     && (!inferred.strictly_increasing || truth.strictly_increasing)

@@ -100,8 +100,8 @@ impl AsPath {
 
     /// Removes the ASes that fail the test, and any set that this empties.
     pub fn retain(&mut self, keep: impl Fn(Asn) -> bool) {
-        let (keep, mut kept) =
-            (|number: &u32| Asn::new(*number).is_some_and(&keep), AsPath::default());
+        let keep = |number: &u32| Asn::new(*number).is_some_and(&keep);
+        let mut kept = AsPath::default();
         for hop in self.hops() {
             match hop {
                 Hop::As(number) if keep(&number) => kept.push(hop),

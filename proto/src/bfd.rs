@@ -262,8 +262,8 @@ mod tests {
     fn pair() -> ([Session; 2], Instant) {
         let settings =
             Settings { interval: Duration::from_millis(50), multiplier: 3.try_into().unwrap() };
-        let (mut ends, mut now) =
-            ([1, 2].map(|n| Session::new(settings, n.try_into().unwrap())), Instant::now());
+        let mut ends = [1, 2].map(|n| Session::new(settings, n.try_into().unwrap()));
+        let mut now = Instant::now();
         run(&mut ends, &mut now, 500, [true; 2]);
         assert_eq!(ends.each_ref().map(Session::state), [State::Up; 2]);
         (ends, now)

@@ -73,7 +73,8 @@ impl fmt::Display for ExtendedCommunity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [kind, subtype, a, b, c, d, e, g] = self.0;
         let name = if subtype == 2 { "rt" } else { "soo" };
-        let (short, long) = (u16::from_be_bytes, u32::from_be_bytes);
+        let short = u16::from_be_bytes;
+        let long = u32::from_be_bytes;
         match (kind, subtype) {
             (0, 2 | 3) => write!(f, "{name}:{}:{}", short([a, b]), long([c, d, e, g])),
             (1, 2 | 3) => write!(f, "{name}:{a}.{b}.{c}.{d}:{}", short([e, g])),

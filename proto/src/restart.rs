@@ -38,8 +38,8 @@ impl Restart {
 
     pub(crate) fn decode(value: &[u8]) -> Option<Restart> {
         let (&head, entries) = value.split_first_chunk()?;
-        let (head, mut forwarding) =
-            (u16::from_be_bytes(head), PerFamily::<Option<bool>>::default());
+        let head = u16::from_be_bytes(head);
+        let mut forwarding = PerFamily::<Option<bool>>::default();
         for &[high, low, safi, flags] in entries.as_chunks().0 {
             if let Some(family) = Family::from_wire(u16::from_be_bytes([high, low]), safi) {
                 forwarding[family] = Some(flags & FORWARDING != 0);

@@ -52,7 +52,8 @@ prop_compose! {
 }
 
 fn routes() -> impl Strategy<Value = (NextHop, Vec<Prefix>)> {
-    let (global, local) = ("2001:db8::1".parse().unwrap(), "fe80::1".parse().unwrap());
+    let global = "2001:db8::1".parse().unwrap();
+    let local = "fe80::1".parse().unwrap();
     proptest::sample::select(vec![
         (Family::Ipv4, NextHop::V4([192, 0, 2, 1].into())),
         (Family::Ipv4, NextHop::LinkLocal(local)),
@@ -218,7 +219,8 @@ fn end_of_rib_is_recognised_in_both_families() {
 fn the_member_capability_keeps_its_bytes() {
     let mut capabilities = Capabilities::default();
     capabilities.membership = Some(Membership { version: 1, order: *b"12345678" });
-    let (asn, id) = (Asn::new(1).unwrap(), RouterId::new(1).unwrap());
+    let asn = Asn::new(1).unwrap();
+    let id = RouterId::new(1).unwrap();
     let wire = Message::open(&Open { asn, hold_time: 0, id, capabilities });
     assert_eq!(&wire[28..], b"\x11\x02\x0f\xf1\x0dstdy\x0112345678");
 }
@@ -247,7 +249,8 @@ fn an_attribute_that_swallows_a_withdrawal_costs_the_session() {
 fn the_weight_attribute_keeps_its_bytes_and_a_malformed_one_withdraws() {
     let mut attributes = Attributes::default();
     attributes.set_weights(Weights([7, 0, 1000, Weights::CERTAIN, 0, 0]));
-    let (mut wire, hop) = (Vec::new(), NextHop::V4([1, 1, 1, 1].into()));
+    let mut wire = Vec::new();
+    let hop = NextHop::V4([1, 1, 1, 1].into());
     let route = Nlri { prefix: "10.0.0.0/8".parse().unwrap(), path_id: 9 };
     let mut encoding = Encoding::MODERN;
     encoding.add_path = PerFamily::from_fn(|_| true);

@@ -32,7 +32,9 @@ pub fn read_with(program: &str, arguments: &[&str], path: &Path) -> Vec<u8> {
 pub fn mrt(path: &Path) -> Vec<Entry> {
     let bytes =
         read_with(if path.extension().unwrap() == "bz2" { "bzcat" } else { "zcat" }, &[], path);
-    let (mut rest, mut reader, mut entries) = (&bytes[..], Reader::default(), Vec::new());
+    let mut rest = &bytes[..];
+    let mut reader = Reader::default();
+    let mut entries = Vec::new();
     while let Some((header, after)) = rest.split_first_chunk()
         && let Some((body, after)) = after.split_at_checked(Reader::body_len(header))
     {

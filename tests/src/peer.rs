@@ -125,7 +125,8 @@ impl Peer {
         let writer = Mutex::new(socket.try_clone().unwrap());
         let shared =
             Arc::new(Shared { writer, heard: Mutex::default(), deaf: AtomicBool::new(false) });
-        let (reader, weak) = (socket.try_clone().unwrap(), Arc::downgrade(&shared));
+        let reader = socket.try_clone().unwrap();
+        let weak = Arc::downgrade(&shared);
         std::thread::spawn(move || listen(reader, &weak, encoding));
         Peer { shared, socket, encoding }
     }
@@ -228,13 +229,15 @@ impl Shared {
 }
 
 fn listen(mut socket: TcpStream, shared: &Weak<Shared>, encoding: Encoding) -> Option<()> {
-    let (mut input, mut chunk) = (Vec::new(), vec![0; 65536]);
+    let mut input = Vec::new();
+    let mut chunk = vec![0; 65536];
     while let Ok(len @ 1..) = socket.read(&mut chunk) {
         while shared.upgrade()?.deaf.load(Ordering::Relaxed) {
             std::thread::sleep(Duration::from_millis(10));
         }
         input.extend(&chunk[..len]);
-        let (shared, mut used) = (shared.upgrade()?, 0);
+        let shared = shared.upgrade()?;
+        let mut used = 0;
         let mut heard = shared.heard();
         while let Some((message, len)) =
             Message::decode(&input[used..], encoding).expect("valid BGP")

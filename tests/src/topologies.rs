@@ -19,7 +19,8 @@ pub fn network(routers: usize, links: impl IntoIterator<Item = (usize, usize)>) 
 /// pods, and `links` above those inside the pods join spines to cores.
 pub fn fabric(routers: usize, links: usize) -> Network {
     let pods = (routers / 92).max(1);
-    let (spine, cores) = (|n: usize| n / 8 * 88 + 80 + n % 8, routers - pods * 88);
+    let spine = |n: usize| n / 8 * 88 + 80 + n % 8;
+    let cores = routers - pods * 88;
     let inside = (0..pods * 640).map(|n| (n / 640 * 88 + n % 80, spine(n / 80)));
     let above = (0..links - pods * 640)
         .map(|n| (spine(n % (pods * 8)), pods * 88 + (n + n / (pods * 8) * 19) % cores));

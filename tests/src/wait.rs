@@ -8,7 +8,8 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 fn poll<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let patience = std::env::var("STEADYD_TEST_PATIENCE").ok().and_then(|s| s.parse().ok());
-    let (start, patience) = (Instant::now(), patience.map_or(PATIENCE, Duration::from_secs));
+    let start = Instant::now();
+    let patience = patience.map_or(PATIENCE, Duration::from_secs);
     loop {
         let before = Instant::now();
         match attempt() {

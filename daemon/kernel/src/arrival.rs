@@ -29,8 +29,8 @@ pub fn prepare(socket: &impl AsFd, ipv6: bool) -> io::Result<()> {
 }
 
 pub fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Arrival> {
-    let (mut buffers, mut control) =
-        ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo, i32));
+    let mut buffers = [IoSliceMut::new(buffer)];
+    let mut control = nix::cmsg_space!(libc::in6_pktinfo, i32);
     let message = recvmsg::<SockaddrStorage>(
         socket.as_raw_fd(),
         &mut buffers,

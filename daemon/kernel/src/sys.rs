@@ -13,7 +13,8 @@ pub fn watch(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
 }
 
 fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the descriptor is open, and the kernel only reads `len` bytes of `value`.
     let result =
         unsafe { libc::setsockopt(fd, level, name, std::ptr::from_ref(value).cast(), len) };

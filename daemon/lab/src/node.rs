@@ -77,7 +77,8 @@ impl Node {
     /// Makes the namespaces, with `lo` up and nothing else.
     pub fn new(spec: NodeSpec) -> anyhow::Result<Node> {
         let directory = tempfile::Builder::new().prefix("steadyd-lab-").tempdir()?;
-        let (scratch, run) = (directory.path().join("root"), directory.path().join("run"));
+        let scratch = directory.path().join("root");
+        let run = directory.path().join("run");
         [&scratch, &run].into_iter().try_for_each(fs::create_dir)?;
         let mut init = on_new_thread(|| {
             unshare(NAMESPACES.iter().map(|(_, flag)| *flag).collect())
@@ -185,7 +186,8 @@ impl Node {
 
     /// Joins two nodes with a veth pair, and sets both ends up.
     pub fn link(&self, interface: &str, other: &Node, other_interface: &str) -> anyhow::Result<()> {
-        let (here, there) = (self.pid().to_string(), other.pid().to_string());
+        let here = self.pid().to_string();
+        let there = other.pid().to_string();
         // Run from outside, where both processes can be seen. The ends are born in the nodes.
         let mut add = Command::new("ip");
         add.env("PATH", PATH)

@@ -12,7 +12,8 @@ pub fn gain_privilege() -> anyhow::Result<bool> {
     if unshare(CloneFlags::CLONE_NEWNET).is_ok() {
         return Ok(false);
     }
-    let (user, group) = (geteuid(), getegid());
+    let user = geteuid();
+    let group = getegid();
     let enter = || -> anyhow::Result<()> {
         unshare(CloneFlags::CLONE_NEWUSER)?;
         fs::write("/proc/self/setgroups", "deny")?;

@@ -66,7 +66,8 @@ fn real_path(path: &Path) -> PathBuf {
 
 fn mirror(host: &Path, copy: &Path, binds: &[Bind]) -> anyhow::Result<()> {
     for entry in fs::read_dir(host).into_iter().flatten().flatten() {
-        let (original, copy) = (entry.path(), copy.join(entry.file_name()));
+        let original = entry.path();
+        let copy = copy.join(entry.file_name());
         if binds.iter().any(|bind| bind.target == original) {
             continue;
         }

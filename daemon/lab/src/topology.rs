@@ -163,7 +163,8 @@ impl Body {
             map.as_ref()?.get(name?)?.as_ref()
         }
         ensure!(is_name(name, 63), "a name has up to 63 letters, digits and `-_.`");
-        let (own, defaults) = (self.nodes[name].as_ref(), self.defaults.as_ref());
+        let own = self.nodes[name].as_ref();
+        let defaults = self.defaults.as_ref();
         let group =
             named(&self.groups, [own, defaults].iter().flatten().find_map(|s| s.group.as_ref()));
         let kind = [own, group, defaults]

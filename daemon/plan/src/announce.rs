@@ -179,7 +179,8 @@ impl Plan {
         {
             end.agreement.asn = asn;
         }
-        let (asn, families) = (end.agreement.asn, end.agreement.families);
+        let asn = end.agreement.asn;
+        let families = end.agreement.families;
         for (prefix, mut attributes) in
             routes.into_iter().filter(|(prefix, _)| families[prefix.family()])
         {
@@ -212,7 +213,8 @@ impl Plan {
             _ => Box::new(file),
         };
         let (mut reader, mut tables) = (Reader::default(), BTreeMap::<Peer, Routes>::new());
-        let (mut header, mut body) = ([0; Reader::HEADER_LEN], Vec::new());
+        let mut header = [0; Reader::HEADER_LEN];
+        let mut body = Vec::new();
         for number in 1u64.. {
             if input.read(&mut header[..1]).is_ok_and(|len| len == 0) {
                 break;

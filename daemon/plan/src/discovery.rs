@@ -62,12 +62,12 @@ impl Plan {
                 .and_then(|&(site, link)| self.underlay.sites[site].link_local(link));
             runtime.routers.extend(address.map(|address| (id, address)));
         }
-        for caller in self.callers(router) {
-            let is_in_range = |n: &Arc<Neighbor>| matches!(n.peering.search, Some(Search::Range(range, _)) if range.contains(caller));
-            let has_own = file.neighbors.iter().any(|n| n.peering.fixed_address() == Some(caller));
+        for address in self.dynamic_neighbors(router) {
+            let is_in_range = |n: &Arc<Neighbor>| matches!(n.peering.search, Some(Search::Range(range, _)) if range.contains(address));
+            let has_own = file.neighbors.iter().any(|n| n.peering.fixed_address() == Some(address));
             if !has_own
                 && file.neighbors.iter().any(is_in_range)
-                && let Err(why) = runtime.admit(file, caller)
+                && let Err(why) = runtime.admit(file, address)
             {
                 faults.push(format!(
                     "{} refuses whoever calls last: {why}",
@@ -104,11 +104,11 @@ impl Plan {
     }
 
     /// The addresses from which the plan's other routers connect to this one.
-    fn callers(&self, router: usize) -> BTreeSet<IpAddr> {
+    fn dynamic_neighbors(&self, router: usize) -> BTreeSet<IpAddr> {
         let has_range = |n: &Arc<Neighbor>| matches!(n.peering.search, Some(Search::Range(..)));
-        let mut callers = BTreeSet::new();
+        let mut dynamic = BTreeSet::new();
         if !self.routers[router].config.neighbors.iter().any(has_range) {
-            return callers;
+            return dynamic;
         }
         for (index, other) in self.routers.iter().enumerate().filter(|(index, _)| *index != router)
         {
@@ -116,9 +116,9 @@ impl Plan {
                 self.underlay.owners(n.peering.address).iter().any(|port| port.0 == router)
             };
             let entries = other.config.neighbors.iter().filter(calls_us);
-            callers.extend(entries.filter_map(|entry| self.underlay.source(index, &entry.peering)));
+            dynamic.extend(entries.filter_map(|entry| self.underlay.source(index, &entry.peering)));
         }
-        callers
+        dynamic
     }
 }
 

@@ -91,7 +91,8 @@ impl Expectations {
                     Target::Prefix(prefix) => prefix,
                     Target::Address(address) => Prefix::host(address),
                 };
-                let (through, avoids) = (routers(&written.through)?, routers(&written.avoids)?);
+                let through = routers(&written.through)?;
+                let avoids = routers(&written.avoids)?;
                 all.push(Expectation {
                     label: label.clone(),
                     from: from.clone(),

@@ -89,8 +89,9 @@ impl Permitted<'_> {
                 free.extend((waiting[target] == 0).then_some(target));
             }
         }
-        let (mut at, mut trail, mut place) =
-            (waiting.iter().position(|&count| count > 0)?, Vec::new(), vec![None; self.all.len()]);
+        let mut at = waiting.iter().position(|&count| count > 0)?;
+        let mut trail = Vec::new();
+        let mut place = vec![None; self.all.len()];
         while place[at].is_none() {
             place[at] = Some(trail.len());
             trail.push(at);
@@ -101,7 +102,9 @@ impl Permitted<'_> {
 
     /// How many there are, counting no further than 2. `None` if the search reached its limit.
     fn stable_states(&self) -> Option<usize> {
-        let (mut choices, mut found, mut option) = (Vec::<Option<usize>>::new(), 0, 0);
+        let mut choices = Vec::<Option<usize>>::new();
+        let mut found = 0;
+        let mut option = 0;
         let mut options_taken = Vec::new();
         for _ in 0..MAX_TRIES {
             let options = self.ranked.get(choices.len());
@@ -140,7 +143,8 @@ impl Permitted<'_> {
     }
 
     fn explain(&self, cycle: &[usize], states: Option<usize>) -> String {
-        let (solution, plan) = (self.solution, self.solution.plan);
+        let solution = self.solution;
+        let plan = self.solution.plan;
         let consequence = match states {
             Some(0) => "it has no stable state, and never settles",
             Some(1) => "it has one stable state, but nothing guarantees that routers reach it",
@@ -190,9 +194,10 @@ impl Permitted<'_> {
     fn actions(&self, at: usize) -> Vec<explain::StepView> {
         let (solution, Assignment { router, offer, parent }) = (self.solution, &self.all[at]);
         let Some(over) = offer.over else { return Vec::new() };
-        let (mut export, mut import) =
-            (Probe::tracing(solution.prefix), Probe::tracing(solution.prefix));
-        let (routers, mut steps) = (&solution.plan.routers, Vec::new());
+        let mut export = Probe::tracing(solution.prefix);
+        let mut import = Probe::tracing(solution.prefix);
+        let routers = &solution.plan.routers;
+        let mut steps = Vec::new();
         let sent = match parent.zip(solution.plan.sessions[over.0].twin) {
             Some((parent, (twin, far))) => solution
                 .send(twin, &self.all[parent].offer, &mut export)

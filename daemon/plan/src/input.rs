@@ -50,7 +50,8 @@ impl Plan {
         announcements: &[PathBuf],
         drained: &[String],
     ) -> anyhow::Result<Plan> {
-        let (mut sources, mut topology) = (BTreeMap::new(), None);
+        let mut sources = BTreeMap::new();
+        let mut topology = None;
         for given in files {
             let listed = std::fs::read_dir(given).map(|entries| {
                 entries

@@ -59,7 +59,8 @@ impl Matcher<'_> {
 
     /// The routers that an entry may mean.
     fn routers(&self, entry: Entry) -> Vec<usize> {
-        let (neighbor, plan) = (self.neighbor(entry), self.plan);
+        let neighbor = self.neighbor(entry);
+        let plan = self.plan;
         let expected = &neighbor.peering.session.expected;
         if let Some((site, _)) = self.far_port(entry) {
             return Vec::from_iter((site < plan.routers.len() && site != entry.0).then_some(site));
@@ -95,15 +96,16 @@ impl Matcher<'_> {
 
     fn evidence(&self, a: Entry, b: Entry) -> Evidence {
         let points_at = |from: Entry, to: Entry| {
-            let (address, router) =
-                (self.neighbor(from).peering.fixed_address(), &self.plan.routers[to.0]);
+            let address = self.neighbor(from).peering.fixed_address();
+            let router = &self.plan.routers[to.0];
             let is_id = address == Some(IpAddr::from(router.config.id.get().to_be_bytes()));
             (
                 is_id || address.is_some() && address == self.neighbor(to).peering.local_address,
                 *self.neighbor(from).name == router.name,
             )
         };
-        let (there, back) = (points_at(a, b), points_at(b, a));
+        let there = points_at(a, b);
+        let back = points_at(b, a);
         let addresses =
             self.neighbor(a).peering.fixed_address().zip(self.neighbor(b).peering.fixed_address());
         let addresses = addresses.filter(|&(a, b)| a != b && !is_link_local(a));

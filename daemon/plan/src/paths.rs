@@ -93,7 +93,8 @@ impl<'a> Permitted<'a> {
     fn shortfall(&self, router: usize) -> Option<String> {
         let (Solution { plan, prefix, kept, .. }, &best) =
             (self.solution, self.ranked[router].first()?);
-        let (order, has) = (plan.routers[router].config.domain.order(), kept[router].first());
+        let order = plan.routers[router].config.domain.order();
+        let has = kept[router].first();
         if has.is_some_and(|has| {
             order.compare(&self.all[best].offer.route, &has.route) != Some(Ordering::Less)
         }) {

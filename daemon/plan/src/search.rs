@@ -103,8 +103,9 @@ impl Solution<'_> {
     /// Dijkstra's method. Every edge makes a route strictly worse, so the best route that is not
     /// yet final can be beaten by no other, and is.
     pub(crate) fn search(&mut self) {
-        let (plan, mut open, mut done) =
-            (self.plan, BinaryHeap::new(), vec![false; self.kept.len()]);
+        let plan = self.plan;
+        let mut open = BinaryHeap::new();
+        let mut done = vec![false; self.kept.len()];
         let beats = |offer: Contender<'_>, kept: &Offers| {
             kept.first().is_none_or(|known| compare(offer, plan.contender(known)).is_lt())
         };
@@ -126,13 +127,15 @@ impl Solution<'_> {
             if self.kept[router][0].rank != rank || std::mem::replace(&mut done[router], true) {
                 continue;
             }
-            let (offer, mut ideal) = (&self.kept[router][0], None);
+            let offer = &self.kept[router][0];
+            let mut ideal = None;
             for session in plan.routers[router].sessions.clone() {
                 let Some((twin, far)) = plan.twins[session].filter(|&(_, far)| !done[far as usize])
                 else {
                     continue;
                 };
-                let (twin, far) = (twin as usize, far as usize);
+                let twin = twin as usize;
+                let far = far as usize;
                 // Most edges cannot win even at their best, and need not be run.
                 if !self.kept[far].is_empty() && plan.is_plain {
                     let ideal = ideal.get_or_insert_with(|| self.ideal(router, offer, &unchanged));

@@ -225,10 +225,9 @@ impl Solution<'_> {
 
     /// A router's usable candidates, best first.
     pub(crate) fn offers(&self, router: usize) -> Vec<Offer> {
-        let (plan, mut offers) = (
-            self.plan,
-            Vec::from_iter(self.kept[router].first().filter(|offer| offer.over.is_none()).cloned()),
-        );
+        let plan = self.plan;
+        let mut offers =
+            Vec::from_iter(self.kept[router].first().filter(|offer| offer.over.is_none()).cloned());
         for session in plan.routers[router].sessions.clone() {
             offers.extend(self.offered(session));
         }

@@ -53,7 +53,7 @@ pub fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
 }
 
 impl RuntimeState {
-    /// Takes in a caller, or says why not.
+    /// Takes in a dynamic neighbor, or says why not.
     pub fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
         let (entry, most) = range_of(file, address).ok_or("no neighbor has this address")?;
         let fellows = self.dynamic.iter().filter(|&&other| {
@@ -70,7 +70,7 @@ impl RuntimeState {
         Ok(())
     }
 
-    /// Expects the callers of an earlier run back. Addresses that no range admits are passed over.
+    /// Expects the dynamic neighbors of an earlier run back. Addresses that no range admits are passed over.
     pub fn recall(&mut self, file: &Config, addresses: impl Iterator<Item = IpAddr>) {
         for address in addresses.filter(|&address| !is_link_local(address)) {
             self.admit(file, address).ok();
@@ -109,13 +109,13 @@ impl RuntimeState {
                     self.routers.get(id).copied(),
                 ))
             });
-        let callers = self.dynamic.iter().filter_map(|&address| {
+        let dynamic = self.dynamic.iter().filter_map(|&address| {
             Some(found(range_of(file, address)?.0, address.to_string(), Some(address)))
         });
         let singles =
             file.neighbors.iter().filter(|neighbor| !neighbor.peering.is_plural()).cloned();
         let mut neighbors: BTreeMap<Arc<str>, Arc<Neighbor>> = BTreeMap::new();
-        for mut neighbor in singles.chain(on_links).chain(callers) {
+        for mut neighbor in singles.chain(on_links).chain(dynamic) {
             let disabled = self.disabled.get(&neighbor.name).copied().unwrap_or(neighbor.disabled);
             if self.draining || disabled != neighbor.disabled {
                 let changed = Arc::make_mut(&mut neighbor);

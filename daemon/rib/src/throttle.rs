@@ -34,7 +34,8 @@ mod tests {
 
     #[test]
     fn a_burst_passes_and_the_rest_is_counted() {
-        let (mut throttle, now) = (Throttle::default(), Instant::now());
+        let mut throttle = Throttle::default();
+        let now = Instant::now();
         assert_eq!((0..100).filter_map(|_| throttle.admit(now)).count(), 5);
         assert_eq!(throttle.admit(now + PERIOD), Some(Some(95)));
     }

@@ -66,7 +66,8 @@ async fn routes(
     };
     let install = daemon.config.borrow().kernel.install;
     for page in prefixes.chunks(PAGE) {
-        let (page, selection) = (page.to_vec(), selection.clone());
+        let page = page.to_vec();
+        let selection = selection.clone();
         let mut views =
             daemon.rib.ask(move |rib| rib.report_on(&page).routes(&page, &selection)).await?;
         if install {

@@ -62,7 +62,8 @@ pub(crate) struct FamilyView {
 
 impl NeighborView {
     pub(crate) fn new(peer: &PeerHandle, summary: &Summary) -> NeighborView {
-        let (neighbor, status) = (&peer.neighbor, Status::clone(&peer.status.lock()));
+        let neighbor = &peer.neighbor;
+        let status = Status::clone(&peer.status.lock());
         let counts = summary.neighbors.get(&neighbor.name).copied().unwrap_or_default();
         let agreement = status.agreement.as_ref();
         let configured = if let ExpectedAs::Exactly(asn) = neighbor.peering.session.expected {

@@ -30,8 +30,10 @@ pub(crate) async fn serve(listener: TcpListener, daemon: Handles) {
             continue;
         };
         clients.retain(|client| !client.is_finished());
-        if clients.len() == MAX_CLIENTS {
-            clients.pop_front().inspect(JoinHandle::abort);
+        if clients.len() == MAX_CLIENTS
+            && let Some(oldest) = clients.pop_front()
+        {
+            oldest.abort();
         }
         clients.push_back(tokio::spawn(timeout(CLIENT_TIMEOUT, converse(client, daemon.clone()))));
     }

@@ -54,7 +54,8 @@ impl Series {
             pair
         };
         let mut metric = Metric::from_label(labels.iter().map(pair).collect());
-        let (mut counter, mut gauge) = (proto::Counter::default(), proto::Gauge::default());
+        let mut counter = proto::Counter::default();
+        let mut gauge = proto::Gauge::default();
         counter.set_value(value);
         gauge.set_value(value);
         if is_counter {
@@ -90,7 +91,8 @@ async fn render(daemon: &Handles) -> anyhow::Result<String> {
 
 #[rustfmt::skip]
 fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &Guarantee) {
-    let (fib, state) = (*daemon.fib_stats.borrow(), *daemon.state.borrow());
+    let fib = *daemon.fib_stats.borrow();
+    let state = *daemon.state.borrow();
     series.count("build_info", "The version that is running.", &[("version", env!("CARGO_PKG_VERSION"))], true);
     series.count("promise_unconditional", "1 unless a neighbor makes the promise conditional.", &[], guarantee.unconditional);
     for condition in &guarantee.conditions {
@@ -120,7 +122,8 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
 
 #[rustfmt::skip]
 fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
-    let (config, status) = (&peer.neighbor, Status::clone(&peer.status.lock()));
+    let config = &peer.neighbor;
+    let status = Status::clone(&peer.status.lock());
     let who = ("neighbor", &*config.name);
     let kind = if config.is_member() { "member" } else { "outside" };
     series.count("neighbor_info", "Whether a neighbor is a member or outside.", &[who, ("kind", kind)], true);
@@ -155,7 +158,9 @@ fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
         if let Some(mtu) = status.path_mtu {
             series.count("path_mtu_bytes", "The largest packet that the path carries, while that is less than packet-size.", &[who], mtu as u64);
         }
-        round_trip.inspect(|time| series.put("round_trip_seconds", "The smoothed time of a round trip.", &[who], time.as_secs_f64()));
+        if let Some(time) = round_trip {
+            series.put("round_trip_seconds", "The smoothed time of a round trip.", &[who], time.as_secs_f64());
+        }
     }
     for family in config.peering.session.families.enabled() {
         let counts: Counts = summary.neighbors.get(&config.name).map(|counts| counts[family]).unwrap_or_default();

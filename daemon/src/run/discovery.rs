@@ -1,4 +1,4 @@
-//! Neighbors that come and go: those on unnumbered links, and callers from a range.
+//! Neighbors that come and go: those on unnumbered links, and dynamic neighbors from a range.
 
 use super::Daemon;
 use anyhow::Context;
@@ -12,7 +12,7 @@ use steadyd_rib::runtime::{finder, with_neighbors};
 use tokio::net::TcpStream;
 use tracing::warn;
 
-/// How long a caller without a session keeps its place.
+/// How long a dynamic neighbor without a session keeps its place.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) fn open_advertiser(
@@ -79,10 +79,8 @@ impl Daemon {
 
     /// A second router on a link takes the place of the first only while that has no session.
     async fn meet(&mut self, router: Gateway) -> anyhow::Result<()> {
-        let (name, known) = (
-            self.host.borrow().link_name(router.link),
-            self.runtime.routers.get(&router.link).copied(),
-        );
+        let name = self.host.borrow().link_name(router.link);
+        let known = self.runtime.routers.get(&router.link).copied();
         let in_use = self.handles.peers.borrow().iter().any(|peer| {
             peer.neighbor.peering.interface.as_ref() == Some(&name)
                 && Some(peer.neighbor.peering.address) == known
@@ -130,7 +128,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// Forgets the callers that have gone. One that is idle is being kept out, and stays.
+    /// Forgets the dynamic neighbors that have gone. One that is idle is being kept out, and stays.
     pub(super) async fn reap(&mut self) -> anyhow::Result<()> {
         let summary = self.handles.rib.ask(|rib| rib.report().summary()).await?;
         let peers = self.handles.peers.borrow().clone();
@@ -143,7 +141,7 @@ impl Daemon {
         });
         let staying: ahash::AHashSet<_> =
             staying.map(|peer| peer.neighbor.peering.address).collect();
-        self.runtime.dynamic.retain(|caller| staying.contains(caller));
+        self.runtime.dynamic.retain(|address| staying.contains(address));
         self.next_reaping = (!self.runtime.dynamic.is_empty()).then(|| Instant::now() + PATIENCE);
         self.review().await
     }

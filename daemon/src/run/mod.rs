@@ -67,10 +67,10 @@ pub(crate) fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
 
 async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
     let listen = |kind| signal(kind).context("cannot listen for signals");
-    let (mut hangup, mut restart) =
-        (listen(SignalKind::hangup())?, listen(SignalKind::user_defined2())?);
-    let (mut terminate, mut interrupt) =
-        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let mut hangup = listen(SignalKind::hangup())?;
+    let mut restart = listen(SignalKind::user_defined2())?;
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
     // These come first: they are what keeps a second daemon away from our routes.
     let record_path = record::path(config.control_socket.as_deref());
     let record = Record::read(&record_path, &path, config.control_socket.clone());
@@ -150,8 +150,9 @@ impl Daemon {
         let mut fib = Fib::open(file.kernel.clone())?;
         announce(&file);
 
-        let (mut runtime, gateways, mut host) =
-            (RuntimeState::default(), fib.gateways(), fib.host());
+        let mut runtime = RuntimeState::default();
+        let gateways = fib.gateways();
+        let mut host = fib.host();
         let recorded = past.record.iter().flat_map(Record::addresses);
         runtime.recall(&file, recorded.chain(gateways.iter().map(|gateway| gateway.address)));
         let config = Arc::new(runtime.apply(&file, &host.borrow()));
@@ -173,7 +174,8 @@ impl Daemon {
         let ((input, inbox), (batches, batches_receiver)) = (Inbox::new(), mpsc::channel(2));
         let ((rib_remote, rib_closures), (fib_remote, fib_closures)) =
             (Remote::new(), Remote::new());
-        let (room, bfd) = (Arc::new(Notify::new()), Bfd::start(&threads::spawn("bfd")?));
+        let room = Arc::new(Notify::new());
+        let bfd = Bfd::start(&threads::spawn("bfd")?);
         let channels = Channels {
             input,
             room: room.clone(),
@@ -220,8 +222,8 @@ impl Daemon {
         });
         speaker.start(&config, &file).await?;
         host.mark_changed();
-        let (next_reaping, refusals) =
-            (runtime.dynamic.first().map(|_| Instant::now()), Throttle::default());
+        let next_reaping = runtime.dynamic.first().map(|_| Instant::now());
+        let refusals = Throttle::default();
         Ok(Daemon {
             path,
             file,

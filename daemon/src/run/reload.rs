@@ -98,8 +98,8 @@ impl Daemon {
             .read_file()
             .await?
             .map_err(|faults| anyhow!("a reload would be refused\n{}", faults.join("\n")))?;
-        let (old, new) =
-            (self.config.borrow().clone(), self.runtime.apply(&file, &self.host.borrow()));
+        let old = self.config.borrow().clone();
+        let new = self.runtime.apply(&file, &self.host.borrow());
         let mut lines =
             session_changes(&old, &new, &self.handles.rib.ask(|rib| rib.report().summary()).await?);
         let sessions = lines.len();

@@ -21,11 +21,10 @@ pub(super) async fn report(daemon: Handles) {
     while let (Ok(summary), Ok(())) =
         (daemon.rib.ask(|rib| rib.report().summary()).await, daemon.ping().await)
     {
-        let (peers, state) = (daemon.peers.borrow().clone(), *daemon.state.borrow());
-        let (up, all) = (
-            peers.iter().filter(|peer| peer.status.lock().agreement.is_some()).count(),
-            peers.len(),
-        );
+        let peers = daemon.peers.borrow().clone();
+        let state = *daemon.state.borrow();
+        let up = peers.iter().filter(|peer| peer.status.lock().agreement.is_some()).count();
+        let all = peers.len();
         let routes: u64 = summary.chosen.values().sum();
         let notes = [
             (!state.reloaded, "; the last reload was refused"),

@@ -275,7 +275,8 @@ impl Watched {
         while let Some(packet) = self.session.poll_transmit(now) {
             self.socket.send_to(&packet, &self.to.into()).ok();
         }
-        let (state, failure) = (Ok(self.session.state()), self.session.poll_failure());
+        let state = Ok(self.session.state());
+        let failure = self.session.poll_failure();
         if failure.is_some() || self.reports.borrow().state != state {
             self.reports.send_modify(|report| {
                 let count = report.failures.map_or(1, |(count, _)| count + 1);
@@ -292,7 +293,9 @@ impl Watched {
     fn say_goodbye(&mut self) {
         self.session.switch_off();
         while let Some(packet) = self.session.poll_transmit(Instant::now()) {
-            (0..3).for_each(|_| _ = self.socket.send_to(&packet, &self.to.into()));
+            for _ in 0..3 {
+                self.socket.send_to(&packet, &self.to.into()).ok();
+            }
         }
     }
 }

@@ -57,7 +57,7 @@ pub struct SessionContext {
     /// Routes received since `unsent` was last empty.
     unsent_routes: usize,
     established: Option<Established>,
-    /// The address that the last session ran from. A caller may have picked any of ours.
+    /// The address that the last session ran from. A neighbor that connects may have picked any of ours.
     last_local: Option<IpAddr>,
     bfd: Option<Probing>,
     /// Until when the session waits for BFD to come up. The neighbor's BFD session with our earlier run
@@ -237,8 +237,8 @@ impl SessionContext {
             link,
             next_hops,
         };
-        let (event, output) =
-            (Event::Up(Box::new(adjacency)), Some(OutputQueue { routes, over_limit }));
+        let event = Event::Up(Box::new(adjacency));
+        let output = Some(OutputQueue { routes, over_limit });
         self.unsent.push_back(Input { event, output });
         self.was_refused = false;
         self.last_local = Some(local);
@@ -310,7 +310,8 @@ impl SessionContext {
     /// Hands events to the RIB until there is something for the transport. Safe to cancel.
     pub async fn next(&mut self, wants_routes: bool) -> Call {
         loop {
-            let (retry, has_unsent) = (self.neighbor.max_prefixes_retry, !self.may_read());
+            let retry = self.neighbor.max_prefixes_retry;
+            let has_unsent = !self.may_read();
             let from_rib = async {
                 let Some(session) = &mut self.established else {
                     return std::future::pending().await;

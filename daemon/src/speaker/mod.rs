@@ -130,7 +130,8 @@ impl Speaker {
         }
         for neighbor in config.neighbors.iter().filter(|neighbor| !known.contains(&neighbor.name)) {
             let (commands, inbox) = mpsc::channel(4);
-            let (slot, status) = (self.running.vacant_entry(), SharedStatus::default());
+            let slot = self.running.vacant_entry();
+            let status = SharedStatus::default();
             let context = SessionContext::new(
                 NeighborId(slot.key() as u32),
                 neighbor.clone(),

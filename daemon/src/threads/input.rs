@@ -151,7 +151,8 @@ mod tests {
     #[test]
     fn a_lane_without_credit_keeps_its_envelopes_and_closes_only_when_empty() {
         let (input, mut inbox) = Inbox::new();
-        let (queue, mut third) = (input.queue(NeighborId(1)), inputs([2]));
+        let queue = input.queue(NeighborId(1));
+        let mut third = inputs([2]);
         (0..2).for_each(|n| queue.send(&mut inputs([n])).now_or_never().unwrap());
         assert!(queue.send(&mut third).now_or_never().is_none() && third.len() == 1);
         assert_eq!(next(&mut inbox), Some((1, 0)));

@@ -117,7 +117,9 @@ impl RibThread {
             },
             // This fails only if the session has just ended, and then nothing is owed to it.
             |id, outgoing| {
-                _ = channel(id).and_then(|routes| routes.try_send(Box::new(outgoing)).ok())
+                if let Some(routes) = channel(id) {
+                    routes.try_send(Box::new(outgoing)).ok();
+                }
             },
         )
     }

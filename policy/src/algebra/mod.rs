@@ -188,6 +188,7 @@ pub(crate) fn lex(
 
 /// The comparison of a direct product, from those of its parts.
 pub(crate) fn pareto(one: Option<Ordering>, other: Option<Ordering>) -> Option<Ordering> {
-    let (one, other) = (one?, other?);
+    let one = one?;
+    let other = other?;
     (one != other.reverse() || one.is_eq()).then(|| one.then(other))
 }

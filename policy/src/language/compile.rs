@@ -43,7 +43,8 @@ impl Library {
 
     /// The faults of the named policies that do not depend on where they run, used or not.
     pub fn check(&mut self) -> Vec<Error> {
-        let (mut errors, mut total_steps) = (Vec::new(), self.total_steps);
+        let mut errors = Vec::new();
+        let mut total_steps = self.total_steps;
         for (name, statements) in &self.policies {
             let mut compiler = Compiler::new(self, Kind::Entering, total_steps);
             compiler.calls.push(name);
@@ -188,7 +189,8 @@ impl<'l> Compiler<'l> {
             }
             StatementKind::Call(name) => return self.call(name, span),
             StatementKind::If(branches, otherwise) => {
-                let (mut decides, mut done) = (true, Jumps::new());
+                let mut decides = true;
+                let mut done = Jumps::new();
                 for (condition, then) in branches {
                     let skip = self.jump_if(condition, false);
                     decides &= self.block(then);

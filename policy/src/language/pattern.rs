@@ -77,7 +77,9 @@ impl PathPattern {
         if source.len() > MAX_REGEX_LEN {
             return Err(too_big());
         }
-        let (mut expanded, mut in_class, mut escaped) = (String::new(), false, false);
+        let mut expanded = String::new();
+        let mut in_class = false;
+        let mut escaped = false;
         for c in source.chars() {
             match c {
                 '_' if !escaped && in_class => expanded.push_str(" {},"),

@@ -16,7 +16,8 @@ pub struct PrefixRange {
 impl PrefixRange {
     /// Without bounds it is the prefix alone; with `ge` alone it reaches to single addresses.
     pub(super) fn new(prefix: Prefix, ge: Option<u8>, le: Option<u8>) -> Result<Self, String> {
-        let (length, bits) = (prefix.length(), prefix.family().bits());
+        let length = prefix.length();
+        let bits = prefix.family().bits();
         let shortest = ge.unwrap_or(length);
         let longest = le.or(ge.and(Some(bits))).unwrap_or(length);
         if !(length <= shortest && shortest <= longest && longest <= bits) {

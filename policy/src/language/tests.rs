@@ -172,7 +172,8 @@ fn limits_hold() {
 fn policy_runs_once_for_each_class_of_prefix() {
     let policy =
         library().compile::<Entering>("if prefix in ours { reject }; accept".into()).unwrap();
-    let (mut memo, mut runs) = (Memo::default(), 0);
+    let mut memo = Memo::default();
+    let mut runs = 0;
     let accepted = ["10.1.0.0/16", "11.0.0.0/8", "10.2.0.0/16", "12.0.0.0/8"].map(|prefix| {
         memo.get(prefix.parse().unwrap(), |probe| {
             runs += 1;

@@ -18,7 +18,8 @@ pub struct ClassOrder {
 impl ClassOrder {
     /// The error names two routes that the orders disagree about.
     pub fn new(text: &str, domain: &Order) -> Result<ClassOrder, String> {
-        let (expression, theirs) = (Expression::parse(text)?, domain.metrics());
+        let expression = Expression::parse(text)?;
+        let theirs = domain.metrics();
         let mut metrics = expression.metrics();
         if expression.is_partial() {
             return Err("a class needs a total order: use `lex`, not `pareto`".into());

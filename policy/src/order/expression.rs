@@ -164,7 +164,8 @@ impl Expression {
 
     /// Given how two routes compare in each metric.
     pub(super) fn compare(&self, by: &impl Fn(Metric) -> Ordering) -> Option<Ordering> {
-        let (parts, equal) = (self.parts().iter(), Some(Ordering::Equal));
+        let parts = self.parts().iter();
+        let equal = Some(Ordering::Equal);
         match self {
             Expression::Metric(metric) | Expression::Copy(metric) | Expression::Replace(metric) => {
                 Some(by(*metric))

@@ -184,7 +184,8 @@ impl Order {
         expression.parts().iter().for_each(|part| self.prove(part, steps));
         let of =
             |part: &Expression| part.properties(&|metric| self.effect(metric, EdgeKind::Exterior));
-        let (found, parts) = (of(expression), expression.parts());
+        let found = of(expression);
+        let parts = expression.parts();
         let growth = match (
             found.strictly_increasing,
             parts.iter().find(|part| of(part).strictly_increasing),

@@ -86,7 +86,8 @@ impl Layout {
 
     #[inline]
     fn pack(&self, cost: impl Fn(Field) -> u32) -> Rank {
-        let (mut words, mut at) = ([0; 8], 0);
+        let mut words = [0; 8];
+        let mut at = 0;
         for field in self.fields() {
             let shifted = u64::from(cost(field)) << (64 - at % 32 - field.bits());
             words[at as usize / 32] |= (shifted >> 32) as u32;

@@ -85,7 +85,8 @@ pub fn asynchronous<A: Algebra>(
     };
     let mut history = vec![(0..start.len()).map(at_first).collect::<Vec<_>>()];
     for step in schedule {
-        let (epoch, now) = (epochs.get(step.epoch)?, history.len());
+        let epoch = epochs.get(step.epoch)?;
+        let now = history.len();
         let leaving = epoch.graph.adjacent(true);
         let next = |router: usize| match step.active.iter().find(|(active, _)| *active == router) {
             _ if !epoch.participants.contains(&router) => identity(router),

@@ -50,7 +50,8 @@ fn dijkstra<A: Algebra>(
     root: usize,
     grow: impl Fn(&A::Edge, &A::Weight) -> Result<A::Weight, Invalid>,
 ) -> Vec<Option<Paths<A::Weight>>> {
-    let (mut settled, mut open) = (vec![None; adjacent.len()], vec![None; adjacent.len()]);
+    let mut settled = vec![None; adjacent.len()];
+    let mut open = vec![None; adjacent.len()];
     open.get_mut(root).into_iter().for_each(|entry| {
         *entry = Some(Paths { weight: algebra.trivial(), paths: vec![vec![root]] })
     });
@@ -127,7 +128,8 @@ pub fn path_sets<A: Algebra>(
     destination: usize,
     limit: usize,
 ) -> Option<Vec<Vec<Found<A::Weight>>>> {
-    let (arriving, mut all) = (graph.adjacent(false), vec![Vec::new(); graph.routers]);
+    let arriving = graph.adjacent(false);
+    let mut all = vec![Vec::new(); graph.routers];
     let mut stack = Vec::from_iter(
         (destination < graph.routers).then(|| (algebra.trivial(), vec![destination])),
     );

@@ -108,7 +108,8 @@ fn check_schedules<A: Algebra>(
             Graph::new(5, pairs.into_iter().map(|(a, b)| (a, b, edge(a, b, rng))).collect())
                 .unwrap()
         };
-        let (chaotic, calm) = (graph(5), graph(4));
+        let chaotic = graph(5);
+        let calm = graph(4);
         let mut with_dead_arcs = calm.clone();
         with_dead_arcs.arcs.push((1, 4, edge(1, 4, rng)));
         let epochs = [

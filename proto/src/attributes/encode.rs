@@ -56,7 +56,9 @@ impl EncodedAttributes {
             asn.to_be_bytes()
         });
         list.put_unknown_up_to(u8::MAX);
-        extras.weights.inspect(|weights| list.put(WEIGHTS, |out| weights.encode(out)));
+        if let Some(weights) = extras.weights {
+            list.put(WEIGHTS, |out| weights.encode(out));
+        }
         EncodedAttributes { bytes: list.out, split }
     }
 

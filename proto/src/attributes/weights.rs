@@ -33,9 +33,11 @@ impl Weights {
     pub(super) fn decode(value: &[u8]) -> Result<Option<Weights>, &'static str> {
         let [VERSION, list @ ..] = value else { return Err("is of an unknown version") };
         let (items, []) = list.as_chunks::<5>() else { return Err("has an impossible length") };
-        let (mut weights, mut last) = (Weights::TRIVIAL, 0);
+        let mut weights = Weights::TRIVIAL;
+        let mut last = 0;
         for &[number, ref value @ ..] in items {
-            let (slot, value) = (usize::from(number).wrapping_sub(1), u32::from_be_bytes(*value));
+            let slot = usize::from(number).wrapping_sub(1);
+            let value = u32::from_be_bytes(*value);
             if number <= std::mem::replace(&mut last, number)
                 || Weights::HIGHEST.get(slot).is_none_or(|&highest| value > highest)
             {

@@ -119,7 +119,8 @@ impl Race {
 
     /// Takes one step of router `r` on connection `c`, if there is one to take.
     fn step(&mut self, c: usize, r: usize) -> bool {
-        let (side, router) = (Race::side(c, r), &mut self.routers[r]);
+        let side = Race::side(c, r);
+        let router = &mut self.routers[r];
         let mut refused = false;
         if c == r && self.dialing[c] {
             self.dialing[c] = false;

@@ -97,7 +97,8 @@ impl Report {
             .checked_sub(behind.into())
             .filter(|_| (1..1 << 62).contains(&number))
             .ok_or(BAD)?;
-        let (wants_ack, complete) = (flags & WANTS_ACK != 0, flags & COMPLETE != 0);
+        let wants_ack = flags & WANTS_ACK != 0;
+        let complete = flags & COMPLETE != 0;
         Ok((
             input,
             Report {
@@ -141,7 +142,8 @@ fn frame(kind: u8, value: &[u8], encoding: Encoding) -> Parsed<'_, Option<Frame<
         PART => {
             let (bytes, (slot, tag, total, offset)) =
                 (slot, wire::u32, wire::u16, wire::u16).parse(value)?;
-            let (total, offset) = (usize::from(total), usize::from(offset));
+            let total = usize::from(total);
+            let offset = usize::from(offset);
             if offset + bytes.len() > total {
                 return Err(BAD);
             }

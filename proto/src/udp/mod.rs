@@ -378,8 +378,9 @@ impl Session {
                 self.retry = (Some(now), FIRST_RETRY);
             }
             Err(why) => {
-                why.notification()
-                    .inspect(|notification| self.say_close(ours, theirs, notification));
+                if let Some(notification) = why.notification() {
+                    self.say_close(ours, theirs, &notification);
+                }
                 self.retry = (Some(now + REFUSED_PAUSE), LONGEST_RETRY);
                 self.events.push_back(Event::Failed(why));
             }
@@ -475,8 +476,8 @@ impl Session {
     /// Acts as if the neighbor had sent this, which it knows nothing of.
     pub fn plant(&mut self, update: Update) {
         if let Some(link) = self.link.as_mut().filter(|link| link.established) {
-            let (receiver, encoding) =
-                (&mut link.channel.receiver, link.channel.agreement.incoming);
+            let receiver = &mut link.channel.receiver;
+            let encoding = link.channel.agreement.incoming;
             let tag = if update.announced.is_empty() { 0 } else { u32::MAX };
             let planted =
                 receiver.apply(receiver.largest(), frame::Frame::Routes(tag, update), encoding);

@@ -180,15 +180,17 @@ impl Sender {
 
     /// Writes the frames of the datagram with this number, and in at most `room` bytes, and says what is in them.
     pub(super) fn fill(&mut self, number: u64, room: usize, out: &mut Vec<u8>) -> Vec<Cargo> {
-        let (end, mut cargo) = (out.len() + room, Vec::new());
+        let end = out.len() + room;
+        let mut cargo = Vec::new();
         if (0..SLOTS).any(|slot| self.fill_from_slot(slot, number, room, out, &mut cargo)) {
             return cargo;
         }
         let mut keys = Vec::new();
         while let Some(&first) = self.queue.front() {
             let Entry { version, key, .. } = &self.entries[first as usize];
-            let (version, tag, family) =
-                (version.clone(), self.entries[first as usize].tag(), key.prefix.family());
+            let version = version.clone();
+            let tag = self.entries[first as usize].tag();
+            let family = key.prefix.family();
             let overhead = version.as_ref().map_or(WITHDRAWAL_OVERHEAD, |version| {
                 FRAME_HEADER_LEN + 4 + Packer::overhead(&version.attributes, version.next_hop)
                     - HEADER_LEN
@@ -278,7 +280,8 @@ impl Sender {
             frame::put_part(out, slot, bulk.tag, &bulk.update, piece);
             return true;
         }
-        let (mut keys, mut used) = (Vec::new(), PART_HEADER_LEN);
+        let mut keys = Vec::new();
+        let mut used = PART_HEADER_LEN;
         while bulk.bytes_missing == 0
             && used + LONGEST_ROUTE <= room
             && let Some(at) = bulk.waiting.pop()

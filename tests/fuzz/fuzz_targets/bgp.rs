@@ -18,8 +18,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         _ => return,
     };
     for route in update.announced.iter().filter(|route| !route.prefixes.is_empty()) {
-        let (mut wire, encoded) =
-            (Vec::new(), EncodedAttributes::new(&route.attributes, encoding.four_byte_as));
+        let mut wire = Vec::new();
+        let encoded = EncodedAttributes::new(&route.attributes, encoding.four_byte_as);
         Packer::new(&mut wire, encoding).announce(
             &encoded,
             route.next_hop,

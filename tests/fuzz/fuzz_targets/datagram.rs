@@ -21,7 +21,8 @@ fn session(own: u32, now: Instant) -> Session {
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut now = Instant::now();
-    let (mut ours, mut theirs) = (session(1, now), session(2, now));
+    let mut ours = session(1, now);
+    let mut theirs = session(2, now);
     while ours.state() != State::Established {
         std::iter::from_fn(|| ours.poll_transmit(now)).for_each(|d| _ = theirs.receive(&d, now));
         std::iter::from_fn(|| theirs.poll_transmit(now)).for_each(|d| _ = ours.receive(&d, now));

@@ -25,7 +25,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let mut sent = Attributes::default();
     sent.path.prepend(from, 2);
     sent.local_pref = Some(100);
-    let (domain, sent) = (Domain::new(own, id, &Default::default(), Order::default()), Arc::new(sent));
+    let domain = Domain::new(own, id, &Default::default(), Order::default());
+    let sent = Arc::new(sent);
     let apply = |import: Import| {
         let route = import.apply(
             &domain,

@@ -37,7 +37,9 @@ fn run(
     schedule: &[usize],
     sabotage: Sabotage,
 ) -> Result<Vec<usize>, Failure> {
-    let (mut world, mut script, mut widths) = (start(routers, sabotage), script.iter(), Vec::new());
+    let mut world = start(routers, sabotage);
+    let mut script = script.iter();
+    let mut widths = Vec::new();
     for &choice in schedule {
         widths.push(3 * world.agenda.len() + script.len().min(1));
         let Some(&key) = world.agenda.keys().nth(choice / 3) else {

@@ -110,7 +110,8 @@ impl Contender {
 /// The CPU time so far and the peak memory in MiB, of everything that runs on a host.
 pub(super) fn usage(host: &Host) -> (Duration, f64) {
     let read = || {
-        let (mut ticks, mut kibibytes) = (0, 0.0);
+        let mut ticks = 0;
+        let mut kibibytes = 0.0;
         for process in std::fs::read_dir("/proc").unwrap().flatten() {
             let [stat, status] = ["stat", "status"]
                 .map(|name| std::fs::read_to_string(process.path().join(name)).unwrap_or_default());

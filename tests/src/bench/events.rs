@@ -62,7 +62,8 @@ impl Prober<'_> {
         name: &str,
         event: impl FnOnce(),
     ) -> Result<(), String> {
-        let (host, receiver) = (self.host, self.receiver);
+        let host = self.host;
+        let receiver = self.receiver;
         let cpu_before = usage(host).0;
         let over = AtomicBool::new(false);
         let (probes, outcome) = std::thread::scope(|scope| {
@@ -99,7 +100,8 @@ impl Prober<'_> {
 }
 
 pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
-    let (host, table) = (trial.host("daemon"), trial.table);
+    let host = trial.host("daemon");
+    let table = trial.table;
     let generator = trial.generator(&host, GATEWAYS[1] + 1);
     let route_via = |gateway| {
         host.sh(&format!("ip route replace {} via {}", address(1), address(gateway)));

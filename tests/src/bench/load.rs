@@ -55,10 +55,8 @@ pub(super) fn connect(
 pub(super) fn feed(table: &Arc<Table>, feeders: &[TcpStream]) {
     let share = feeders.len().div_ceil(4);
     for (first, streams) in (0..).step_by(share).zip(feeders.chunks(share)) {
-        let (table, streams) = (
-            table.clone(),
-            streams.iter().map(|stream| stream.try_clone().unwrap()).collect::<Vec<_>>(),
-        );
+        let table = table.clone();
+        let streams = streams.iter().map(|stream| stream.try_clone().unwrap()).collect::<Vec<_>>();
         std::thread::spawn(move || {
             for (mut stream, wire) in streams.iter().zip(&table.feeds[first..]) {
                 let mut end = Vec::new();
@@ -98,10 +96,12 @@ impl Receiver {
         };
         let receiver = Receiver { view: Arc::new(Mutex::new(view)), stream };
         receiver.expect(&table.winners);
-        let (view, table, mut stream) =
-            (receiver.view.clone(), table.clone(), receiver.stream.try_clone().unwrap());
+        let view = receiver.view.clone();
+        let table = table.clone();
+        let mut stream = receiver.stream.try_clone().unwrap();
         std::thread::spawn(move || {
-            let (mut buffer, mut filled) = (vec![0; 256 * 1024], 0);
+            let mut buffer = vec![0; 256 * 1024];
+            let mut filled = 0;
             while let Ok(len @ 1..) = stream.read(&mut buffer[filled..]) {
                 let used = view.lock().unwrap().read(&buffer[..filled + len], &table);
                 buffer.copy_within(used..filled + len, 0);
@@ -138,7 +138,8 @@ impl Drop for Receiver {
 impl View {
     /// Takes the whole messages, and says how many bytes they were.
     fn read(&mut self, input: &[u8], table: &Table) -> usize {
-        let (mut rest, now) = (input, Instant::now());
+        let mut rest = input;
+        let now = Instant::now();
         while let Some(&[.., high, low, kind]) = rest.first_chunk::<19>()
             && let Some(message) = rest.split_off(..usize::from(u16::from_be_bytes([high, low])))
         {

@@ -11,7 +11,8 @@ const SPINES: usize = 4;
 const POLL: Duration = Duration::from_millis(1);
 
 fn start(host: &Host, n: usize, more: &str) {
-    let (high, low) = (n / 250, n % 250 + 1);
+    let high = n / 250;
+    let low = n % 250 + 1;
     let config = format!(
         "[domain]\nasns = '4000000000-4000009999'\n[router]\nasn = {}\nid = '192.0.{high}.{low}'\n{more}",
         4_000_000_001 + n
@@ -62,7 +63,8 @@ pub(super) fn fabric(trial: &mut Trial<'_>, options: &Options) -> Result<(), Str
 
 /// A router with four neighbors, and the default timers.
 pub(super) fn idle(trial: &mut Trial<'_>, options: &Options) -> Result<(), String> {
-    let (hub, others) = (trial.host("hub"), [1, 2, 3, 4].map(|n| trial.host(&format!("r{n}"))));
+    let hub = trial.host("hub");
+    let others = [1, 2, 3, 4].map(|n| trial.host(&format!("r{n}")));
     let entry = |n, end| format!("[neighbor.l{n}]\naddress = '10.0.{n}.{end}'\nasn = 'domain'\n");
     for (n, other) in (1..).zip(&others) {
         link(n, &hub, other);
@@ -76,8 +78,9 @@ pub(super) fn idle(trial: &mut Trial<'_>, options: &Options) -> Result<(), Strin
         let counts = lines.lines().filter_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
         counts.map(|count| count.trim().parse::<u64>().unwrap()).sum::<u64>()
     };
-    let (time, before, cpu_before) =
-        (Duration::from_secs(options.scaled(60) as u64), wakeups(), usage(&hub).0);
+    let time = Duration::from_secs(options.scaled(60) as u64);
+    let before = wakeups();
+    let cpu_before = usage(&hub).0;
     std::thread::sleep(time);
     let ((cpu, mebibytes), woken) = (usage(&hub), wakeups() - before);
     let phase = format!("Idle with 4 neighbors: its threads woke {woken} times");
@@ -87,7 +90,9 @@ pub(super) fn idle(trial: &mut Trial<'_>, options: &Options) -> Result<(), Strin
 
 /// Two links with BFD at 50 ms × 3 carry the whole table, and one falls silent.
 pub(super) fn failover(trial: &mut Trial<'_>) -> Result<(), String> {
-    let (near, far, table) = (trial.host("near"), trial.host("far"), trial.table);
+    let near = trial.host("near");
+    let far = trial.host("far");
+    let table = trial.table;
     let neighbors = |end| -> String {
         let entry = |n| {
             format!(
@@ -108,7 +113,8 @@ pub(super) fn failover(trial: &mut Trial<'_>) -> Result<(), String> {
     let sessions = trial.connect(&near, &generator, 1)?;
     let shown = || far.sh("steadyd show neighbors --json");
     trial.wait(POLL, || (shown().matches("\"bfd\":\"up\"").count() == 2).then_some(()))?;
-    let (count, base) = (table.winners.len(), kernel_prefixes(&far));
+    let count = table.winners.len();
+    let base = kernel_prefixes(&far);
     load::feed(table, &sessions);
     trial.wait(500 * POLL, || (kernel_prefixes(&far) == base + count).then_some(()))?;
     trial.wait_idle(&far);

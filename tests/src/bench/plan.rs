@@ -32,7 +32,8 @@ pub(super) fn prepare(options: &Options) -> impl Fn(Contender) -> Run {
     move |daemon| {
         let mut samples = Vec::new();
         for (phase, directory, question) in &jobs {
-            let (mut command, start) = (Command::new("/usr/bin/time"), Instant::now());
+            let mut command = Command::new("/usr/bin/time");
+            let start = Instant::now();
             command
                 .args(["-f", "%U %S %M"])
                 .arg(options.binary(daemon).unwrap())

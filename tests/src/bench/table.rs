@@ -100,9 +100,11 @@ impl Table {
     /// Up to four feeders with the same prefixes, each in its own order. Their paths have three to
     /// six ASes, and no two the same number, so every daemon must pick the same winner.
     pub(super) fn shared(prefixes: usize, feeders: usize) -> Table {
-        let (mut rng, mut order) = (Rng::with_seed(1), (0..prefixes).collect::<Vec<_>>());
+        let mut rng = Rng::with_seed(1);
+        let mut order = (0..prefixes).collect::<Vec<_>>();
         rng.shuffle(&mut order);
-        let (mut winners, mut successors) = (vec![NOBODY; prefixes], vec![NOBODY; prefixes]);
+        let mut winners = vec![NOBODY; prefixes];
+        let mut successors = vec![NOBODY; prefixes];
         let mut sets: Vec<_> =
             groups(&mut rng, &order).into_iter().map(|group| (group, [3, 4, 5, 6])).collect();
         for (group, lengths) in &mut sets {
@@ -137,10 +139,8 @@ impl Table {
     pub(super) fn separate(feeders: usize, each: usize) -> Table {
         let mut rng = Rng::with_seed(2);
         let feed = |feeder| {
-            let (mut wire, own) = (
-                Vec::new(),
-                (feeder * each..(feeder + 1) * each).map(numbered).collect::<Vec<_>>(),
-            );
+            let mut wire = Vec::new();
+            let own = (feeder * each..(feeder + 1) * each).map(numbered).collect::<Vec<_>>();
             for group in groups(&mut rng, &own) {
                 let length = rng.usize(3..=6);
                 pack(&mut wire, feeder, &invented(&mut rng, feeder, length), group.iter().copied());
@@ -177,7 +177,8 @@ impl Table {
         let list = String::from_utf8(data::read_with("zcat", &[], &data::file("prefixes.txt.gz")))
             .unwrap();
         let prefixes: BTreeSet<Prefix> = list.lines().map(|line| line.parse().unwrap()).collect();
-        let (mut rng, prefixes) = (Rng::with_seed(3), Vec::from_iter(prefixes));
+        let mut rng = Rng::with_seed(3);
+        let prefixes = Vec::from_iter(prefixes);
         let mut sets = Vec::new();
         for group in groups(&mut rng, &prefixes) {
             let length = rng.usize(3..=6);
@@ -191,8 +192,10 @@ impl Table {
         sets.truncate((sets.len() as f64 * scale) as usize);
         let reserved = ["0.0.0.0/8", "10.0.0.0/8", "198.18.0.0/15", "224.0.0.0/3"]
             .map(|text| text.parse::<Prefix>().unwrap());
-        let (mut table, mut wire, mut winners, mut all) =
-            (Table::default(), Vec::new(), Vec::new(), Vec::new());
+        let mut table = Table::default();
+        let mut wire = Vec::new();
+        let mut winners = Vec::new();
+        let mut all = Vec::new();
         for (attributes, prefixes) in &mut sets {
             prefixes.retain(|&p| {
                 p.is_routable() && p.length() > 7 && !reserved.iter().any(|block| block.covers(p))

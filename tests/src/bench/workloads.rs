@@ -198,7 +198,8 @@ impl Trial<'_> {
         begin: impl FnOnce(),
         done: impl FnMut() -> Option<Instant>,
     ) -> Result<(), String> {
-        let (cpu_before, start) = (usage(host).0, Instant::now());
+        let cpu_before = usage(host).0;
+        let start = Instant::now();
         begin();
         let end = self.wait(PROBE_INTERVAL, done)?;
         let (cpu, mebibytes) = usage(host);
@@ -207,8 +208,10 @@ impl Trial<'_> {
     }
 
     fn relay(&mut self, receivers: usize, then_drop: bool) -> Result<(), String> {
-        let (host, table) = (self.host("daemon"), self.table);
-        let (feeders, probing) = (table.feeds.len(), !table.barred.is_empty());
+        let host = self.host("daemon");
+        let table = self.table;
+        let feeders = table.feeds.len();
+        let probing = !table.barred.is_empty();
         let job = Job {
             feeders: feeders + usize::from(probing),
             receivers,
@@ -287,10 +290,12 @@ impl Trial<'_> {
     }
 
     fn kernel(&mut self) -> Result<(), String> {
-        let (host, table) = (self.host("daemon"), self.table);
+        let host = self.host("daemon");
+        let table = self.table;
         let (_generator, sessions) =
             self.start(&host, &Job { feeders: 1, kernel: true, ..Job::default() })?;
-        let (count, base) = (table.winners.len(), kernel_prefixes(&host));
+        let count = table.winners.len();
+        let base = kernel_prefixes(&host);
         self.measure(
             &host,
             format!("{count} prefixes into the kernel"),
@@ -307,7 +312,9 @@ impl Trial<'_> {
     }
 
     fn cross(&mut self, loss: u8) -> Result<(), String> {
-        let (near, far, table) = (self.host("near"), self.host("far"), self.table);
+        let near = self.host("near");
+        let far = self.host("far");
+        let table = self.table;
         link(9, &near, &far);
         // Before TCP connects, or many segments would travel, and be lost, as one.
         [&near, &far]
@@ -332,7 +339,8 @@ impl Trial<'_> {
         for host in [&near, &far] {
             host.sh(&format!("nft 'table inet loss {{ chain in {{ type filter hook input priority 0; iif e9 numgen random mod 100 < {loss} drop; }}; }}'"));
         }
-        let (count, base) = (table.winners.len(), kernel_prefixes(&far));
+        let count = table.winners.len();
+        let base = kernel_prefixes(&far);
         let phase =
             format!("{count} prefixes across a link with {loss}% loss each way, to the far kernel");
         self.measure(

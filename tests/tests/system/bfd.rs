@@ -136,7 +136,8 @@ fn bfd_runs_between_loopbacks_in_one_as_and_in_two() {
 
 #[test]
 fn multihop_bfd_works_with_bird() {
-    let (mut r, host) = (Router::new("r"), Host::new("bird"));
+    let mut r = Router::new("r");
+    let host = Host::new("bird");
     let middle = through_a_router([&r, &host]);
     r.start(&config(65001, &between_loopbacks(1, 2, "open\nmultihop = 2")));
     let session = |base, family| {
@@ -161,7 +162,8 @@ fn multihop_bfd_works_with_bird() {
 
 #[test]
 fn multihop_bfd_works_with_frr() {
-    let (mut r, host) = (Router::new("r"), Host::new("frr"));
+    let mut r = Router::new("r");
+    let host = Host::new("frr");
     let middle = through_a_router([&r, &host]);
     r.start(&config(65001, &between_loopbacks(1, 2, "open\nmultihop = 2")));
     let session = |base| {
@@ -224,7 +226,8 @@ fn a_packet_with_our_discriminator_counts_whatever_address_it_comes_from() {
     let host = &star.hosts[0];
     host.sh("ip address add 10.0.1.9/24 dev e1");
     let bind = |address: &str| host.enter(|| std::net::UdpSocket::bind(address)).unwrap().unwrap();
-    let (listener, sender) = (bind("10.0.1.2:3784"), bind("10.0.1.9:49152"));
+    let listener = bind("10.0.1.2:3784");
+    let sender = bind("10.0.1.9:49152");
     listener.set_nonblocking(true).unwrap();
     sender.set_ttl(255).unwrap();
     let mut heard = [0; 24];
@@ -274,7 +277,8 @@ fn bird_with_bfd_graceful_keeps_our_routes_through_a_crash() {
 
 #[test]
 fn a_multihop_packet_for_another_address_of_ours_is_no_part_of_the_session() {
-    let (mut r, host) = (Router::new("r"), Host::new("far"));
+    let mut r = Router::new("r");
+    let host = Host::new("far");
     let middle = through_a_router([&r, &host]);
     r.sh("ip address add 192.0.2.11/32 dev lo");
     r.start(&config(65001, &between_loopbacks(1, 65001, "")));

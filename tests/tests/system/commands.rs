@@ -43,7 +43,9 @@ fn show_routes_gives_each_view_of_a_route() {
     let mut star = Star::wired(2);
     let policies = "import = 'if ipv6 { reject \"no v6\" }; set-pref 90; add-community 1:2; accept'\nexport = 'inflate 1; accept'";
     star.start("originate = '192.0.2.0/24'", policies);
-    let (r, one, two) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let one = star.peer(1);
+    let two = star.peer(2);
     one.announce("20.0.0.0/8", &[1], "10.0.1.2");
     one.announce("2001:db8::/32", &[1], "fd00:1::2");
     two.announce("20.0.0.0/8", &[2, 1], "10.0.2.2");
@@ -62,8 +64,8 @@ fn show_routes_gives_each_view_of_a_route() {
                 .collect::<Vec<_>>()
         )
     };
-    let (best, own) =
-        (json!(["20.0.0.0/8", 90, [1], ["1:2"], "p1"]), json!(["192.0.2.0/24", 100, [], [], null]));
+    let best = json!(["20.0.0.0/8", 90, [1], ["1:2"], "p1"]);
+    let own = json!(["192.0.2.0/24", 100, [], [], null]);
     wait_eq(
         || fields("routes 20.1.2.3 --all"),
         json!([best, ["20.0.0.0/8", 90, [2, 1], ["1:2"], "p2"]]),
@@ -85,7 +87,8 @@ fn show_routes_gives_each_view_of_a_route() {
 #[test]
 fn the_control_socket_is_for_owner_and_group_and_keeps_a_second_daemon_out() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce("20.0.0.0/8", &[1], "10.0.1.2");
     wait_eq(|| r.kernel_count(), 1);
     let socket = r.run_directory().join("steadyd/control.sock");

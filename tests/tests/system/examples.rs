@@ -91,7 +91,8 @@ fn python(script: &str, arguments: &[PathBuf]) {
 
 #[test]
 fn every_example_loads_and_fits_the_schema() {
-    let (examples, directory) = (configurations(), tempfile::tempdir().unwrap());
+    let examples = configurations();
+    let directory = tempfile::tempdir().unwrap();
     assert!(examples.len() > 10);
     let mut paths = vec![directory.path().join("schema")];
     std::fs::write(&paths[0], steadyd_config::json_schema().to_string()).unwrap();

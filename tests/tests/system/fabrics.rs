@@ -57,7 +57,8 @@ fn a_glob_finds_a_neighbor_on_each_link_as_links_come_and_go() {
 
 #[test]
 fn frr_and_we_find_each_other_on_an_unnumbered_link() {
-    let (mut r, host) = (Router::new("r"), Host::new("frr"));
+    let mut r = Router::new("r");
+    let host = Host::new("frr");
     r.link("eth1", &host, "eth1").unwrap();
     r.sh("ip address add 192.0.2.1/32 dev lo");
     host.sh("ip address add 192.0.2.2/32 dev lo");
@@ -81,7 +82,9 @@ fn a_range_admits_callers_up_to_its_cap_and_forgets_those_that_leave() {
         65001,
         "[neighbor.guest]\nrange = '10.0.0.0/22'\nmax-neighbors = 2\nasn = 'outside'\nopen",
     ));
-    let (r, p1, p2) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let p1 = star.peer(1);
+    let p2 = star.peer(2);
     p1.announce("20.0.0.0/8", &[1], "10.0.1.2");
     wait_eq(|| p2.path("20.0.0.0/8"), "65001 1");
     assert_eq!(r.route("20.0.0.0/8")["neighbor"], "guest@10.0.1.2");

@@ -8,9 +8,12 @@ use std::io::Write;
 fn a_full_table_under_scrapes_and_a_stalled_client_costs_no_session_and_no_memory() {
     let mut star = Star::wired(2);
     star.start(&format!("{METRICS}\n[kernel]\ninstall = false"), "hold-time = 3");
-    let (r, p1, p2) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let p1 = star.peer(1);
+    let p2 = star.peer(2);
     let scrape = || r.sh("curl -sf 127.0.0.1:9179/metrics").lines().count();
-    let (series, table) = (scrape(), prefixes(0..500_000));
+    let series = scrape();
+    let table = prefixes(0..500_000);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             table
@@ -31,7 +34,8 @@ fn a_full_table_under_scrapes_and_a_stalled_client_costs_no_session_and_no_memor
     let mut first = [0];
     std::io::Read::read_exact(&mut stalled, &mut first).unwrap();
     assert_eq!(&first, b"+");
-    let (before, keepalives) = (r.memory(), p2.heard(|heard| heard.keepalives));
+    let before = r.memory();
+    let keepalives = p2.heard(|heard| heard.keepalives);
     wait_until("two hold times", || {
         scrape() > 0 && p2.heard(|heard| heard.keepalives) > keepalives + 6
     });

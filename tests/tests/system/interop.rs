@@ -14,7 +14,8 @@ fn bird_frr_and_gobgp_exchange_both_families_and_ping_crosses() {
         &format!("originate = ['198.51.100.0/24', '2001:db8:f::/48']\n{}{}", v6(2), v6(3)),
         "passive = false",
     );
-    let (r, hosts) = (&star.router, &star.hosts);
+    let r = &star.router;
+    let hosts = &star.hosts;
     for (n, host) in (1..).zip(hosts) {
         host.sh(&format!(
             "ip address add 192.0.2.{n}/32 dev lo; ip address add 2001:db8::{n}/128 dev lo"
@@ -90,7 +91,9 @@ fn bird_frr_and_gobgp_exchange_both_families_and_ping_crosses() {
 
 #[test]
 fn bird_is_refused_as_a_member_until_trusted_and_then_carries_preference() {
-    let (mut a, middle, mut b) = (Router::new("a"), Host::new("bird"), Router::new("b"));
+    let mut a = Router::new("a");
+    let middle = Host::new("bird");
+    let mut b = Router::new("b");
     link(1, &a, &middle);
     link(2, &b, &middle);
     let session = |n, asn| {
@@ -122,7 +125,9 @@ fn bird_is_refused_as_a_member_until_trusted_and_then_carries_preference() {
 
 #[test]
 fn bird_without_four_byte_numbers_learns_ours() {
-    let (mut a, old, mut b) = (Router::new("a"), Host::new("bird"), Router::new("b"));
+    let mut a = Router::new("a");
+    let old = Host::new("bird");
+    let mut b = Router::new("b");
     link(1, &a, &old);
     link(2, &b, &old);
     let session = |n, asn| {

@@ -12,7 +12,9 @@ fn a_route_for_a_part_of_the_lan_does_not_capture_a_neighbor() {
         ("fd00::", ["fd00::/65", "fd00::3/128", "fd00::77/128", "fd00::2/128"], BY_UDP),
     ];
     for (base, [covering, exact, harmless, its_own], keys) in cases {
-        let (mut r, host, mut victim) = (Router::new("r"), Host::new("p"), Router::new("victim"));
+        let mut r = Router::new("r");
+        let host = Host::new("p");
+        let mut victim = Router::new("victim");
         let _switch = lan(&[&r, &host, &victim]);
         let address = |n| format!("{base}{n}");
         let entries = neighbor("p", &address(2), 1, "open\npassive = true")
@@ -60,7 +62,8 @@ fn a_log_that_nobody_reads_loses_lines_and_no_session() {
         &["sh", "-c", command],
         &star.config(&format!("{METRICS}\n{noisy}"), "hold-time = 3"),
     );
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     wait_until("lines to be dropped", || {
         r.sh("steadyd reload");
         metric(r, "steadyd_log_lines_dropped_total") > Some(0.0)
@@ -79,7 +82,8 @@ fn deleting_many_addresses_or_routes_withdraws_no_other() {
     let mut star = Star::wired(1);
     let policy = "if prefix 20.0.0.0/8 le 32 or prefix 2001:db8::/32 le 128 { accept }; reject";
     star.start(&format!("[redistribute]\nconnected = '{policy}'\nstatic = '{policy}'"), "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     let kinds: [fn(u32) -> (String, String); 3] = [
         |n| (format!("20.0.{}.{}/32", n / 250, n % 250), "address VERB PREFIX dev lo".into()),
         |n| (format!("2001:db8::{n:x}:1/128"), "address VERB PREFIX dev lo".into()),
@@ -119,7 +123,8 @@ fn events_of_unrelated_links_cause_no_reading_of_the_kernel() {
     r.write("batch", &(0..1000).map(pair).collect::<String>());
     r.sh("ip -batch /run/batch");
     star.start(&format!("{METRICS}\n[redistribute]\nconnected = 'if prefix 20.0.0.0/8 le 24 {{ accept }}; reject'"), "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     wait_eq(|| peer.count(), 1000);
     let dumps = metric(r, "steadyd_netlink_dumps_total");
     for n in 0..20 {
@@ -135,7 +140,8 @@ fn events_of_unrelated_links_cause_no_reading_of_the_kernel() {
 #[test]
 fn a_second_daemon_needs_a_protocol_number_of_its_own() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce("20.0.0.0/8", &[1], "10.0.1.2");
     star.flush(1, &peer);
     let watch = r.watch_kernel();
@@ -187,7 +193,9 @@ fn a_password_that_finds_no_room_names_the_sysctl_and_is_tried_again_at_a_reload
 
 #[test]
 fn a_route_keeps_no_caller_of_a_range_out_and_may_lead_to_the_neighbor_that_it_covers() {
-    let (mut r, host, mut guest) = (Router::new("r"), Host::new("p"), Router::new("guest"));
+    let mut r = Router::new("r");
+    let host = Host::new("p");
+    let mut guest = Router::new("guest");
     let _switch = lan(&[&r, &host, &guest]);
     let guests = "[neighbor.guest]\nrange = '10.0.0.0/24'\nasn = 'domain'\n";
     let member = neighbor("v6", "fd00::3", 65003, "");

@@ -14,7 +14,8 @@ fn prefixes6(count: u16) -> Vec<Prefix> {
 #[test]
 fn after_a_netlink_overrun_the_kernel_is_read_again() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce_all(&prefixes(0..100), &attributes(&[1]), "10.0.1.2");
     wait_eq(|| r.kernel_count(), 100);
     let before = r.kernel();
@@ -41,14 +42,16 @@ fn after_a_netlink_overrun_the_kernel_is_read_again() {
 #[test]
 fn after_a_crash_confirmed_routes_stay_untouched_and_the_rest_go_at_end_of_rib() {
     let mut star = Star::running(1);
-    let (all, peer) = (prefixes(0..1000), star.peer(1));
+    let all = prefixes(0..1000);
+    let peer = star.peer(1);
     star.router.sh("ip route add 192.0.2.0/24 via 10.0.1.9 proto bgp metric 20");
     peer.announce_all(&all, &attributes(&[1]), "10.0.1.2");
     wait_eq(|| star.router.kernel_count(), 1000);
     star.router.end("SIGKILL");
 
     star.start("", "");
-    let (r, watch) = (&star.router, star.router.watch_kernel());
+    let r = &star.router;
+    let watch = star.router.watch_kernel();
     let peer = star.peer(1);
     peer.announce_all(&all[..500], &attributes(&[1]), "10.0.1.2");
     wait_eq(|| r.neighbor("p1")["accepted"].take(), 500);
@@ -79,7 +82,8 @@ fn after_a_crash_old_routes_go_at_the_timer_if_the_neighbor_never_returns() {
 #[test]
 fn a_clean_stop_under_a_full_table_leaves_nothing() {
     let star = Star::running(2);
-    let (r, peers) = (&star.router, [star.peer(1), star.peer(2)]);
+    let r = &star.router;
+    let peers = [star.peer(1), star.peer(2)];
     peers[0].announce_all(&prefixes(0..900_000), &attributes(&[1]), "10.0.1.2");
     peers[1].announce_all(&prefixes(0..1000), &attributes(&[2]), "10.0.2.2");
     peers[1].announce_all(&prefixes6(50_000), &attributes(&[2]), "fd00:2::2");
@@ -91,7 +95,8 @@ fn a_clean_stop_under_a_full_table_leaves_nothing() {
 
 #[test]
 fn routes_return_after_a_link_flaps_or_loses_its_address() {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     link(1, &a, &b);
     a.start(&config(65001, "[neighbor.b]\naddress = '10.0.1.2'\nasn = 65002"));
     b.start(&config(
@@ -132,7 +137,8 @@ fn losing_carrier_drops_the_session_at_once() {
 #[test]
 fn flushed_routes_and_nexthops_are_repaired_with_back_off() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce(V4, &[1], "10.0.1.2");
     peer.announce(V6, &[1], "fd00:1::2");
     wait_eq(|| r.kernel_count(), 2);
@@ -155,7 +161,8 @@ fn flushed_routes_and_nexthops_are_repaired_with_back_off() {
 #[test]
 fn a_static_route_with_our_metric_survives_and_ours_goes_in_when_it_leaves() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     for (prefix, ours, theirs) in [(V4, "10.0.1.2", "10.0.1.9"), (V6, "fd00:1::2", "fd00:1::9")] {
         let holds = |gateway: &str| {
             r.kernel_where("metric 20").get(prefix) == Some(&format!("{gateway}%e1"))
@@ -188,7 +195,9 @@ fn a_static_route_with_our_metric_survives_and_ours_goes_in_when_it_leaves() {
 #[test]
 fn ipv6_multipath_holds_exactly_the_chosen_set() {
     let star = Star::running(2);
-    let (r, one, two) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let one = star.peer(1);
+    let two = star.peer(2);
     one.announce(V6, &[1], "fd00:1::2");
     wait_eq(|| r.via(V6), "fd00:1::2%e1");
     two.announce(V6, &[2], "fd00:2::2");
@@ -202,7 +211,9 @@ fn ipv6_multipath_holds_exactly_the_chosen_set() {
 #[test]
 fn losing_one_of_two_paths_rewrites_the_group_and_no_route() {
     let star = Star::running(2);
-    let (r, one, two) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let one = star.peer(1);
+    let two = star.peer(2);
     one.announce_all(&prefixes(0..5000), &attributes(&[1]), "10.0.1.2");
     two.announce_all(&prefixes(0..5000), &attributes(&[2]), "10.0.2.2");
     wait_eq(|| r.kernel().values().filter(|via| via.contains(' ')).count(), 5000);
@@ -234,7 +245,8 @@ fn it_starts_beside_unusual_routes_and_resolves_through_them() {
     );
     let others = star.router.sh("ip route show table all; ip nexthop show");
     star.start("", "multihop = 2");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     for n in 16..=22 {
         peer.announce(&format!("20.{n}.0.0/16"), &[1], &format!("172.{n}.0.1"));
     }
@@ -258,7 +270,9 @@ fn it_starts_beside_unusual_routes_and_resolves_through_them() {
 #[test]
 fn a_route_follows_the_reachability_of_its_next_hop() {
     let star = Star::running(2);
-    let (r, peer, listener) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let peer = star.peer(1);
+    let listener = star.peer(2);
     peer.announce(V4, &[1], "172.16.0.1");
     wait_eq(|| r.neighbor("p1")["families"]["ipv4"]["rejected"].take(), json!({"next-hop": 1}));
     for _ in 0..2 {
@@ -277,7 +291,8 @@ fn a_route_follows_the_reachability_of_its_next_hop() {
 #[test]
 fn a_prefix_that_covers_its_own_next_hop_is_stable() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     r.sh("ip route add 172.16.0.0/16 via 10.0.1.7");
     peer.announce("172.16.5.0/24", &[1], "172.16.5.1");
     peer.announce("10.0.1.2/32", &[1], "10.0.1.2");
@@ -305,7 +320,8 @@ fn connected_and_static_routes_are_redistributed_through_a_policy() {
         connected = 'if prefix 192.0.2.0/24 ge 32 { accept }; reject'
         static = 'add-community 1:1; set-med 7; accept'";
     star.start(sections, "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     r.sh("ip address add 192.0.2.1/32 dev lo; ip route add blackhole 2001:db8::/32");
     r.sh("ip route add 172.16.0.0/16 via 10.0.1.2 proto ospf");
     wait_eq(
@@ -363,7 +379,8 @@ fn two_neighbors_with_one_link_local_address_keep_their_own_interfaces() {
 
 #[test]
 fn sessions_come_up_when_interfaces_arrive_late_under_another_name() {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     // With these retry times, only the kernel's events can bring the session up.
     a.start(&config(
         65001,
@@ -383,7 +400,8 @@ fn sessions_come_up_when_interfaces_arrive_late_under_another_name() {
 fn table_metric_protocol_and_source_are_obeyed_and_a_refusal_is_tried_again() {
     let mut star = Star::wired(1);
     star.start("[kernel]\ntable = 1000\nmetric = 7\nprotocol = 200\nsource = '192.0.2.1'", "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     r.sh("ip address add 192.0.2.1/32 dev lo");
     // The kernel takes no gateway that is a broadcast address.
     r.sh("ip route add broadcast 10.0.1.7 dev e1");
@@ -417,7 +435,9 @@ fn a_direct_neighbor_cannot_point_at_another_link_or_at_no_router() {
 #[test]
 fn a_lost_neighbors_routes_go_in_one_write_and_those_with_another_way_see_no_gap() {
     let star = Star::running(2);
-    let (r, p1, p2) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let p1 = star.peer(1);
+    let p2 = star.peer(2);
     p1.announce_all(&prefixes(0..9000), &attributes(&[1]), "10.0.1.2");
     p2.announce_all(&prefixes(8980..9000), &attributes(&[2, 2]), "10.0.2.2");
     star.flush(1, &p1);
@@ -440,7 +460,8 @@ fn next_hops_follow_the_changes_that_the_kernel_makes_without_a_word() {
     let mut star = Star::wired(2);
     star.router.sh("ip route add 172.16.0.0/24 nexthop via 10.0.1.2 nexthop via 10.0.2.2");
     star.start("", "multihop = 2");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce("20.0.0.0/8", &[1], "172.16.0.1");
     peer.announce("30.0.0.0/8", &[1], "10.0.2.9");
     let both = "10.0.1.2%e1 10.0.2.2%e2";

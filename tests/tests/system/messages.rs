@@ -17,7 +17,8 @@ fn holds(haystack: &[Vec<u8>], needle: &[u8]) -> bool {
 #[test]
 fn unknown_attributes_pass_as_partial_and_malformed_ones_withdraw_the_route() {
     let star = Star::running(2);
-    let (from, to) = (star.peer(1), star.peer(2));
+    let from = star.peer(1);
+    let to = star.peer(2);
     let bad_communities: &[&[u8]] = &[ORIGIN, PATH, NEXT_HOP, &[0xc0, 8, 5, 1, 2, 3, 4, 5]];
     let as_zero: &[&[u8]] = &[ORIGIN, &[0x40, 2, 10, 2, 2, 0, 0, 0, 1, 0, 0, 0, 0], NEXT_HOP];
     for malformed in [bad_communities, as_zero] {
@@ -66,7 +67,8 @@ fn long_paths_arrive_intact() {
 #[test]
 fn a_full_update_is_split_and_a_route_that_no_longer_fits_is_withdrawn() {
     let star = Star::running(3);
-    let (from, classic) = (star.peer(1), star.peer(2));
+    let from = star.peer(1);
+    let classic = star.peer(2);
     let mut open = Peer::open(3);
     open.capabilities.extended_message = true;
     let extended = Peer::establish_with(&star.hosts[2], "10.0.3.1", &open);
@@ -95,7 +97,8 @@ fn a_two_byte_speaker_keeps_four_byte_numbers_both_ways() {
     let star = Star::running(2);
     let mut open = Peer::open(1);
     open.capabilities.four_byte_as = false;
-    let (old, new) = (Peer::establish_with(&star.hosts[0], "10.0.1.1", &open), star.peer(2));
+    let old = Peer::establish_with(&star.hosts[0], "10.0.1.1", &open);
+    let new = star.peer(2);
     let path: &[u8] = &[0x40, 2, 8, 2, 3, 0, 1, 0x5b, 0xa0, 0, 9];
     let as4_path: &[u8] = &[0xc0, 17, 10, 2, 2, 0, 1, 0, 0, 0, 0, 0, 9];
     old.send(&raw_update(&[ORIGIN, path, NEXT_HOP, as4_path], NLRI));
@@ -112,7 +115,9 @@ fn a_two_byte_speaker_keeps_four_byte_numbers_both_ways() {
 fn a_route_replaced_by_an_unacceptable_one_is_gone_everywhere() {
     let mut star = Star::wired(2);
     star.start("", r#"import = 'if path-has 666 { reject "bad company" }; accept'"#);
-    let (r, from, to) = (&star.router, star.peer(1), star.peer(2));
+    let r = &star.router;
+    let from = star.peer(1);
+    let to = star.peer(2);
     let cases: [(&[u32], &str); 4] = [
         (&[1, 65001], "loop"),
         (&[1, 666], "bad company"),
@@ -131,7 +136,8 @@ fn a_route_replaced_by_an_unacceptable_one_is_gone_everywhere() {
 #[test]
 fn each_check_has_its_switch_and_applies_without_a_reset() {
     let star = Star::running(1);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.send(&raw_update(
         &[ORIGIN, &[0x40, 2, 12, 2, 1, 0, 0, 0, 1, 1, 1, 0, 0, 0, 9], NEXT_HOP],
         NLRI,
@@ -152,13 +158,12 @@ fn each_check_has_its_switch_and_applies_without_a_reset() {
 #[test]
 fn what_must_stop_at_our_border_does() {
     let star = Star::running(2);
-    let (from, to) = (star.peer(1), star.peer(2));
+    let from = star.peer(1);
+    let to = star.peer(2);
     let mut sent = attributes(&[1]);
     (sent.med, sent.local_pref) = (Some(5), Some(500));
-    let (passed, local) = (
-        ExtendedCommunity([0, 2, 0, 1, 0, 0, 0, 1]),
-        ExtendedCommunity([0x43, 0, 0, 0, 0, 0, 0, 1]),
-    );
+    let passed = ExtendedCommunity([0, 2, 0, 1, 0, 0, 0, 1]);
+    let local = ExtendedCommunity([0x43, 0, 0, 0, 0, 0, 0, 1]);
     sent.edit_extras(|extras| extras.extended_communities.extend([passed, local]));
     from.announce_all(&prefixes(0..3), &sent, "10.0.1.2");
     let got = wait_for("the route", || to.route("20.0.0.0/24"));
@@ -192,7 +197,8 @@ fn end_of_rib_follows_the_table_and_a_refresh_repeats_it() {
 #[test]
 fn random_damage_from_one_neighbor_never_reaches_another_session() {
     let star = Star::running(2);
-    let (bystander, mut rng) = (star.peer(2), fastrand::Rng::with_seed(7606));
+    let bystander = star.peer(2);
+    let mut rng = fastrand::Rng::with_seed(7606);
     let extras: &[u8] = &[
         0xc0, 8, 4, 0, 1, 0, 1, 0xc0, 7, 8, 0, 0, 0, 1, 1, 1, 1, 1, 0x80, 15, 6, 0, 2, 1, 16, 32, 1,
     ];

@@ -15,7 +15,8 @@ pub(crate) fn metric(router: &Router, series: &str) -> Option<f64> {
 
 #[test]
 fn prometheus_scrapes_a_lab_runs_the_dashboard_and_fires_when_a_link_is_cut() {
-    let (lab, shipped) = (Lab::start("fabric"), repository().join("daemon/packaging/prometheus"));
+    let lab = Lab::start("fabric");
+    let shipped = repository().join("daemon/packaging/prometheus");
     let leaf = lab.0.node("leaf1").unwrap();
     leaf.run(&["promtool", "test", "rules", shipped.join("alerts.test.yml").to_str().unwrap()])
         .unwrap();
@@ -68,10 +69,8 @@ fn prometheus_scrapes_a_lab_runs_the_dashboard_and_fires_when_a_link_is_cut() {
             .replace("$__rate_interval", "1m");
         wait_until(&expression, || !query(&expression).is_empty());
     }
-    let (rules, scraped) = (
-        std::fs::read_to_string(shipped.join("alerts.yml")).unwrap(),
-        lab.on("leaf1", "cat /run/m"),
-    );
+    let rules = std::fs::read_to_string(shipped.join("alerts.yml")).unwrap();
+    let scraped = lab.on("leaf1", "cat /run/m");
     for name in rules
         .split(|c: char| !c.is_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("steadyd_"))
@@ -101,7 +100,8 @@ fn prometheus_scrapes_a_lab_runs_the_dashboard_and_fires_when_a_link_is_cut() {
 fn figures_follow_routes_repairs_and_reloads() {
     let mut star = Star::wired(2);
     star.start(METRICS, "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce_all(&prefixes(0..7), &attributes(&[1]), "10.0.1.2");
     peer.announce_all(&prefixes(7..9), &attributes(&[1, 65001]), "10.0.1.2");
     let p1 = r#"{neighbor="p1",family="ipv4""#;

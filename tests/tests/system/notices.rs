@@ -8,7 +8,8 @@ use steadyd_proto::{Family, Message, RefreshMark};
 #[test]
 fn a_trusted_bird_in_our_as_or_in_another_moves_away_from_a_drained_router() {
     for asn in [65001, 65002] {
-        let (host, mut routers) = (Host::new("bird"), ["a", "b"].map(Router::new));
+        let host = Host::new("bird");
+        let mut routers = ["a", "b"].map(Router::new);
         let mut sessions = String::new();
         for (n, router) in (1..).zip(&mut routers) {
             link(n, router, &host);
@@ -89,7 +90,8 @@ fn a_neighbor_that_is_disabled_by_key_or_by_command_has_the_metric_that_silences
 #[test]
 fn a_route_that_a_dead_lan_outranks_is_shown_as_unused_until_the_sysctl_is_set() {
     let star = Star::running(2);
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce("10.0.2.0/24", &[1], "10.0.1.2");
     peer.announce("fd00:2::/64", &[1], "fd00:1::2");
     star.hosts[1].sh("ip link set e2 down");

@@ -129,7 +129,8 @@ fn two_dscp_values_take_two_paths_and_a_stop_leaves_nothing() {
 
 #[test]
 fn members_with_different_orders_refuse_each_other_and_check_explains() {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     link(1, &a, &b);
     let with = |asn, order, far| {
         config(
@@ -159,7 +160,8 @@ fn the_med_topology_of_rfc_3345_settles() {
     for (a, b) in [(0, 1), (0, 2), (0, 3), (3, 4)] {
         model.join(a, b);
     }
-    let (network, mut outside) = (Running::start(model), Vec::new());
+    let network = Running::start(model);
+    let mut outside = Vec::new();
     for (n, router, asn, med) in [(51, 1, 10, 10), (52, 2, 6, 1), (53, 4, 6, 0)] {
         let host = Host::new("outside");
         link(n, &network.routers[router], &host);
@@ -167,8 +169,8 @@ fn the_med_topology_of_rfc_3345_settles() {
             "{}[neighbor.x]\naddress = '10.0.{n}.2'\nasn = {asn}\nimport = 'accept'",
             network.model.config(router)
         )));
-        let (peer, mut route) =
-            (Peer::establish(&host, &format!("10.0.{n}.1"), asn), attributes(&[asn, 100]));
+        let peer = Peer::establish(&host, &format!("10.0.{n}.1"), asn);
+        let mut route = attributes(&[asn, 100]);
         route.med = Some(med);
         peer.announce_all(&prefixes(0..1), &route, &format!("10.0.{n}.2"));
         outside.push((peer, host));
@@ -197,7 +199,8 @@ fn the_med_topology_of_rfc_3345_settles() {
 #[test]
 fn it_reflects_between_bird_and_frr_and_is_a_client_of_each() {
     let mut star = Star::wired(2);
-    let (mut behind_bird, mut behind_frr) = (Router::new("x"), Router::new("y"));
+    let mut behind_bird = Router::new("x");
+    let mut behind_frr = Router::new("y");
     link(3, &behind_bird, &star.hosts[0]);
     link(4, &behind_frr, &star.hosts[1]);
     let routes = |host: &Host, via: &str| {
@@ -274,8 +277,8 @@ fn it_reflects_between_bird_and_frr_and_is_a_client_of_each() {
 #[test]
 fn add_path_carries_several_routes_to_and_from_bird_and_frr() {
     let mut star = Star::wired(4);
-    let (mut back, sections) =
-        (Router::new("back"), "[domain]\norder = 'pareto(delay, bandwidth)'");
+    let mut back = Router::new("back");
+    let sections = "[domain]\norder = 'pareto(delay, bandwidth)'";
     link(5, &back, &star.hosts[2]);
     link(6, &back, &star.hosts[3]);
     let config = star
@@ -310,7 +313,8 @@ fn add_path_carries_several_routes_to_and_from_bird_and_frr() {
         address-family ipv4 unicast
          neighbor 10.0.6.1 addpath-tx-all-paths",
     );
-    let (quick, wide) = (star.peer(1), star.peer(2));
+    let quick = star.peer(1);
+    let wide = star.peer(2);
     quick.announce("20.0.0.0/8", &[1], "10.0.1.2");
     wide.announce("20.0.0.0/8", &[2], "10.0.2.2");
     let paths = || {
@@ -355,7 +359,8 @@ fn roles_rank_keep_out_of_valleys_and_agree_with_bird_and_frr() {
     refused.send(&Message::open(&wrong));
     assert_eq!(refused.wait_notification(), Notification::ROLE_MISMATCH);
 
-    let (r, customer) = (&star.router, star.peer(3));
+    let r = &star.router;
+    let customer = star.peer(3);
     let marks = || {
         ["21.0.0.0/8", "22.0.0.0/8"]
             .map(|prefix| customer.route(prefix).and_then(|a| a.extras().only_to_customer))

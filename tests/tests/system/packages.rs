@@ -104,7 +104,8 @@ impl Machine {
 
 #[test]
 fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
-    let (machine, mut far) = (Machine::boot(), Router::new("far"));
+    let machine = Machine::boot();
+    let mut far = Router::new("far");
     link(1, &machine.host, &far);
     far.sh("ip address add 192.0.2.2/32 dev lo");
     far.start(&config(
@@ -214,9 +215,11 @@ fn copy_sources(to: &std::path::Path) {
 
 #[test]
 fn cargo_install_from_git_gives_a_lab_that_needs_no_checkout() {
-    let (checkout, home) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let checkout = tempfile::tempdir().unwrap();
+    let home = tempfile::tempdir().unwrap();
     copy_sources(checkout.path());
-    let (from, to) = (checkout.path().display(), home.path().display());
+    let from = checkout.path().display();
+    let to = home.path().display();
     sh(&format!(
         "cd {from}; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm test"
     ));
@@ -236,8 +239,8 @@ fn cargo_install_from_git_gives_a_lab_that_needs_no_checkout() {
 
 #[test]
 fn the_image_runs_the_fabric_and_ping_survives_the_loss_of_a_spine() {
-    let (tag, context) =
-        (format!("steadyd-test-{}", std::process::id()), tempfile::tempdir().unwrap());
+    let tag = format!("steadyd-test-{}", std::process::id());
+    let context = tempfile::tempdir().unwrap();
     let _cleanup =
         Cleanup(format!("docker rm -f $(docker ps -aqf label={tag}); docker rmi {tag} {tag}-base"));
     copy_sources(context.path());

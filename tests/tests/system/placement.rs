@@ -43,7 +43,9 @@ fn a_neighbor_is_found_on_the_link_that_the_kernel_would_take() {
 
 #[test]
 fn a_link_local_next_hop_that_bird_passes_on_from_another_link_is_not_used() {
-    let (mut r, host, mut far) = (Router::new("r"), Host::new("bird"), Router::new("far"));
+    let mut r = Router::new("r");
+    let host = Host::new("bird");
+    let mut far = Router::new("far");
     link(1, &r, &host);
     link(2, &host, &far);
     far.sh("ip address del fe80::2/64 dev e2; ip address add fe80::77/64 dev e2; ip address add 2001:db8:f::1/48 dev lo");
@@ -106,7 +108,8 @@ fn frr_may_call_by_ipv4_on_an_unnumbered_link_that_has_a_subnet_for_two() {
     for ([ours, theirs], keys) in
         [(["10.0.9.0/31", "10.0.9.1/31"], ""), (["10.0.9.1/30", "10.0.9.2/30"], PASSWORD)]
     {
-        let (mut r, host) = (Router::new("r"), Host::new("frr"));
+        let mut r = Router::new("r");
+        let host = Host::new("frr");
         r.link("e0", &host, "e0").unwrap();
         r.sh(&format!("ip address add {ours} dev e0"));
         host.sh(&format!("ip address add {theirs} dev e0; ip address add 192.0.2.2/32 dev lo"));
@@ -200,7 +203,8 @@ fn routes_stay_when_their_source_address_goes_and_take_it_again_when_it_returns(
     };
     star.router.sh(&addresses("add"));
     star.start("[kernel]\nsource = ['192.0.2.1', '2001:db8::1']", "");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     peer.announce("20.0.0.0/8", &[1], "10.0.1.2");
     peer.announce("2001:db8:f::/48", &[1], "fd00:1::2");
     let with_source =

@@ -53,7 +53,8 @@ fn every_shipped_lab_runs_as_planned_also_after_a_link_fails() {
     ];
     assert_eq!(cuts.len(), repository().join("docker/labs").read_dir().unwrap().count());
     for (name, router, neighbor) in cuts {
-        let (lab, file) = (Lab::start(name), lab_file(name));
+        let lab = Lab::start(name);
+        let file = lab_file(name);
         let files = format!(
             "{name}.clab.yml {}",
             if name == "vendors" { "--announce announcements.toml" } else { "" }
@@ -141,7 +142,8 @@ fn kite() -> Network {
 
 #[test]
 fn it_sweeps_draws_compares_and_checks_expectations() {
-    let (mut changed, files) = (kite(), written(&kite()));
+    let mut changed = kite();
+    let files = written(&kite());
     let here = files.path();
     let sweep = planned(here, ". --sweep");
     assert_eq!(
@@ -340,7 +342,8 @@ fn explain_says_the_same_of_a_running_daemon_and_of_its_plan() {
         "[policy]\ndoubt = 'if path-has 7 { lower-pref 10 }'",
         "import = 'doubt; if path-has 9 { reject \"nine\" }; accept'",
     );
-    let (r, peers) = (&star.router, [1, 2, 3].map(|n| star.peer(n)));
+    let r = &star.router;
+    let peers = [1, 2, 3].map(|n| star.peer(n));
     let paths = [[1, 7], [2, 8], [3, 9]];
     peers.iter().zip(paths).for_each(|(peer, path)| {
         peer.announce("20.0.0.0/8", &path, &format!("10.0.{}.2", path[0]))

@@ -221,7 +221,9 @@ fn check_names_every_key_that_makes_the_promise_conditional() {
 
 #[test]
 fn an_outside_next_hop_that_is_a_member_makes_the_promise_conditional() {
-    let (mut a, mut b, host) = (Router::new("a"), Router::new("b"), Host::new("p"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
+    let host = Host::new("p");
     let _switch = lan(&[&a, &b, &host]);
     a.start(&config(
         65001,

@@ -15,7 +15,8 @@ fn side(asn: u32, keys: &str) -> String {
 }
 
 fn pair(a_keys: &str, b_keys: &str) -> [Router; 2] {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     link(1, &a, &b);
     a.start(&side(65001, a_keys));
     b.start(&side(65002, b_keys));
@@ -89,7 +90,8 @@ fn a_prefix_limit_warns_then_closes_then_lets_it_back() {
             "",
             &format!("max-prefixes = 10\nmax-prefixes-warning = 5\nmax-prefixes-retry = {retry}"),
         );
-        let (r, peer) = (&star.router, star.peer(1));
+        let r = &star.router;
+        let peer = star.peer(1);
         peer.announce_all(&prefixes(0..6), &attributes(&[1]), "10.0.1.2");
         wait_until("the warning", || {
             r.log().contains("it has sent 6 prefixes") && r.kernel_count() == 6
@@ -107,8 +109,9 @@ fn private_numbers_are_left_out_except_our_own_and_the_neighbors() {
     let mut star = Star::wired(3);
     star.router
         .start(&star.config("", "remove-private-as = true").replace("asn = 3", "asn = 64512"));
-    let (p1, p2, p3) =
-        (star.peer(1), star.peer(2), Peer::establish(&star.hosts[2], "10.0.3.1", 64512));
+    let p1 = star.peer(1);
+    let p2 = star.peer(2);
+    let p3 = Peer::establish(&star.hosts[2], "10.0.3.1", 64512);
     p1.announce("20.0.0.0/8", &[1, 64511, 64512, 65534, 65535, 4_200_000_000, 7], "10.0.1.2");
     wait_eq(
         || [&p2, &p3].map(|peer| peer.path("20.0.0.0/8")),

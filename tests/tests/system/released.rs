@@ -123,7 +123,8 @@ fn surface_of(binary: &Path) -> Surface {
 
 #[test]
 fn every_released_key_command_flag_field_and_metric_is_still_there() {
-    let (released, current) = (fixture("surface.txt"), surface_of(&program()));
+    let released = fixture("surface.txt");
+    let current = surface_of(&program());
     // A field that was null may have a value now.
     let has = |line: &str| {
         current.iter().any(|now| {

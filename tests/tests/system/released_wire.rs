@@ -23,7 +23,8 @@ fn route() -> EncodedAttributes {
 }
 
 fn by_tcp(neighbor: &Neighbor) -> String {
-    let (mut update, prefix) = (Vec::new(), "192.0.2.1/32".parse::<Prefix>().unwrap());
+    let mut update = Vec::new();
+    let prefix = "192.0.2.1/32".parse::<Prefix>().unwrap();
     let next_hop = NextHop::V4([10, 0, 1, 1].into());
     Packer::new(&mut update, Encoding::MODERN).announce(&route(), next_hop, [prefix].into_iter());
     line("open", &Message::open(&neighbor.peering.session.open())) + &line("update", &update)
@@ -37,8 +38,10 @@ fn by_udp(neighbors: [&Neighbor; 2]) -> String {
         seed += 1;
         Session::new(neighbor.peering.session.clone(), settings, &neighbor.keys, [seed; 32])
     });
-    let (start, prefix) = (Instant::now(), "2001:db8::1/128".parse::<Prefix>().unwrap());
-    let (mut lines, mut updates) = (String::new(), 0);
+    let start = Instant::now();
+    let prefix = "2001:db8::1/128".parse::<Prefix>().unwrap();
+    let mut lines = String::new();
+    let mut updates = 0;
     ends.iter_mut().for_each(|end| end.start(start));
     for step in 0..8 {
         let now = start + Duration::from_millis(500 * step);

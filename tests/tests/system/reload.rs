@@ -22,7 +22,8 @@ fn relaying(sections: &str, keys: &str) -> (Star, [Peer; 2]) {
 fn a_file_that_means_the_same_causes_no_reset_update_or_kernel_write() {
     let keys = "import = 'if prefix 30.0.0.0/8 { reject }; accept'\nmax-prefixes = 99";
     let (star, [_p1, p2]) = relaying("originate = ['9.0.0.0/8', '8.0.0.0/8']", keys);
-    let (r, updates) = (&star.router, p2.heard(|heard| heard.update_count));
+    let r = &star.router;
+    let updates = p2.heard(|heard| heard.update_count);
     let watch = r.watch_kernel();
     let reordered = "max-prefixes = 99\nimport = 'if prefix 30.0.0.0/8  { reject };  accept'";
     let spelled_out = format!(
@@ -42,10 +43,8 @@ fn a_file_that_means_the_same_causes_no_reset_update_or_kernel_write() {
 
 #[test]
 fn an_export_or_its_set_changes_and_changes_back() {
-    let (set, export) = (
-        |prefix| format!("[prefix-set]\nours = ['{prefix}']"),
-        "export = 'if prefix in ours { reject }; accept'",
-    );
+    let set = |prefix| format!("[prefix-set]\nours = ['{prefix}']");
+    let export = "export = 'if prefix in ours { reject }; accept'";
     let (star, [_p1, p2]) = relaying(&set("30.0.0.0/8"), export);
     for (prefix, export, path) in [
         (ROUTE, export, ""),
@@ -153,7 +152,8 @@ fn an_enhanced_refresh_is_marked_and_removes_what_it_leaves_out() {
     star.start("originate = '9.0.0.0/8'", "");
     let mut open = Peer::open(1);
     open.capabilities.enhanced_refresh = true;
-    let (r, peer) = (&star.router, Peer::establish_with(&star.hosts[0], "10.0.1.1", &open));
+    let r = &star.router;
+    let peer = Peer::establish_with(&star.hosts[0], "10.0.1.1", &open);
     peer.announce_all(&prefixes(0..3), &attributes(&[1]), "10.0.1.2");
     peer.end_of_rib();
     wait_eq(|| (r.kernel_count(), peer.heard(|heard| heard.end_of_rib.len())), (3, 2));

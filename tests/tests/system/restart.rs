@@ -77,7 +77,8 @@ pub(crate) fn lost_pings(from: &Host, to: u8, during: impl FnOnce()) -> Vec<u32>
 
 fn the_middle_of_three_restarts_unseen(keys: &str) {
     let mut routers = network(3, &[(1, 2), (2, 3)], "", keys);
-    let (ends, mut middle) = ([routers.remove(0), routers.remove(1)], routers.remove(0));
+    let ends = [routers.remove(0), routers.remove(1)];
+    let mut middle = routers.remove(0);
     let watches = ends.each_ref().map(|router| router.watch_kernel());
     let monitor = middle.spawn(&["ip", "-o", "monitor", "route", "nexthop"]).unwrap();
     let lost = lost_pings(&ends[0], 3, || {
@@ -156,7 +157,8 @@ fn stale_routes_go_at_the_timer_with_the_link_or_when_the_kernel_has_lost_its_ow
 
     let star = Star::running(1);
     let open = |forwarding| {
-        let (mut open, mut restart) = (Peer::open(1), steadyd_proto::Restart::default());
+        let mut open = Peer::open(1);
+        let mut restart = steadyd_proto::Restart::default();
         (restart.seconds, restart.forwarding) =
             (3600, steadyd_proto::PerFamily::from_fn(|_| Some(forwarding)));
         open.capabilities.graceful_restart = Some(restart);
@@ -260,8 +262,8 @@ pub(crate) fn kill_last_daemon(host: &Host, daemon: &str) {
 #[test]
 fn bird_helps_us_restart_and_we_help_it() {
     let mut star = beside_a_vendor();
-    let (mut own, host) =
-        (std::mem::replace(&mut star.router, Router::new("unused")), &star.hosts[0]);
+    let mut own = std::mem::replace(&mut star.router, Router::new("unused"));
+    let host = &star.hosts[0];
     let bird = Bird::without_kernel(
         host,
         r#"router id 1.0.0.1;
@@ -287,8 +289,8 @@ fn bird_helps_us_restart_and_we_help_it() {
 #[test]
 fn frr_helps_us_restart_and_we_help_it_and_it_heeds_a_drain() {
     let mut star = beside_a_vendor();
-    let (mut own, host) =
-        (std::mem::replace(&mut star.router, Router::new("unused")), &star.hosts[0]);
+    let mut own = std::mem::replace(&mut star.router, Router::new("unused"));
+    let host = &star.hosts[0];
     let frr = Frr::start(
         host,
         "router bgp 1
@@ -319,11 +321,14 @@ fn frr_helps_us_restart_and_we_help_it_and_it_heeds_a_drain() {
 #[test]
 fn a_restart_in_the_middle_of_a_refresh_keeps_the_routes() {
     use steadyd_proto::{Family, Message, PerFamily, RefreshMark, Restart};
-    let (star, mut open, mut restart) = (Star::running(2), Peer::open(1), Restart::default());
+    let star = Star::running(2);
+    let mut open = Peer::open(1);
+    let mut restart = Restart::default();
     (restart.seconds, restart.forwarding) = (3600, PerFamily::from_fn(|_| Some(true)));
     (open.capabilities.graceful_restart, open.capabilities.enhanced_refresh) =
         (Some(restart), true);
-    let (r, peer) = (&star.router, Peer::establish_with(&star.hosts[0], "10.0.1.1", &open));
+    let r = &star.router;
+    let peer = Peer::establish_with(&star.hosts[0], "10.0.1.1", &open);
     peer.announce_all(&prefixes(0..5), &attributes(&[1]), "10.0.1.2");
     peer.end_of_rib();
     peer.send(&Message::refresh_mark(Family::Ipv4, RefreshMark::Begin));
@@ -336,8 +341,9 @@ fn a_restart_in_the_middle_of_a_refresh_keeps_the_routes() {
 
 #[test]
 fn a_restart_waits_for_a_caller_whose_routes_have_a_link_local_gateway() {
-    let (mut r, mut caller, mut other) =
-        (Router::new("r"), Router::new("caller"), Router::new("other"));
+    let mut r = Router::new("r");
+    let mut caller = Router::new("caller");
+    let mut other = Router::new("other");
     link(1, &r, &caller);
     link(2, &r, &other);
     r.start(&config(

@@ -10,7 +10,8 @@ fn one_session_survives_when_both_sides_connect_at_once() {
     let listener = star.hosts[0].enter(|| TcpListener::bind("10.0.1.2:179")).unwrap().unwrap();
     star.start("", "passive = false\nconnect-retry = '100ms'");
     for round in 0..24 {
-        let (mut open, we_win) = (Peer::open(1), round % 2 == 0);
+        let mut open = Peer::open(1);
+        let we_win = round % 2 == 0;
         open.id = RouterId::new(if we_win { u32::MAX } else { 1 }).unwrap();
         let theirs = Peer::over(listener.accept().unwrap().0, &open);
         let ours = Peer::over(Peer::dial(&star.hosts[0], "10.0.1.1").unwrap(), &open);
@@ -30,7 +31,8 @@ fn one_session_survives_when_both_sides_connect_at_once() {
 
 #[test]
 fn two_daemons_that_see_their_link_together_make_one_session() {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     link(1, &a, &b);
     a.start(&config(65001, "[neighbor.b]\naddress = '10.0.1.2'\nasn = 'domain'"));
     b.start(&config(65002, "[neighbor.a]\naddress = '10.0.1.1'\nasn = 'domain'"));
@@ -79,7 +81,9 @@ fn a_neighbor_that_never_reads_is_closed_and_holds_nobody_up() {
     assert!(star.router.reload(
         &(star.config("[kernel]\ninstall = false", "") + "hold-time = 3\nsend-hold-time = 4")
     ));
-    let (from, healthy, deaf) = (star.peer(1), star.peer(2), star.peer(3));
+    let from = star.peer(1);
+    let healthy = star.peer(2);
+    let deaf = star.peer(3);
     deaf.set_deaf(true);
     let long: Vec<u32> = (1..200).map(|n| if n == 1 { 1 } else { 1000 + n }).collect();
     for n in 0..20_000 {
@@ -98,7 +102,9 @@ fn a_neighbor_that_never_reads_is_closed_and_holds_nobody_up() {
 fn flapping_toward_a_slow_neighbor_costs_no_memory_and_ends_in_the_final_state() {
     let mut star = Star::wired(2);
     star.start("[kernel]\ninstall = false", "");
-    let (from, slow, all) = (star.peer(1), star.peer(2), prefixes(0..10_000));
+    let from = star.peer(1);
+    let slow = star.peer(2);
+    let all = prefixes(0..10_000);
     slow.set_deaf(true);
     let flap = |rounds: std::ops::Range<u32>| {
         for round in rounds.clone() {
@@ -110,7 +116,8 @@ fn flapping_toward_a_slow_neighbor_costs_no_memory_and_ends_in_the_final_state()
         wait_eq(|| star.router.route(&all[9999].to_string())["path"][1].clone(), 99 + rounds.end);
         star.router.memory()
     };
-    let (early, late) = (flap(0..30), flap(30..130));
+    let early = flap(0..30);
+    let late = flap(30..130);
     assert!(late < early + 8000, "{early} KiB, then {late} KiB");
     slow.set_deaf(false);
     wait_eq(
@@ -156,7 +163,8 @@ fn a_neighbors_text_stays_text() {
 
 #[test]
 fn mismatches_are_named_with_their_fix() {
-    let (mut a, mut b) = (Router::new("a"), Router::new("b"));
+    let mut a = Router::new("a");
+    let mut b = Router::new("b");
     link(1, &a, &b);
     let with = |asn| {
         config(
@@ -192,7 +200,9 @@ fn outside_neighbors_exchange_nothing_without_a_policy() {
 
 #[test]
 fn a_distant_neighbor_needs_multihop_and_a_route() {
-    let (mut a, middle, mut b) = (Router::new("a"), Host::new("m"), Router::new("b"));
+    let mut a = Router::new("a");
+    let middle = Host::new("m");
+    let mut b = Router::new("b");
     link(1, &a, &middle);
     link(2, &middle, &b);
     a.sh("ip address add 192.0.2.1/32 dev lo; ip route add 10.0.2.0/24 via 10.0.1.2");
@@ -272,7 +282,8 @@ fn a_restart_in_open_confirm_asks_the_neighbor_to_keep_our_routes() {
 fn on_a_link_that_works_one_way_no_reset_overtakes_the_notification_and_passes_for_a_restart() {
     let mut star = Star::wired(1);
     star.start("", "hold-time = 3");
-    let (r, peer) = (&star.router, star.peer(1));
+    let r = &star.router;
+    let peer = star.peer(1);
     r.sh("ip neighbor change 10.0.1.2 dev e1 nud permanent");
     r.silence("e1");
     r.wait_down("p1", "hold timer expired");

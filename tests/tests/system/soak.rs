@@ -9,8 +9,8 @@ use steadyd_model::Network;
 const LONG_LIVED: usize = 3;
 
 fn disturb(network: &mut Running, rng: &mut fastrand::Rng, round: u32) {
-    let (link, victim) =
-        (rng.usize(..network.model.links.len()), rng.usize(LONG_LIVED..network.routers.len()));
+    let link = rng.usize(..network.model.links.len());
+    let victim = rng.usize(LONG_LIVED..network.routers.len());
     match rng.u8(..6) {
         0 => network.toggle(link),
         1 => (0..2).for_each(|_| network.toggle(link)),
@@ -32,7 +32,8 @@ fn disturb(network: &mut Running, rng: &mut fastrand::Rng, round: u32) {
                     format!("'{}'", p.to_string().replacen("20", &(30 + round % 90).to_string(), 1))
                 })
                 .collect();
-            let (usual, router) = (network.file(victim), &network.routers[victim]);
+            let usual = network.file(victim);
+            let router = &network.routers[victim];
             assert!(router.reload(&usual.replacen(
                 "originate = [",
                 &format!("originate = [{},", passing.join(",")),
@@ -65,9 +66,11 @@ fn a_soak_ends_in_the_stable_state_with_no_leak() {
     let seconds = std::env::var("STEADYD_SOAK_SECONDS").map_or(20, |text| text.parse().unwrap());
     let mut rng = fastrand::Rng::with_seed(7);
     let mut network = Running::start(Network::random(&mut rng, 8, 2, &loads));
-    let (mut rounds, mut memory) = (0, Vec::new());
+    let mut rounds = 0;
+    let mut memory = Vec::new();
     for _half in 0..2 {
-        let (start, first) = (Instant::now(), rounds);
+        let start = Instant::now();
+        let first = rounds;
         while start.elapsed() < Duration::from_secs(seconds) / 2 || rounds < first + 30 {
             disturb(&mut network, &mut rng, rounds);
             rounds += 1;

@@ -161,7 +161,14 @@ fn the_rib_depends_on_no_runtime() {
 /// Whether an SPDX expression can be met with the licences that CONTRIBUTING.md lists.
 fn is_allowed(expression: &str) -> bool {
     const ALLOWED: [&str; 8] = [
-        "MIT", "Apache-2.0", "BSD-2-Clause", "BSD-3-Clause", "ISC", "Zlib", "Unicode-3.0", "bzip2-1.0.6",
+        "MIT",
+        "Apache-2.0",
+        "BSD-2-Clause",
+        "BSD-3-Clause",
+        "ISC",
+        "Zlib",
+        "Unicode-3.0",
+        "bzip2-1.0.6",
     ];
     expression.replace('/', " OR ").split(" AND ").all(|choice| {
         choice.split(" OR ").any(|licence| ALLOWED.contains(&licence.trim_matches([' ', '(', ')'])))

@@ -311,7 +311,8 @@ fn a_neighbor_in_our_as_whose_subnet_has_gone_with_its_link_is_not_awaited() {
 
 #[test]
 fn a_dead_neighbor_whose_routes_come_through_a_route_server_is_not_awaited() {
-    let (mut r, server) = (Router::new("r"), Host::new("server"));
+    let mut r = Router::new("r");
+    let server = Host::new("server");
     let _switch = lan(&[&r, &server]);
     let entries = neighbor("server", "10.0.0.2", 1, "open\npassive = true")
         + &neighbor("dead", "10.0.0.3", 3, "open");

@@ -113,7 +113,8 @@ fn a_one_way_link_and_a_restart_are_noticed() {
 #[test]
 fn keys_rotate_by_reload_and_a_wrong_one_is_named_but_never_shown() {
     let pair = Pair::start(V4, KEY);
-    let (old, new) = ("correct horse battery staple", "another horse, another staple");
+    let old = "correct horse battery staple";
+    let new = "another horse, another staple";
     for keys in [format!("{old}\n{new}\n"), format!("{new}\r\n{old}"), new.to_owned()] {
         for (router, config) in [
             (&pair.a, of_a(V4[1], "key-file = 'keys'")),

@@ -54,7 +54,8 @@ mod tests {
 
     #[test]
     fn waits_double_up_to_a_limit_and_start_over_after_calm() {
-        let (mut backoff, mut now) = (Backoff::default(), Instant::now());
+        let mut backoff = Backoff::default();
+        let mut now = Instant::now();
         let mut wait_after = |pause: Duration| {
             now += pause;
             backoff.add(Destination { prefix: "10.0.0.0/8".parse().unwrap(), table: 0 });

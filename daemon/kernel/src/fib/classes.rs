@@ -30,7 +30,8 @@ pub(super) fn sync_rules(
             selector: Some(class.selector),
         })
     });
-    let (rules, present) = (rules.collect::<Vec<_>>(), survey::rules(socket, kernel.protocol)?);
+    let rules = rules.collect::<Vec<_>>();
+    let present = survey::rules(socket, kernel.protocol)?;
     let surplus = present.iter().filter(|rule| !rules.contains(rule)).map(|rule| (rule, false));
     let mut added = false;
     for (&rule, wanted) in

@@ -151,7 +151,8 @@ impl Fib {
     pub fn clear(&mut self) {
         if self.kernel.install {
             self.listen();
-            let (socket, nothing) = (&mut self.routes.socket, Host::default());
+            let socket = &mut self.routes.socket;
+            let nothing = Host::default();
             if let Err(error) = classes::sync_rules(socket, &self.kernel, &nothing, false)
                 .and(self.throws.sync(socket, &self.kernel, &nothing))
             {
@@ -186,7 +187,9 @@ impl Fib {
                     // Hear of others' routes first, so as not to replace one.
                     self.listen();
                     self.routes.apply(batch);
-                    since.inspect(|since| installed(since.elapsed()));
+                    if let Some(since) = since {
+                        installed(since.elapsed());
+                    }
                 }
                 closure = closures.recv() => match closure {
                     Some(closure) => closure(self),

@@ -159,7 +159,8 @@ impl Delivery {
         else {
             let outgoing = self.go_through(id, peer, domain);
             let growth = PerFamily::from_fn(|family| {
-                let (old, new) = (counts[family], peer.sent[family]);
+                let old = counts[family];
+                let new = peer.sent[family];
                 [new.advertised.wrapping_sub(old.advertised), new.oversized - old.oversized]
             });
             self.template = Some(Template {

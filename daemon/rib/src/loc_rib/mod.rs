@@ -125,7 +125,8 @@ impl LocRib {
     /// Fetches these rows and then their first candidates, so that the waits for memory overlap.
     pub(crate) fn warm(&self, rows: impl Iterator<Item = Row> + Clone, candidates: usize) {
         rows.clone().for_each(|row| prefetch(&self.table[row]));
-        let (mut wanted, mut last) = (Vec::with_capacity(WARM_ROWS), None);
+        let mut wanted = Vec::with_capacity(WARM_ROWS);
+        let mut last = None;
         for row in rows {
             let held = &self.table[row].candidates;
             if std::mem::replace(&mut last, held.first()) != held.first() {
@@ -154,7 +155,8 @@ impl LocRib {
     /// The candidates of a row that are advertised: the best, or a minimal set.
     #[inline]
     pub(crate) fn kept(&self, row: Row) -> SmallVec<[CandidateId; 4]> {
-        let (candidates, domain) = (&self.table[row].candidates, &self.config.domain);
+        let candidates = &self.table[row].candidates;
+        let domain = &self.config.domain;
         let mut kept = SmallVec::new();
         if domain.order().is_partial() {
             kept.extend(domain.kept(self.contenders(row)).into_iter().map(|at| candidates[at]));
@@ -217,7 +219,8 @@ impl LocRib {
             let entry = &self.table[model];
             let is_alike = |&&row: &&Row| self.table[row].is_like(entry);
             let alike = 1 + rows[1..].iter().take_while(is_alike).count();
-            let (these, change) = (&rows[..alike], self.reorder(model, sender, new));
+            let these = &rows[..alike];
+            let change = self.reorder(model, sender, new);
             rows = &rows[alike..];
             if change.old != new {
                 self.spread(these, sender, new, change);
@@ -227,7 +230,8 @@ impl LocRib {
 
     /// Gives rows that were alike the candidates that the first of them has now.
     fn spread(&mut self, rows: &[Row], sender: Sender, new: Option<CandidateId>, change: Change) {
-        let (model, family) = (rows[0], self.table[rows[0]].prefix.family());
+        let model = rows[0];
+        let family = self.table[rows[0]].prefix.family();
         // An UPDATE can name a prefix twice, and that row changes once.
         let count = 1 + rows[1..].iter().filter(|&&row| self.table.imitate(row, model)).count();
         if change.forwarding && self.config.kernel.install {

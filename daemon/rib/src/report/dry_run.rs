@@ -130,7 +130,8 @@ impl DryRun {
 }
 
 fn difference(before: &Outcome, after: &Outcome) -> String {
-    let (was, now) = (before.describe(), after.describe());
+    let was = before.describe();
+    let now = after.describe();
     let mut parts = Vec::new();
     if was != now {
         parts.push(format!("{was} -> {now}"));

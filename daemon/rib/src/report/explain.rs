@@ -92,7 +92,9 @@ pub fn explain(
     own: Option<(Route, Vec<StepView>)>,
     sessions: &[SessionInput<'_>],
 ) -> Explanation {
-    let (domain, mut usable, mut refused) = (&config.domain, Vec::new(), Vec::new());
+    let domain = &config.domain;
+    let mut usable = Vec::new();
+    let mut refused = Vec::new();
     let mut admit = |route: Route, reach, from, mut trace: Trace| {
         trace.result = Some(RouteView::of(prefix, &route));
         let rank = domain.order().rank(&route).with_reach(reach);
@@ -136,7 +138,8 @@ pub fn explain(
     }
     usable.sort_by(|a, b| compare(a.contender(), b.contender()));
     let sorted = || usable.iter().map(Usable::contender);
-    let (kept, forwarding) = (domain.kept(sorted()), domain.forwarding(sorted(), None));
+    let kept = domain.kept(sorted());
+    let forwarding = domain.forwarding(sorted(), None);
     let verdict = |at: usize| {
         let why = domain.why_worse(usable[at].contender(), usable[0].contender());
         match (at, forwarding.contains(&at), kept.contains(&at)) {

@@ -36,7 +36,8 @@ impl Bench {
     fn new() -> Bench {
         let mut host = Host::default();
         Arc::make_mut(&mut host.links).insert(1, Link { name: "eth".into(), up: true });
-        let (local, subnet) = ([10, 0, 0, 9].into(), "10.0.0.0/24".parse().unwrap());
+        let local = [10, 0, 0, 9].into();
+        let subnet = "10.0.0.0/24".parse().unwrap();
         Arc::make_mut(&mut host.addresses).push(Address::new(1, local, subnet));
         let mut rib = Rib::new(config("accept"), Arc::new(host.clone()), Instant::now());
         for (n, neighbor) in (1..).zip(rib.loc_rib.config.neighbors.clone()) {
@@ -55,8 +56,8 @@ impl Bench {
 
     /// An empty path withdraws.
     fn send(&mut self, from: u32, path: &[u32], prefixes: impl IntoIterator<Item = u32>) {
-        let (mut update, prefixes) =
-            (Update::default(), prefixes.into_iter().map(|n| prefix(n).into()).collect());
+        let mut update = Update::default();
+        let prefixes = prefixes.into_iter().map(|n| prefix(n).into()).collect();
         let mut attributes = Attributes::default();
         attributes.path = path.iter().copied().filter_map(Asn::new).collect();
         let next_hop = NextHop::V4([10, 0, 0, from as u8].into());
@@ -117,11 +118,14 @@ impl Bench {
 #[test]
 fn neighbors_that_read_at_random_times_all_end_with_the_chosen_routes() {
     for seed in 0..200 {
-        let (mut rng, mut bench) = (fastrand::Rng::with_seed(seed), Bench::new());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut bench = Bench::new();
         let mut sent = BTreeMap::new();
         for _ in 0..60 {
-            let (from, first) = (rng.u32(1..=4), rng.u32(0..400));
-            let (path, prefixes) = (vec![from; rng.usize(0..3)], first..first + rng.u32(1..200));
+            let from = rng.u32(1..=4);
+            let first = rng.u32(0..400);
+            let path = vec![from; rng.usize(0..3)];
+            let prefixes = first..first + rng.u32(1..200);
             sent.extend(prefixes.clone().map(|n| ((prefix(n), from), path.clone())));
             bench.send(from, &path, prefixes);
             bench.deliver(&[rng.u32(0..8), rng.u32(0..8)]);
@@ -210,7 +214,8 @@ fn a_refresh_that_begins_again_ends_when_the_first_would_have() {
     let mut bench = Bench::new();
     bench.send(1, &[1], [0]);
     bench.end_of_rib(1);
-    let (start, stale_time) = (bench.rib.now, bench.rib.loc_rib.config.kernel.stale_time);
+    let start = bench.rib.now;
+    let stale_time = bench.rib.loc_rib.config.kernel.stale_time;
     for now in [start, start + stale_time / 2] {
         bench.rib.handle(NeighborId(1), Event::RefreshMark(Family::Ipv4, RefreshMark::Begin), now);
         assert_eq!(bench.rib.poll_timeout(), Some(start + stale_time));

@@ -207,8 +207,9 @@ mod tests {
 
     #[test]
     fn rows_far_apart_come_out_in_order_and_cost_a_page_for_each_cluster() {
-        let (mut rng, mut bits, mut rows) =
-            (fastrand::Rng::with_seed(0), Bits::default(), BTreeSet::new());
+        let mut rng = fastrand::Rng::with_seed(0);
+        let mut bits = Bits::default();
+        let mut rows = BTreeSet::new();
         for _ in 0..5000 {
             let row = [4090, 1_000_000][rng.usize(..2)] + rng.u32(..200);
             match rng.u8(..3) {

@@ -20,7 +20,8 @@ fn hash_of(slot: u64) -> u32 {
     (slot >> 32) as u32
 }
 
-/// Linear probing. Homes rise with the hash, and a run never wraps round.
+/// A table with linear probing. An entry's home is the slot where the search for it starts. A larger hash
+/// never has an earlier home, and a search never wraps round to the first slot.
 #[derive(Default)]
 struct Slots {
     slots: Vec<u64>,
@@ -57,7 +58,8 @@ impl Slots {
     fn remove(&mut self, slot: u64) -> bool {
         let home = self.home(hash_of(slot));
         let Some(offset) = self.run(home).position(|known| known == slot) else { return false };
-        let (mut hole, mut at) = (home + offset, home + offset + 1);
+        let mut hole = home + offset;
+        let mut at = home + offset + 1;
         while let Some(&later) = self.slots.get(at).filter(|&&later| later != EMPTY) {
             if self.home(hash_of(later)) <= hole {
                 (self.slots[hole], hole) = (later, at);
@@ -93,7 +95,9 @@ impl Index {
     #[inline]
     pub(crate) fn prefetch(&self, hash: u32) {
         let part = self.part(hash);
-        part.slots[part.home(hash)..].first_chunk::<4>().inspect(|near| prefetch(*near));
+        if let Some(near) = part.slots[part.home(hash)..].first_chunk::<4>() {
+            prefetch(near);
+        }
     }
 
     /// The numbers that have this hash.
@@ -147,8 +151,10 @@ mod tests {
         // Spread evenly, few and repeated, and all at either end.
         let hashes: [fn(u32) -> u32; 4] = [|h| h, |h| h & 0xf000_0000, |h| h >> 24, |h| !(h >> 24)];
         for (seed, hash) in (0..20).zip(hashes.iter().cycle()) {
-            let (mut rng, mut index) = (fastrand::Rng::with_seed(seed), Index::default());
-            let (mut held, mut made) = (BTreeSet::new(), Vec::new());
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut index = Index::default();
+            let mut held = BTreeSet::new();
+            let mut made = Vec::new();
             for number in 0..1500 {
                 let new = (hash(rng.u32(..)), number);
                 index.insert(new.0, new.1);
@@ -172,9 +178,12 @@ mod tests {
 
     #[test]
     fn no_insertion_moves_much_of_a_large_index() {
-        let (mut rng, mut index, mut most) = (fastrand::Rng::with_seed(1), Index::default(), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut index = Index::default();
+        let mut most = 0;
         for number in 0..200_000 {
-            let (before, len) = (index.moved, index.current.slots.len());
+            let before = index.moved;
+            let len = index.current.slots.len();
             index.insert(rng.u32(..), number);
             let after = if index.current.slots.len() > len { len } else { index.moved };
             most = most.max(after - before);

@@ -40,8 +40,8 @@ fn checked(block: *mut libc::c_void) -> *mut u8 {
 }
 
 fn map(len: usize) -> *mut u8 {
-    let (access, kind) =
-        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new anonymous mapping overlaps nothing.
     unsafe {
         let block = libc::mmap(null_mut(), len, access, kind, -1, 0);

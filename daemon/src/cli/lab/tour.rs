@@ -30,7 +30,9 @@ pub(super) fn topology(directory: &Path) -> anyhow::Result<Topology> {
 
 pub(super) fn give(lab: &Session) -> anyhow::Result<()> {
     let node = |name| lab.network.node(name).context("the tour has lost a node");
-    let (west, north, east) = (node("west")?, node("north")?, node("east")?);
+    let west = node("west")?;
+    let north = node("north")?;
+    let east = node("east")?;
     say(MAP)?;
     ensure!(lab.settle()?, "the sessions did not come up");
     show(west, "steadyd show neighbors")?;
@@ -65,7 +67,8 @@ fn send(lab: &Session, west: &Node, east: &Node) -> anyhow::Result<()> {
         socket.set_read_timeout(Some(Duration::from_millis(100)))?;
         Ok(socket)
     };
-    let (here, there) = (open(west, WEST)?, open(east, EAST)?);
+    let here = open(west, WEST)?;
+    let there = open(east, EAST)?;
     let echo = || {
         here.send_to(b"hello", there.local_addr()?)?;
         there.send_to(b"hello", there.recv_from(&mut [0; 8])?.1)?;

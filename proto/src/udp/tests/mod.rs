@@ -173,7 +173,8 @@ impl Wire {
 
     /// Gives the bytes sent meanwhile.
     fn wait(&mut self, time: Duration) -> usize {
-        let (end, before) = (self.now + time, self.tape.len());
+        let end = self.now + time;
+        let before = self.tape.len();
         while self.now < end {
             self.step(end);
         }
@@ -221,7 +222,8 @@ fn an_idle_session_costs_the_same_at_any_table_size() {
         wire.wait(5 * SECOND);
         wire.wait(100 * SECOND)
     };
-    let (small, large) = (idle(5), idle(50_000));
+    let small = idle(5);
+    let large = idle(50_000);
     // Each second at most a hello and its answer, each way.
     assert!(small.max(large) <= 100 * 4 * 86, "{small} and {large} bytes");
 }
@@ -289,7 +291,8 @@ fn a_restart_is_recognised_at_once_and_no_replay_changes_anything() {
     wire.announce(0..200, 7, 0);
     wire.wait(SECOND);
 
-    let (tape, before) = (wire.tape.clone(), (wire.table.clone(), wire.downs.len(), wire.updates));
+    let tape = wire.tape.clone();
+    let before = (wire.table.clone(), wire.downs.len(), wire.updates);
     for (_, datagram) in tape.iter().chain(tape.iter().rev()) {
         for side in 0..2 {
             assert_eq!(wire.ends[side].receive(datagram, wire.now), Err(Refused::Stale));
@@ -388,9 +391,10 @@ fn noise_does_not_slow_it_much_and_a_slow_link_is_filled_but_not_flooded() {
         for (noise, queue) in [(0.0, 2 * SECOND), (0.0, 12 * MS), (0.3, 2 * SECOND), (0.3, 12 * MS)]
         {
             let (time, sent) = run(noise, Some((per_byte, queue)), seed);
-            let (least_time, least_sent) =
-                (per_byte.mul_f64(needed / (1.0 - noise)), needed / (1.0 - noise));
-            let (slowness, flood) = (time.div_duration_f64(least_time), sent / least_sent);
+            let least_time = per_byte.mul_f64(needed / (1.0 - noise));
+            let least_sent = needed / (1.0 - noise);
+            let slowness = time.div_duration_f64(least_time);
+            let flood = sent / least_sent;
             println!(
                 "noise {noise}, queue {queue:?}: {slowness:.2} times the time, {flood:.2} times the bytes"
             );

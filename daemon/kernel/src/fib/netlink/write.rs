@@ -114,7 +114,8 @@ impl Requests {
             libc::RTN_UNSPEC => (libc::RTM_DELROUTE, libc::RT_SCOPE_NOWHERE),
             _ => (libc::RTM_NEWROUTE, libc::RT_SCOPE_UNIVERSE),
         };
-        let (address, length) = (key.prefix.address(), key.prefix.length());
+        let address = key.prefix.address();
+        let length = key.prefix.length();
         let header =
             [family(address), length, 0, 0, 0, self.protocol, scope, route_type, 0, 0, 0, 0];
         self.message(kind, flags, &header, |out| {
@@ -135,7 +136,9 @@ impl Requests {
     ) {
         self.route(libc::RTN_UNICAST, creation(replace), key, |out| {
             out.number(RTA_NH_ID, nexthop);
-            source.inspect(|&source| out.address(libc::RTA_PREFSRC, source));
+            if let Some(source) = source {
+                out.address(libc::RTA_PREFSRC, source);
+            }
         });
     }
 
@@ -151,10 +154,8 @@ impl Requests {
     pub(in crate::fib) fn rule(&mut self, rule: Rule, wanted: bool) {
         let (kind, flags) =
             if wanted { (libc::RTM_NEWRULE, creation(false)) } else { (libc::RTM_DELRULE, 0) };
-        let (family, protocol) = (
-            if rule.family == Family::Ipv4 { libc::AF_INET } else { libc::AF_INET6 },
-            self.protocol,
-        );
+        let family = if rule.family == Family::Ipv4 { libc::AF_INET } else { libc::AF_INET6 };
+        let protocol = self.protocol;
         self.message(
             kind,
             flags,

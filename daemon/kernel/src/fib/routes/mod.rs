@@ -128,7 +128,8 @@ impl Routes {
         }
         let intern = |set: Gateways| (!set.is_empty()).then(|| self.sets.intern(set).0);
         let sets: Vec<_> = batch.sets.into_iter().map(intern).collect();
-        let (mut plans, mut unwanted) = (Plans::new(), Vec::new());
+        let mut plans = Plans::new();
+        let mut unwanted = Vec::new();
         // Reading them all first lets the waits for memory overlap.
         std::hint::black_box(
             batch.routes.iter().filter(|(to, _)| self.routes.contains_key(to)).count(),
@@ -138,7 +139,9 @@ impl Routes {
             let want = sets[usize::from(set)];
             // Having no route yet is no reason to remove an inherited one before the sweep.
             route.inherited &= want.is_none();
-            want.inspect(|&set| self.sets.retain(set));
+            if let Some(set) = want {
+                self.sets.retain(set);
+            }
             unwanted.extend(std::mem::replace(&mut route.want, want));
             if self.goes_with_its_object(&route) {
                 self.routes.insert(to, route);
@@ -179,7 +182,9 @@ impl Routes {
         {
             self.requests.delete_route(key);
             self.pending.push(Pending::Delete);
-            self.record(to, &mut route, None).inspect(|&old| self.nexthops.release(old));
+            if let Some(old) = self.record(to, &mut route, None) {
+                self.nexthops.release(old);
+            }
         }
         route.errno = 0;
         match target {
@@ -258,7 +263,9 @@ impl Routes {
         have: Option<ObjectId>,
     ) -> Option<ObjectId> {
         let old = route.have();
-        have.inspect(|&id| self.nexthops.retain(id));
+        if let Some(id) = have {
+            self.nexthops.retain(id);
+        }
         route.have = have.and_then(NonZeroU32::new);
         let count = &mut self.stats.installed[to.prefix.family()];
         *count = *count + u64::from(route.have.is_some()) - u64::from(old.is_some());
@@ -273,7 +280,9 @@ impl Routes {
     ) {
         if let Some(mut route) = self.routes.get(&to).copied() {
             let have = change(self, &mut route);
-            self.record(to, &mut route, have).inspect(|&old| self.nexthops.release(old));
+            if let Some(old) = self.record(to, &mut route, have) {
+                self.nexthops.release(old);
+            }
             self.routes.insert(to, route);
         }
     }
