@@ -46,7 +46,7 @@ fn add_commands(host: &Host, command: &str, surface: &mut Surface) {
 /// Each field, and its type unless it is null.
 fn add_fields(value: &Value, path: &str, surface: &mut Surface) {
     let kind = match value {
-        Value::Null => return drop(surface.insert(path.into())),
+        Value::Null => "",
         Value::Bool(_) => "boolean",
         Value::Number(_) => "number",
         Value::String(_) => "string",
@@ -61,7 +61,7 @@ fn add_fields(value: &Value, path: &str, surface: &mut Surface) {
             "object"
         }
     };
-    surface.insert(format!("{path} {kind}"));
+    surface.insert(format!("{path} {kind}").trim_end().to_owned());
 }
 
 fn add_metrics(page: &str, surface: &mut Surface) {
@@ -85,15 +85,17 @@ fn surface_of(binary: &Path) -> Surface {
         let file = format!("{FIXTURES}/network/{name}.toml");
         host.spawn(&["steadyd", "run", "--config", &file]).unwrap();
     }
-    wait_until("routes by both sessions", || {
-        [&a, &b].iter().all(|host| {
-            host.succeeds(
-                "test $(steadyd show routes --all | grep -c '^192.0.2.[12]/32 .* \\(fast\\|wide\\) ') = 2
-                 steadyd show neighbors --json | grep -q '\"up\"'
-                 ip route show table 101 | grep -q 192.0.2",
-            )
-        })
-    });
+    for (host, far) in [(&a, "192.0.2.2/32"), (&b, "192.0.2.1/32")] {
+        wait_until("routes by both sessions, and BFD", || {
+            host.succeeds(&format!(
+                "steadyd show routes --received fast | grep -q {far}
+                 steadyd show routes --received wide | grep -q {far}
+                 steadyd show neighbors --json | grep -qi '\"up\"'
+                 ip route show table 101 | grep -q 192.0.2"
+            ))
+        });
+    }
+    wait_until("a rejected route", || b.succeeds("steadyd show routes --rejected | grep 2001:db8"));
 
     let mut surface = Surface::new();
     add_keys(&serde_json::from_str(&a.sh("steadyd generate schema")).unwrap(), "", &mut surface);
