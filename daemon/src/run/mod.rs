@@ -277,7 +277,9 @@ impl Daemon {
     /// Leaves the routes for the next run, with the record and the control socket.
     async fn stop_for_restart(mut self) -> anyhow::Result<()> {
         self.end_sessions(Down::Restarting).await?;
-        self.write_record();
+        // The RIB's last list may be a moment old.
+        let suppliers = self.handles.rib.ask(|rib| rib.suppliers()).await?;
+        self.recorder.write(&self.config.borrow(), &self.host.borrow(), suppliers.as_ref());
         info!("stopped for a restart: the routes stay in the kernel");
         crate::logging::flush();
         std::process::exit(0)

@@ -9,7 +9,8 @@ use steadyd_rib::{DryRun, Selection, Summary};
 use tracing::{error, info, warn};
 
 /// A dry run compares so many prefixes between two pieces of the RIB's own work.
-const PAGE: usize = 256;
+/// Prefixes times neighbors that a dry run compares in one turn at the RIB.
+const PAGE_WORK: usize = 2048;
 const MAX_LINES: usize = 1000;
 
 impl Daemon {
@@ -103,6 +104,7 @@ impl Daemon {
         let mut lines =
             session_changes(&old, &new, &self.handles.rib.ask(|rib| rib.report().summary()).await?);
         let sessions = lines.len();
+        let page_len = (PAGE_WORK / new.neighbors.len().max(8)).max(1);
         let mut dry_run =
             self.handles.rib.ask(move |rib| DryRun::new(Arc::new(new), rib.report())).await?;
         let mut prefixes = self.handles.prefixes(&Selection::All).await?;
@@ -110,7 +112,7 @@ impl Daemon {
         prefixes.sort();
         prefixes.dedup();
         let mut routes = 0;
-        for page in prefixes.chunks(PAGE).map(<[_]>::to_vec) {
+        for page in prefixes.chunks(page_len).map(<[_]>::to_vec) {
             let changes;
             (changes, dry_run) = self
                 .handles

@@ -4,7 +4,8 @@
 use super::Closure;
 use super::input::{Inbox, Input, OutputQueue};
 use ahash::AHashMap;
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 use steadyd_kernel::sys::sleep_until;
 use steadyd_proto::session::Restarted;
 use steadyd_rib::host::Host;
@@ -13,6 +14,9 @@ use tokio::sync::{Notify, mpsc, watch};
 
 /// Batches for each neighbor between two looks at the input.
 const ROUNDS: usize = 4;
+/// Each list of suppliers is written out whole. Without a pause that grows with the list, a thousand
+/// sessions that come up together would cost a thousand writes.
+const PAUSE_PER_SUPPLIER: Duration = Duration::from_micros(100);
 
 /// Owns the channels to and from the RIB. [`RibThread::run`] drives the RIB on its thread; the simulator
 /// calls the other methods itself.
@@ -33,6 +37,8 @@ impl RibThread {
     /// Works until the daemon has gone.
     pub async fn run(mut self, rib: &mut Rib) {
         let mut next_slice = Instant::now();
+        let mut next_list = Instant::now();
+        let mut list_is_due = false;
         loop {
             // While there are both jobs and events, each get half of the time.
             if rib.has_work()
@@ -45,6 +51,11 @@ impl RibThread {
             // What has just come in goes out first, while it is in the cache.
             let may_have_more = (0..ROUNDS).all(|_| self.deliver(rib));
             let has_work = rib.has_work();
+            list_is_due |= rib.poll_suppliers();
+            if list_is_due && Instant::now() >= next_list {
+                list_is_due = false;
+                next_list = Instant::now() + self.list_suppliers(rib);
+            }
             tokio::select! {
                 closure = self.closures.recv() => match closure {
                     Some(closure) => closure(rib),
@@ -53,12 +64,23 @@ impl RibThread {
                 Ok(()) = self.host.changed() => self.follow_host(rib, Instant::now()),
                 Some((from, input)) = self.inbox.next() => self.receive(rib, from, input, Instant::now()).await,
                 () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),
+                () = sleep_until(list_is_due.then_some(next_list)) => {}
                 () = self.room.notified() => {}
                 () = tokio::task::coop::consume_budget(), if may_have_more => {}
                 // This is never ready at first, so it wins only if nothing else is waiting.
                 () = tokio::task::yield_now(), if has_work => next_slice = Instant::now(),
             }
         }
+    }
+
+    /// Passes on whom the next run must wait for. Gives the time that must pass before the next list.
+    fn list_suppliers(&self, rib: &Rib) -> Duration {
+        let names = rib.suppliers();
+        let pause = PAUSE_PER_SUPPLIER * names.as_ref().map_or(0, |names| names.len() as u32);
+        if names != *self.suppliers.borrow() {
+            self.suppliers.send_replace(names);
+        }
+        pause
     }
 
     pub fn follow_host(&mut self, rib: &mut Rib, now: Instant) {
@@ -88,12 +110,6 @@ impl RibThread {
         let outputs = &mut self.outputs;
         if self.restarted.borrow().waiting && !rib.is_deferring() {
             self.restarted.send_modify(|restarted| restarted.waiting = false);
-        }
-        if rib.poll_suppliers() {
-            let names = rib.suppliers();
-            if names != *self.suppliers.borrow() {
-                self.suppliers.send_replace(names);
-            }
         }
         while let Some((id, family, limit)) = rib.poll_over_limit() {
             outputs.remove(&id).and_then(|output| output.over_limit.send((family, limit)).ok());

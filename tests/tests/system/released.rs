@@ -77,7 +77,7 @@ fn add_metrics(page: &str, surface: &mut Surface) {
 }
 
 /// Runs the released network on this binary.
-fn surface_of(binary: &Path) -> Surface {
+fn start(binary: &Path) -> [Host; 2] {
     let [a, b] = ["a", "b"].map(|name| Host::with(NodeSpec::new(name, binary)));
     link(1, &a, &b);
     link(2, &a, &b);
@@ -85,31 +85,27 @@ fn surface_of(binary: &Path) -> Surface {
         let file = format!("{FIXTURES}/network/{name}.toml");
         host.spawn(&["steadyd", "run", "--config", &file]).unwrap();
     }
-    for (host, far) in [(&a, "192.0.2.2/32"), (&b, "192.0.2.1/32")] {
-        wait_until("routes by both sessions, and BFD", || {
-            host.succeeds(&format!(
-                "steadyd show routes --received fast | grep -q {far}
-                 steadyd show routes --received wide | grep -q {far}
-                 steadyd show neighbors --json | grep -qi '\"up\"'
-                 ip route show table 101 | grep -q 192.0.2"
-            ))
-        });
+    for host in [&a, &b] {
+        wait_until("routes", || host.succeeds("ip route show table 101 | grep -q 192.0.2"));
     }
-    wait_until("a rejected route", || b.succeeds("steadyd show routes --rejected | grep 2001:db8"));
+    [a, b]
+}
 
+/// Some fields and metrics appear only once the network has settled.
+fn surface_of([a, b]: &[Host; 2]) -> Surface {
     let mut surface = Surface::new();
     add_keys(&serde_json::from_str(&a.sh("steadyd generate schema")).unwrap(), "", &mut surface);
-    add_commands(&a, "steadyd", &mut surface);
+    add_commands(a, "steadyd", &mut surface);
     let questions = [
-        (&a, "show neighbors"),
-        (&a, "show guarantee"),
-        (&b, "show routes --detail"),
-        (&b, "show routes --rejected"),
-        (&a, "explain 192.0.2.2/32"),
-        (&a, "check --config edge.toml"),
-        (&a, "plan network"),
-        (&a, "plan network --sweep"),
-        (&a, "explain 192.0.2.2/32 --plan network --router a"),
+        (a, "show neighbors"),
+        (a, "show guarantee"),
+        (b, "show routes --detail"),
+        (b, "show routes --rejected"),
+        (a, "explain 192.0.2.2/32"),
+        (a, "check --config edge.toml"),
+        (a, "plan network"),
+        (a, "plan network --sweep"),
+        (a, "explain 192.0.2.2/32 --plan network --router a"),
     ];
     for (host, question) in questions {
         let answer = host.sh(&format!("cd {FIXTURES}; steadyd {question} --json"));
@@ -126,15 +122,18 @@ fn surface_of(binary: &Path) -> Surface {
 #[test]
 fn every_released_key_command_flag_field_and_metric_is_still_there() {
     let released = fixture("surface.txt");
-    let current = surface_of(&program());
-    // A field that was null may have a value now.
-    let has = |line: &str| {
-        current.iter().any(|now| {
-            now.strip_prefix(line).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '))
-        })
+    assert!(released.lines().count() > 600);
+    let network = start(&program());
+    let missing = || {
+        let current = surface_of(&network);
+        // A field that was null may have a value now.
+        let has = |line: &str| {
+            let typed = format!("{line} ");
+            current.contains(line) || current.iter().any(|now| now.starts_with(&typed))
+        };
+        Vec::from_iter(released.lines().filter(|line| !has(line)))
     };
-    assert!(released.lines().count() > 400);
-    assert_eq!(Vec::from_iter(released.lines().filter(|line| !has(line))), [""; 0]);
+    wait_eq(missing, [""; 0]);
 }
 
 #[test]
@@ -157,7 +156,7 @@ fn the_released_configurations_load_and_use_every_released_key() {
 #[test]
 #[ignore = "needs the released binary: run scripts/test-upgrade"]
 fn the_fixture_is_what_the_release_gives() {
-    let surface = surface_of(super::upgrade::released().as_ref());
-    let text: String = surface.iter().map(|line| format!("{line}\n")).collect();
-    assert!(text == fixture("surface.txt"), "the release gives:\n{text}");
+    let network = start(super::upgrade::released().as_ref());
+    let released: Surface = fixture("surface.txt").lines().map(String::from).collect();
+    wait_eq(|| surface_of(&network), released);
 }
