@@ -8,7 +8,6 @@ use steadyd_config::Config;
 use steadyd_rib::{DryRun, Selection, Summary};
 use tracing::{error, info, warn};
 
-/// A dry run compares so many prefixes between two pieces of the RIB's own work.
 /// Prefixes times neighbors that a dry run compares in one turn at the RIB.
 const PAGE_WORK: usize = 2048;
 const MAX_LINES: usize = 1000;
