@@ -79,7 +79,7 @@ pub(crate) const KERNEL: &[Key] = &[
         .needs_restart(|a, b| a.kernel.install != b.kernel.install),
     key("max-paths", Integer(1, 256), "The most next hops of one route.").or(16),
     flag("off-link-multipath", false, "Share traffic among tied routes through different [off-link members](promise.md#ibgp)."),
-    key("table", Integer(1, U32), "The routing table. 254 is the main one.").or(254)
+    key("table", Integer(1, U32), "The routing table. 254 is the main one, and 255 is refused.").or(254)
         .needs_restart(|a, b| a.kernel.table != b.kernel.table),
     key("metric", Integer(1, U32), "The metric of our routes.").or(20)
         .needs_restart(|a, b| a.kernel.metric != b.kernel.metric),
@@ -133,7 +133,7 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("port", PORT, "The port to connect to.").or(BGP_PORT),
     key("local-address", Text, "The address to connect from, and the only one that it may connect to.").otherwise("the kernel's choice"),
     key("multihop", Integer(1, 255), "The TTL, for a neighbor that is not on a connected subnet. Without it the TTL is 1, or in our own AS 255. For a member it makes the promise [conditional](promise.md#conditions)."),
-    key("hold-time", NumberOrText, "The hold time to offer. By TCP 0, or at least 3; by UDP at least `\"100ms\"`.").otherwise("90; by UDP 10"),
+    key("hold-time", NumberOrText, "The hold time to offer. By TCP 0, or 3 to 65535 whole seconds; by UDP at least `\"100ms\"`.").otherwise("90; by UDP 10"),
     key("send-hold-time", NumberOrText, "How long it may refuse to read. More than the hold time.").otherwise("8 minutes, or twice the hold time"),
     key("connect-retry", Time(millis(100), LONGEST_TIMER), "The longest wait between attempts to connect. The first is 100 ms, and each doubles.").or_time(seconds(10)),
     key("max-prefixes", Integer(1, U32), "The session is closed when it offers more at one time, accepted or not. Stale routes do not count, nor do those that have come back to our AS or domain.").or(DEFAULT_MAX_PREFIXES as u64),

@@ -10,8 +10,9 @@ fn row(key: &Key) -> String {
         _ => key.default_text().unwrap_or_default(),
     };
     let bounds = match key.shape {
-        Shape::Integer(min, max) if max < u16::MAX.into() => format!(" From {min} to {max}."),
-        Shape::Time(min, max) => format!(" From {min:?} to {max:?}."),
+        Shape::Integer(min, max) if max < u16::MAX.into() => format!(" It is from {min} to {max}."),
+        Shape::Integer(1, _) => " It is at least 1.".into(),
+        Shape::Time(min, max) => format!(" It is {}.", crate::value::time_range(min, max)),
         _ => String::new(),
     };
     format!("| `{}`{mark} | {default} | {}{bounds} |\n", key.name, key.doc)

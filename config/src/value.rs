@@ -91,8 +91,12 @@ pub(crate) fn duration(value: &DeValue, allowed: RangeInclusive<Duration>) -> Co
     };
     time.filter(|time| allowed.contains(time)).ok_or_else(|| {
         let (min, max) = allowed.into_inner();
-        format!("expected a time from {min:?} to {max:?}, in seconds or like \"500ms\" or \"2m\"")
+        format!("expected a time {}, in seconds or like \"500ms\" or \"2m\"", time_range(min, max))
     })
+}
+
+pub(crate) fn time_range(min: Duration, max: Duration) -> String {
+    if min.is_zero() { format!("from 0 to {max:?}") } else { format!("from {min:?} to {max:?}") }
 }
 
 /// Whether it is the first of two words.

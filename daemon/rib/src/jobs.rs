@@ -98,7 +98,7 @@ impl<T: Task> Jobs<T> {
         self.fit(after.iter().chain(before).flat_map(|job| job.rows.words()))
     }
 
-    /// Takes these rows out of every job. The caller must carry out the tasks that it gives, in order.
+    /// Takes these rows out of every job. The caller must carry out the returned tasks, in order.
     pub(crate) fn take(&mut self, words: &[Word]) -> Vec<(T, Vec<Word>)> {
         let mut due = Vec::new();
         for job in &mut self.jobs {

@@ -5,34 +5,48 @@ use crate::handles::{Action, NeighborAction};
 use crate::speaker::Command;
 use anyhow::{Context, ensure};
 use steadyd_config::Transport;
+use tokio::sync::oneshot;
 use tracing::info;
 
 impl Daemon {
-    /// Gives the lines to show the operator.
-    pub(super) async fn carry_out(&mut self, action: Action) -> anyhow::Result<Vec<String>> {
+    /// Answers with the lines to show the operator.
+    pub(super) async fn carry_out(
+        &mut self,
+        action: Action,
+        answer: oneshot::Sender<anyhow::Result<Vec<String>>>,
+    ) {
         let done = match action {
-            Action::Reload(probation) => return self.reload(probation).await,
-            Action::DryRun => return self.dry_run().await,
-            Action::Confirm => {
-                self.fallback.take().context("no reload is waiting to be confirmed")?;
-                "Confirmed.".into()
+            Action::Reload(probation) => return drop(answer.send(self.reload(probation).await)),
+            Action::DryRun => {
+                // It can take seconds, and no other command, timer or signal may wait for that.
+                let dry_run = self.begin_dry_run().await;
+                tokio::spawn(async { answer.send(async { dry_run?.await }.await).ok() });
+                return;
             }
-            Action::Drain(draining) => {
-                self.runtime.draining = draining;
-                self.review().await?;
-                self.publish_state();
-                let done = if draining {
-                    "Draining: neighbors now use our routes only where they have no other."
-                } else {
-                    "No longer draining."
-                };
-                done.into()
-            }
-            Action::Neighbor(action, name) => self.act_on_neighbor(action, &name).await?,
+            Action::Confirm => self.confirm(),
+            Action::Drain(draining) => self.drain(draining).await,
+            Action::Neighbor(action, name) => self.act_on_neighbor(action, &name).await,
         };
         self.publish_state();
-        info!("{done}");
-        Ok(vec![done])
+        if let Ok(done) = &done {
+            info!("{done}");
+        }
+        answer.send(done.map(|line| vec![line])).ok();
+    }
+
+    fn confirm(&mut self) -> anyhow::Result<String> {
+        self.fallback.take().context("no reload is waiting to be confirmed")?;
+        Ok("Confirmed.".into())
+    }
+
+    async fn drain(&mut self, draining: bool) -> anyhow::Result<String> {
+        self.runtime.draining = draining;
+        self.review().await?;
+        Ok(if draining {
+            "Draining: neighbors now use our routes only where they have no other.".into()
+        } else {
+            "No longer draining.".into()
+        })
     }
 
     async fn act_on_neighbor(

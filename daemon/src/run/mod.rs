@@ -3,6 +3,7 @@
 mod actions;
 mod advertiser;
 mod discovery;
+mod dry_run;
 pub(crate) mod record;
 mod reload;
 mod systemd;
@@ -96,7 +97,7 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
             _ = terminate.recv() => return daemon.stop().await,
             _ = interrupt.recv() => return daemon.stop().await,
             _ = restart.recv() => return daemon.stop_for_restart().await,
-            Some((action, answer)) = pending_actions.recv() => drop(answer.send(daemon.carry_out(action).await)),
+            Some((action, answer)) = pending_actions.recv() => daemon.carry_out(action, answer).await,
             () = sleep_until(daemon.fallback.as_ref().map(|(_, at)| *at)) => daemon.roll_back().await?,
             Ok(()) = daemon.host.changed() => daemon.review().await?,
             Ok(()) = daemon.suppliers.changed() => daemon.write_record(),

@@ -7,13 +7,13 @@ use steadyd_proto::Family;
 use steadyd_rib::{Event, NeighborId, Outgoing};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-/// Parcels of one neighbor that the RIB may hold: one in hand, and one so that it need not wait.
+/// Batches of one neighbor that the RIB may hold: one in hand, and one so that it need not wait.
 const CREDIT: u32 = 2;
 
 /// The RIB's way to one established session.
 #[derive(Debug)]
 pub struct OutputQueue {
-    /// Boxed, because every channel has room for 32.
+    /// Boxed, because a tokio channel allocates 32 slots at once, however small its bound.
     pub routes: mpsc::Sender<Box<Outgoing>>,
     /// Used if the neighbor passes its limit of prefixes.
     pub over_limit: oneshot::Sender<(Family, u32)>,
@@ -33,7 +33,7 @@ struct Batch {
     _credit: OwnedSemaphorePermit,
 }
 
-/// The channel needs no bound of its own, because each queue's credit is one.
+/// The channel needs no bound of its own, because each batch in it holds a credit of its queue.
 #[derive(Clone)]
 pub struct InputSender(mpsc::UnboundedSender<Batch>);
 
@@ -59,7 +59,7 @@ impl InputQueue {
         }
     }
 
-    /// Waits until the RIB has taken everything, so that lanes that come and go leave no pile.
+    /// Waits until the RIB has taken everything, so that neighbors that come and go cannot pile up batches.
     pub(crate) async fn close(self) {
         self.credit.acquire_many(CREDIT).await.ok();
     }
@@ -123,7 +123,7 @@ mod tests {
     use futures_util::FutureExt;
     use steadyd_proto::{NextHop, PerFamily};
 
-    /// Envelopes that are told apart by a number in their next hop.
+    /// Inputs that are told apart by a number in their next hop.
     fn inputs(numbers: impl IntoIterator<Item = u32>) -> VecDeque<Input> {
         let event = |n: u32| Event::NextHops(PerFamily::from_fn(|_| Some(NextHop::V4(n.into()))));
         numbers.into_iter().map(|n| Input { event: event(n), output: None }).collect()
@@ -149,7 +149,7 @@ mod tests {
     }
 
     #[test]
-    fn a_lane_without_credit_keeps_its_envelopes_and_closes_only_when_empty() {
+    fn a_queue_without_credit_keeps_its_inputs_and_closes_only_when_empty() {
         let (input, mut inbox) = Inbox::new();
         let queue = input.queue(NeighborId(1));
         let mut third = inputs([2]);

@@ -195,3 +195,39 @@ fn a_dry_run_names_a_session_that_a_lower_limit_would_close() {
         "{said}"
     );
 }
+
+#[test]
+fn a_dry_run_knows_that_a_lost_family_or_as_ends_routes_and_that_a_new_name_does_not() {
+    let (star, _peers) = relaying("", "");
+    let r = &star.router;
+    let said_of = |from: &str, to: &str| {
+        assert!(star.config("", "").contains(from));
+        r.write("steadyd.toml", &star.config("", "").replace(from, to));
+        r.sh("steadyd reload --dry-run")
+    };
+    for to in ["asn = 1\nfamilies = 'ipv6'\n", "asn = 7\n"] {
+        assert!(said_of("asn = 1\n", to).contains("-> no route"), "{to}");
+    }
+    assert!(said_of("asn = 2\n", "asn = 2\nfamilies = 'ipv6'\n").contains(": withdrawn from p2"));
+    assert!(
+        said_of("neighbor.p1", "neighbor.new").contains("path 1 -> from new, pref 100, path 1\n")
+    );
+    r.sh("steadyd reload --confirm 1h");
+    assert!(r.sh("steadyd reload --dry-run").contains("needs `--confirm` too"));
+}
+
+#[test]
+fn commands_are_carried_out_while_a_dry_run_walks_the_table() {
+    let star = Star::running(1);
+    let r = &star.router;
+    let p1 = star.peer(1);
+    p1.announce_all(&prefixes(0..50_000), &attributes(&[1]), "192.0.2.99");
+    star.flush(1, &p1);
+    // Only a reload that is carried out in the middle of a dry run ends that with an error.
+    let dry_runs = r.spawn(&["sh", "-c", "while steadyd reload --dry-run; do :; done"]).unwrap();
+    wait_until("a reload to overtake a dry run", || {
+        r.sh("steadyd reload");
+        dry_runs.status().is_some()
+    });
+    assert!(dry_runs.log().contains("a reload has come in between"), "{}", dry_runs.log());
+}

@@ -60,7 +60,8 @@ impl Unconfirmed {
 struct Marked {
     routes: Unconfirmed,
     until: Instant,
-    /// Set once some have outlasted a second session. No return puts `until` off beyond it.
+    /// Set once some have outlasted a second session. However often the neighbor reconnects, `until` is
+    /// then never later than this.
     end: Option<Instant>,
 }
 
@@ -144,7 +145,7 @@ impl AdjRibIn {
         self.stale.values().any(|stale| stale.marked.is_some() || stale.len() > 0)
     }
 
-    /// The rows that [`AdjRibIn::sweep`] must visit, if that is news.
+    /// The rows that [`AdjRibIn::sweep`] must visit, unless a job has been given them already.
     pub(crate) fn take_rows_to_sweep(&mut self) -> Vec<Word> {
         let mut words = Vec::new();
         for family in Family::ALL {

@@ -34,7 +34,7 @@ struct Change {
     choice: Option<i64>,
 }
 
-/// What a reader wants to hear of.
+/// What a reader wants to hear of. Each has one set of changed rows, and so can serve only one reader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Interest {
     /// The routes that are advertised.

@@ -10,9 +10,9 @@ use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use steadyd_config::Config;
+use steadyd_config::{Config, Neighbor};
 use steadyd_policy::Route;
-use steadyd_proto::{Attributes, NextHop, Prefix};
+use steadyd_proto::{Attributes, Family, NextHop, Prefix};
 
 #[derive(Default, PartialEq)]
 struct Outcome {
@@ -57,24 +57,44 @@ impl Outcome {
 /// page at a time, between that RIB's other work.
 pub struct DryRun {
     adj_in: PerNeighbor<AdjRibIn>,
+    /// The name of each in the running RIB, which may meanwhile give its number to another neighbor.
+    names: PerNeighbor<Arc<str>>,
     loc_rib: LocRib,
 }
 
 impl DryRun {
-    /// A session that would be reset is taken to come back with the same routes.
+    /// A session that would be reset or renamed is taken to come back with the same routes, as far as
+    /// the new keys admit its AS and its families.
     pub fn new(config: Arc<Config>, running: Report<'_>) -> DryRun {
         let mut loc_rib = LocRib::new(config.clone());
         let mut adj_in = PerNeighbor::default();
+        let mut names = PerNeighbor::default();
         own::update(&mut loc_rib, running.host);
         for (id, peer) in running.adj_in.iter() {
-            let Some(neighbor) = config.neighbor(&peer.neighbor().name) else { continue };
-            if !neighbor.disabled && peer.offered(running.loc_rib) <= neighbor.max_prefixes.into() {
-                let adjacency =
-                    Adjacency { neighbor: neighbor.clone(), ..Adjacency::clone(&peer.adjacency) };
+            let old = peer.neighbor();
+            let renamed = || {
+                let is_at_its_place = |new: &&Arc<Neighbor>| {
+                    new.peering.address == old.peering.address
+                        && new.peering.interface == old.peering.interface
+                };
+                config.neighbors.iter().find(is_at_its_place)
+            };
+            let Some(neighbor) = config.neighbor(&old.name).or_else(renamed) else { continue };
+            let mut adjacency = Adjacency::clone(&peer.adjacency);
+            adjacency.neighbor = neighbor.clone();
+            let wanted = &neighbor.peering.session;
+            for family in Family::ALL {
+                adjacency.agreement.families[family] &= wanted.families[family];
+            }
+            if !neighbor.disabled
+                && wanted.expected.admits(adjacency.agreement.asn)
+                && peer.offered(running.loc_rib) <= neighbor.max_prefixes.into()
+            {
                 adj_in.insert(id, AdjRibIn::new(id, Arc::new(adjacency), &mut loc_rib));
+                names.insert(id, old.name.clone());
             }
         }
-        DryRun { adj_in, loc_rib }
+        DryRun { adj_in, names, loc_rib }
     }
 
     /// The prefixes that the router would originate. The running RIB may not have them.
@@ -113,8 +133,10 @@ impl DryRun {
             if let Some(learned) = &running.loc_rib.candidates[id].learned
                 && let Some(next_hop) = running.loc_rib.next_hop(id)
                 && let source = running.loc_rib.source(learned.from)
-                && let Some(peer) = source.neighbor.and_then(|id| self.adj_in.get_mut(id))
-                && peer.neighbor().name == source.name
+                && let Some(sender) = source.neighbor
+                && self.names.get(sender) == Some(&source.name)
+                && let Some(peer) = self.adj_in.get_mut(sender)
+                && peer.adjacency.agreement.families[prefix.family()]
             {
                 peer.import_copy(learned, next_hop, row, &mut self.loc_rib, running.host);
                 senders.push((peer.source, learned.path_id));
