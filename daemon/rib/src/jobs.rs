@@ -11,7 +11,7 @@ use crate::store::bits::{self, Dirty, Word};
 const SLICE: usize = 16 * 1024;
 
 pub(crate) trait Task: Clone + PartialEq {
-    /// How long a row takes, where removing one route takes 1.
+    /// How long a route takes, where removing one takes 1.
     fn cost(&self) -> usize;
     /// Within a row, the tasks of a lower stage come first.
     fn stage(&self) -> u8;
@@ -19,6 +19,8 @@ pub(crate) trait Task: Clone + PartialEq {
 
 struct Job<T> {
     task: T,
+    /// The most routes that the task meets in one row.
+    depth: usize,
     rows: Dirty,
 }
 
@@ -45,12 +47,13 @@ impl<T: Task> Jobs<T> {
     }
 
     /// If the task is under way, the rows that it has passed queue again behind the rest.
-    pub(crate) fn add(&mut self, task: T, rows: impl Iterator<Item = Word>) {
+    pub(crate) fn add(&mut self, task: T, depth: usize, rows: impl Iterator<Item = Word>) {
         let at = self.jobs.iter().position(|job| job.task == task).unwrap_or_else(|| {
             let at = self.jobs.partition_point(|job| job.task.stage() <= task.stage());
-            self.jobs.insert(at, Job { task, rows: Dirty::default() });
+            self.jobs.insert(at, Job { task, depth, rows: Dirty::default() });
             at
         });
+        self.jobs[at].depth = self.jobs[at].depth.max(depth);
         for word in rows {
             self.jobs[at].rows.add(word);
         }
@@ -61,8 +64,9 @@ impl<T: Task> Jobs<T> {
     }
 
     fn cost(&self, (index, rows): Word) -> usize {
-        let cost =
-            |job: &Job<T>| (job.rows.word(index) & rows).count_ones() as usize * job.task.cost();
+        let cost = |job: &Job<T>| {
+            (job.rows.word(index) & rows).count_ones() as usize * job.depth * job.task.cost()
+        };
         self.jobs.iter().map(cost).sum()
     }
 
@@ -136,8 +140,8 @@ mod tests {
     #[test]
     fn a_slice_stays_within_its_cost_and_does_each_row_for_all_jobs_in_their_order() {
         let mut jobs = Jobs { slice: 20, ..Jobs::new() };
-        jobs.add(5, [(0, 0xff), (9, 1)].into_iter());
-        jobs.add(1, [(0, 0xf0), (3, u64::MAX)].into_iter());
+        jobs.add(5, 1, [(0, 0xff), (9, 1)].into_iter());
+        jobs.add(1, 2, [(0, 0xf0), (3, u64::MAX)].into_iter());
         let mut visits = std::collections::BTreeMap::<u32, Vec<(usize, u8)>>::new();
         for round in 0..100 {
             let slice = jobs.next_slice();
@@ -145,7 +149,7 @@ mod tests {
             for (task, words) in jobs.take(&slice) {
                 for row in words.into_iter().flat_map(bits::rows) {
                     visits.entry(row).or_default().push((round, task));
-                    cost += task;
+                    cost += if task == 1 { 2 } else { task };
                 }
             }
             assert!(cost <= 20);

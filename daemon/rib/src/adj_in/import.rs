@@ -106,10 +106,12 @@ impl AdjRibIn {
             self.stale[family].before_change(&rows, (self.source, path.id), loc_rib);
             self.learn(path, &rows, true, loc_rib, host);
             self.stale[family].after_change(&rows, (self.source, path.id), loc_rib);
-            if self.adjacency.agreement.incoming.add_path[family]
-                && rows.iter().any(|&row| loc_rib.sent_by(row, self.source).count() > MAX_PATHS)
-            {
-                return Err(OverLimit(family, MAX_PATHS as u32));
+            if self.adjacency.agreement.incoming.add_path[family] {
+                let counts = rows.iter().map(|&row| loc_rib.sent_by(row, self.source).count());
+                self.most_paths = counts.fold(self.most_paths, usize::max);
+                if self.most_paths > MAX_PATHS {
+                    return Err(OverLimit(family, MAX_PATHS as u32));
+                }
             }
         }
         Ok(())

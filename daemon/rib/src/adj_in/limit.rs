@@ -21,14 +21,18 @@ pub fn allowance(max_prefixes: u32) -> u64 {
 }
 
 impl AdjRibIn {
-    /// The routes that count toward `max-prefixes`.
+    /// The routes that count toward `max-prefixes`. During a recount, the fewest that it can end with.
     pub(crate) fn offered(&self, loc_rib: &LocRib) -> u64 {
         let source = loc_rib.source(self.source);
         let received: u64 = source.tally.values().map(|tally| tally.received()).sum();
         let stale: u64 = self.stale.values().map(|stale| stale.len()).sum();
         // A reload can admit routes that left the domain, so none of them can be discarded.
-        let reentered =
-            source.rejected(RejectKind::Reentry).min(allowance(self.neighbor().max_prefixes));
+        let allowance = allowance(self.neighbor().max_prefixes);
+        let reentered = if self.is_recounting {
+            allowance
+        } else {
+            source.rejected(RejectKind::Reentry).min(allowance)
+        };
         received.saturating_sub(source.rejected(RejectKind::Loop) + reentered + stale)
     }
 

@@ -35,6 +35,10 @@ pub(crate) struct AdjRibIn {
     has_supplied: bool,
     /// Whether it is above `max-prefixes-warning`.
     near_limit: bool,
+    /// A reload has changed which routes count as re-entering the domain, and a job has yet to apply that.
+    pub(crate) is_recounting: bool,
+    /// The most paths that it has had for one prefix. A job's slices are shorter by this factor.
+    pub(crate) most_paths: usize,
     warnings: Throttle,
     /// The next hop that it last used, which is nearly always the next one too. This keeps it interned.
     last_hop: PerFamily<Option<HopId>>,
@@ -50,6 +54,8 @@ impl AdjRibIn {
             suspended: false,
             has_supplied: false,
             near_limit: false,
+            is_recounting: false,
+            most_paths: 1,
             warnings: Throttle::default(),
             last_hop: PerFamily::default(),
         }

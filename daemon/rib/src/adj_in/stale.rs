@@ -4,7 +4,7 @@
 //! A stale route is only an old message that is still believed. It goes within a bounded time,
 //! which is all that convergence asks of a link.
 
-use super::AdjRibIn;
+use super::{AdjRibIn, OverLimit, allowance};
 use crate::loc_rib::{LocRib, SourceId, Status};
 use crate::session::Adjacency;
 use crate::store::bits::{Bits, Row, Word};
@@ -76,6 +76,9 @@ impl Marked {
 pub(super) struct StaleRoutes {
     /// Those that may yet be confirmed. They were marked later than the condemned ones, and include them.
     marked: Option<Box<Marked>>,
+    /// If a refresh has begun again, those of the marked ones that have been unconfirmed since before.
+    /// They keep their deadline, so that beginning again and again cannot keep a route for ever.
+    earlier: Option<Box<Marked>>,
     /// Those whose time is over, and that a job is removing.
     condemned: Option<Box<Unconfirmed>>,
     /// Whether there are routes to remove that no job has been asked for yet.
@@ -91,7 +94,8 @@ impl StaleRoutes {
 
     #[inline]
     fn sets(&mut self) -> impl Iterator<Item = &mut Unconfirmed> {
-        self.marked.iter_mut().map(|marked| &mut marked.routes).chain(self.condemned.as_deref_mut())
+        let marked = self.marked.iter_mut().chain(&mut self.earlier);
+        marked.map(|marked| &mut marked.routes).chain(self.condemned.as_deref_mut())
     }
 
     /// The neighbor announces or withdraws this path in these rows.
@@ -116,7 +120,12 @@ impl StaleRoutes {
 
     /// What is still marked is to go.
     pub(super) fn condemn(&mut self) {
-        if let Some(marked) = self.marked.take() {
+        self.earlier = self.marked.take();
+        self.condemn_earlier();
+    }
+
+    fn condemn_earlier(&mut self) {
+        if let Some(marked) = self.earlier.take() {
             self.needs_sweep |= marked.routes.len > 0;
             self.condemned = (marked.routes.len > 0).then(|| Box::new(marked.routes));
         }
@@ -215,6 +224,7 @@ impl AdjRibIn {
                 self.stale[family].condemn();
             }
             let until = now + self.restart_time(family).unwrap_or_default();
+            self.stale[family].earlier = None;
             self.mark_stale(family, until, end.filter(|_| may_stay), loc_rib);
         }
     }
@@ -251,32 +261,55 @@ impl AdjRibIn {
         mark: RefreshMark,
         loc_rib: &LocRib,
         now: Instant,
-    ) {
+    ) -> Result<(), OverLimit> {
         match mark {
             _ if self.loading[family] && self.adjacency.agreement.restart.is_some() => {}
-            RefreshMark::Begin => {
-                // Beginning again makes everything stale again, but must not put off the end.
-                let earlier = self.stale[family].marked.as_ref().map(|marked| marked.until);
-                self.mark_stale(
-                    family,
-                    earlier.unwrap_or(now + loc_rib.config.kernel.stale_time),
-                    None,
-                    loc_rib,
-                );
-            }
+            RefreshMark::Begin => self.begin_refresh(family, loc_rib, now)?,
             RefreshMark::End => self.stale[family].condemn(),
         }
+        Ok(())
+    }
+
+    fn begin_refresh(
+        &mut self,
+        family: Family,
+        loc_rib: &LocRib,
+        now: Instant,
+    ) -> Result<(), OverLimit> {
+        // Stale routes do not count toward the limit, so they must not pile up. Unconfirmed ones
+        // stay through another beginning only within the limit, and the sweep may not fall far behind.
+        let limit = self.neighbor().max_prefixes;
+        let held_stale: u64 = self.stale.values().map(StaleRoutes::len).sum();
+        if held_stale > 4 * allowance(limit) {
+            return Err(OverLimit(family, limit));
+        }
+        let is_crowded = self.offered(loc_rib) + held_stale > limit.into();
+        let stale = &mut self.stale[family];
+        if is_crowded {
+            stale.condemn();
+        }
+        stale.earlier = stale.earlier.take().or(stale.marked.take());
+        self.mark_stale(family, now + loc_rib.config.kernel.stale_time, None, loc_rib);
+        Ok(())
     }
 
     pub(crate) fn next_expiry(&self) -> Option<Instant> {
-        self.stale.values().filter_map(|stale| Some(stale.marked.as_ref()?.until)).min()
+        let marked =
+            self.stale.values().flat_map(|stale| stale.marked.iter().chain(&stale.earlier));
+        marked.map(|marked| marked.until).min()
     }
 
     /// Condemns the routes whose time is over. Says whether the neighbor has failed to return for any.
     pub(crate) fn expire(&mut self, now: Instant) -> bool {
         for family in Family::ALL {
-            if self.stale[family].marked.as_ref().is_some_and(|marked| marked.until <= now) {
-                self.stale[family].condemn();
+            let stale = &mut self.stale[family];
+            let is_due = |marked: &Option<Box<Marked>>| {
+                marked.as_ref().is_some_and(|marked| marked.until <= now)
+            };
+            if is_due(&stale.marked) {
+                stale.condemn();
+            } else if is_due(&stale.earlier) {
+                stale.condemn_earlier();
             }
         }
         self.suspended && self.next_expiry().is_none()

@@ -25,7 +25,8 @@ use work::Work;
 /// Its owner does these things in any order, and again whenever something has happened:
 ///
 /// 1. Reports events: [`Rib::handle`], [`Rib::configure`], [`Rib::set_host`], and [`Rib::handle_timeout`]
-///    when [`Rib::poll_timeout`] has come. None of these walks the table.
+///    when [`Rib::poll_timeout`] has come. None of these walks the table, though a change of the
+///    file or the host can walk our own routes.
 /// 2. Calls [`Rib::work`] while [`Rib::has_work`]. Each call is one slice of the walks that events have
 ///    asked for.
 /// 3. Takes output as far as it has room: [`Rib::poll_exports`], [`Rib::poll_fib`] and
@@ -103,7 +104,8 @@ impl Rib {
             }
             (Event::Refresh(family), Some(_)) => self.adj_out.refresh(id, family, &self.loc_rib),
             (Event::RefreshMark(family, mark), Some(peer)) => {
-                peer.note_refresh(family, mark, &self.loc_rib, now)
+                let outcome = peer.note_refresh(family, mark, &self.loc_rib, now);
+                self.after_import(id, outcome);
             }
             (Event::NextHops(next_hops), Some(peer)) => {
                 Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
@@ -149,10 +151,11 @@ impl Rib {
         }
         self.adj_out.remove(id);
         self.fib_feed.give_up_gateways(peer.source, &self.loc_rib);
+        let paths = peer.most_paths;
         let source = peer.close(&mut self.loc_rib);
         self.jobs.cancel(&Work::ImportAgain(id));
         self.jobs.cancel(&Work::SweepStale(id));
-        self.jobs.add(Work::Clear(source), self.loc_rib.source(source).rows.words());
+        self.jobs.add(Work::Clear(source), paths, self.loc_rib.source(source).rows.words());
         self.suppliers_changed = true;
     }
 
@@ -197,16 +200,18 @@ impl Rib {
             };
             Arc::make_mut(&mut peer.adjacency).neighbor = after.clone();
             self.adj_out.update(id, peer.adjacency.clone(), &mut export_changes, &self.loc_rib);
-            if (&old.domain, &before.import, before.terms)
-                != (&config.domain, &after.import, after.terms)
-            {
+            peer.is_recounting |= (&old.domain, before.terms) != (&config.domain, after.terms);
+            if peer.is_recounting || before.import != after.import {
                 self.import_again(id);
-            } else {
-                self.check_limit(id);
             }
+            self.check_limit(id);
         }
         for change in export_changes {
-            self.jobs.add(Work::CompareExports(Arc::new(change)), self.loc_rib.table.words());
+            self.jobs.add(
+                Work::CompareExports(Arc::new(change)),
+                config.domain.max_routes.into(),
+                self.loc_rib.table.words(),
+            );
         }
         if (&old.origination, &old.domain) != (&config.origination, &config.domain) {
             own::update(&mut self.loc_rib, &self.host);
@@ -243,7 +248,11 @@ impl Rib {
     fn import_again(&mut self, id: NeighborId) {
         if let Some(peer) = self.adj_in.get_mut(id) {
             peer.forget_last_hops(&mut self.loc_rib);
-            self.jobs.add(Work::ImportAgain(id), self.loc_rib.source(peer.source).rows.words());
+            self.jobs.add(
+                Work::ImportAgain(id),
+                peer.most_paths,
+                self.loc_rib.source(peer.source).rows.words(),
+            );
         }
     }
 
@@ -279,7 +288,7 @@ impl Rib {
             }
             let rows = peer.take_rows_to_sweep();
             if !rows.is_empty() {
-                self.jobs.add(Work::SweepStale(id), rows.into_iter());
+                self.jobs.add(Work::SweepStale(id), peer.most_paths, rows.into_iter());
             }
         }
         self.next_expiry = self.adj_in.values().filter_map(AdjRibIn::next_expiry).min();

@@ -30,7 +30,7 @@ impl Rib {
             has_served = true;
         }
         if let Some(emptied) = self.loc_rib.table.take_emptied() {
-            self.jobs.add(Work::FreeRows, emptied.words());
+            self.jobs.add(Work::FreeRows, 1, emptied.words());
         }
         has_served
     }

@@ -6,6 +6,7 @@ use super::*;
 use crate::host::{Address, Link};
 use crate::{FibBatch, Outgoing};
 use std::collections::BTreeMap;
+use std::time::Duration;
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::{Announcement, Asn, Attributes, Encoding, Message, Prefix, RouterId, Update};
 use steadyd_proto::{NextHop, RefreshMark};
@@ -267,6 +268,82 @@ fn stale_routes_do_not_count_until_they_are_sent_again() {
     assert_eq!(bench.rib.poll_over_limit(), None);
     bench.send(1, &[1], [9]);
     assert!(bench.rib.poll_over_limit().is_some());
+}
+
+fn begin_refresh(bench: &mut Bench) {
+    let begin = Event::RefreshMark(Family::Ipv4, RefreshMark::Begin);
+    bench.rib.handle(NeighborId(1), begin, bench.rib.now);
+}
+
+#[test]
+fn refreshes_that_never_end_cannot_pile_up_routes() {
+    for jobs_keep_up in [true, false] {
+        let mut bench = Bench::new();
+        with_limit(&mut bench, 1000);
+        bench.end_of_rib(1);
+        for round in 0..20 {
+            begin_refresh(&mut bench);
+            bench.send(1, &[1], round * 1000..(round + 1) * 1000);
+            if jobs_keep_up {
+                bench.deliver(&[2]);
+                assert!(bench.told.len() <= 2000);
+            }
+        }
+        assert_eq!(bench.rib.poll_over_limit().is_none(), jobs_keep_up);
+    }
+}
+
+#[test]
+fn when_a_refresh_begins_again_each_route_goes_at_the_deadline_of_the_first_that_it_missed() {
+    let mut bench = Bench::new();
+    let start = bench.rib.now;
+    bench.send(1, &[1], 0..10);
+    bench.end_of_rib(1);
+    begin_refresh(&mut bench);
+    bench.send(1, &[1], 0..6);
+    bench.rib.handle_timeout(start + Duration::from_secs(100));
+    begin_refresh(&mut bench);
+    bench.send(1, &[1], [0, 9]);
+    for (seconds, left) in [(119, 10), (120, 7), (219, 7), (220, 2)] {
+        bench.rib.handle_timeout(start + Duration::from_secs(seconds));
+        bench.deliver(&[2]);
+        assert_eq!(bench.told.len(), left, "after {seconds} s");
+    }
+}
+
+fn changed(changes: &[(&str, &str)]) -> Arc<Config> {
+    let text = config("accept").source.text().to_owned();
+    let text = changes.iter().fold(text, |text, (from, to)| text.replace(from, to));
+    Arc::new(Config::parse("test", &text).unwrap())
+}
+
+#[test]
+fn a_reload_that_puts_a_neighbor_over_its_limit_passes_on_none_of_its_routes() {
+    let mut bench = Bench::new();
+    bench.rib.configure(changed(&[("import = 'accept'", "import = 'reject'")]), bench.rib.now);
+    bench.send(1, &[1], 0..100);
+    bench.deliver(&[2]);
+    let messages = bench.messages;
+    bench.rib.configure(changed(&[("asn = 1\n", "asn = 1\nmax-prefixes = 99\n")]), bench.rib.now);
+    assert!(bench.rib.poll_over_limit().is_some());
+    bench.deliver(&[2]);
+    assert_eq!(bench.messages, messages);
+}
+
+#[test]
+fn an_update_in_the_middle_of_a_recount_closes_no_session_that_ends_within_its_limit() {
+    for (path, stays) in [([1, 77], true), ([1, 78], false)] {
+        let mut bench = Bench::new();
+        bench.send(1, &path, 0..3000);
+        let limit = ("asn = 1\n", "asn = 1\nmax-prefixes = 2000\n");
+        bench.rib.configure(
+            changed(&[limit, ("[kernel]", "[domain]\nasns = 77\n[kernel]")]),
+            bench.rib.now,
+        );
+        bench.send(1, &path, [0]);
+        bench.finish_jobs();
+        assert_eq!(bench.rib.poll_over_limit().is_none(), stays);
+    }
 }
 
 /// Neighbor 1 tags its routes, and only tagged routes go out. No tag is right under both files.

@@ -55,7 +55,12 @@ impl Rib {
                 Work::SweepStale(id) => {
                     self.adj_in.get_mut(id).into_iter().for_each(|peer| peer.finish_sweep())
                 }
-                Work::ImportAgain(id) => self.check_limit(id),
+                Work::ImportAgain(id) => {
+                    if let Some(peer) = self.adj_in.get_mut(id) {
+                        peer.is_recounting = false;
+                    }
+                    self.check_limit(id);
+                }
                 Work::CompareExports(_) | Work::FreeRows => {}
             }
         }
