@@ -26,7 +26,7 @@ fn by_tcp(neighbor: &Neighbor) -> String {
     let mut update = Vec::new();
     let prefix = "192.0.2.1/32".parse::<Prefix>().unwrap();
     let next_hop = NextHop::V4([10, 0, 1, 1].into());
-    Packer::new(&mut update, Encoding::MODERN).announce(&route(), next_hop, [prefix].into_iter());
+    Packer::new(&mut update, Encoding::MODERN).announce(&route(), next_hop, [prefix]);
     line("open", &Message::open(&neighbor.peering.session.open())) + &line("update", &update)
 }
 
