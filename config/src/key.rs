@@ -22,6 +22,8 @@ pub(crate) enum Shape {
     /// Or a single item.
     List(&'static Shape),
     Table(&'static [Key]),
+    /// Either of two.
+    Either(&'static Shape, &'static Shape),
     /// A table whose keys are the operator's own names.
     Named(&'static Shape),
 }

@@ -22,15 +22,19 @@ const fn millis(count: u64) -> Duration {
 
 #[rustfmt::skip]
 pub(crate) const FILE: &[Key] = &[
+    key("include", List(&Text), "Further files, whose tables are merged with these."),
     key("router", Table(ROUTER), "This router.").required(),
     key("domain", Table(DOMAIN), "The ASes that share an order, and so the promise of convergence."),
     key("class", Named(&Table(CLASS)), "Kinds of traffic that pick their own routes under a partial order.")
         .needs_restart(|a, b| a.domain.classes != b.domain.classes || a.kernel.classes != b.kernel.classes),
     key("redistribute", Table(REDISTRIBUTE), "Routes to take from the kernel."),
+    key("aggregate", Named(&Table(AGGREGATE)), "Prefixes that are announced while a route inside them is chosen."),
+    key("rpki", Table(RPKI), "Where the records for the conditions `rpki` and `aspa` come from."),
     key("kernel", Table(KERNEL), "How routes are installed."),
     key("control", Table(CONTROL), "The socket that commands use."),
     key("metrics", Table(METRICS), "Prometheus metrics."),
-    key("prefix-set", Named(&List(&Text)), "Named lists of `PREFIX [ge N] [le N]`."),
+    key("prefix-set", Named(&Either(&List(&Text), &Table(SET))), "Named lists of `PREFIX [ge N] [le N]`, or files with them."),
+    key("as-set", Named(&Either(&List(&NumberOrText), &Table(SET))), "Named lists of AS numbers and ranges, or files with them."),
     key("policy", Named(&Text), "Named policy text."),
     key("group", Named(&Table(NEIGHBOR)), "Keys that neighbors inherit with `group`."),
     key("neighbor", Named(&Table(NEIGHBOR)), "The routers that this one speaks to."),
@@ -41,8 +45,9 @@ pub(crate) const FILE: &[Key] = &[
 const ROUTER: &[Key] = &[
     key("asn", NumberOrText, "This router's AS number.").required(),
     key("id", Text, "Its router ID, written like an IPv4 address.").required(),
-    key("originate", List(&Text), "Prefixes to announce, whether or not the kernel has them. They are not installed, so add a blackhole route for each, or packets for their unused parts follow a shorter prefix."),
-    key("originate-policy", Text, "[Policy](policy.md) that runs on them.").otherwise("`accept`"),
+    key("originate", List(&Text), "Prefixes to announce, whether or not the kernel has them."),
+    key("originate-policy", Text, "[Policy](policy.md) that runs on them, and on aggregates.").otherwise("`accept`"),
+    flag("discard-originated", false, "Install a [blackhole](own-routes.md#unused-addresses) for each prefix of `originate`, at the worst metric. Without one, packets for its unused parts follow a shorter prefix, and can loop."),
     key("listen", List(&Text), "The addresses on which sessions are accepted.").otherwise("all")
         .needs_restart(|a, b| a.listen.addresses != b.listen.addresses),
     key("port", PORT, "The port on which sessions are accepted.").or(BGP_PORT)
@@ -71,6 +76,24 @@ pub(crate) const CLASS: &[Key] = &[
 const REDISTRIBUTE: &[Key] = &[
     key("connected", Text, "Policy that picks among the subnets of the addresses on interfaces that are up, `lo` included."),
     key("static", Text, "Policy that picks among routes of protocol `static` or `boot`, blackholes included, in the main table and ours."),
+];
+
+#[rustfmt::skip]
+pub(crate) const AGGREGATE: &[Key] = &[
+    flag("summary-only", false, "Send no neighbor the routes inside it."),
+];
+
+#[rustfmt::skip]
+const RPKI: &[Key] = &[
+    key("servers", List(&Text), "Up to eight [caches](rpki.md#caches) as `\"HOST:PORT\"`, in order of preference."),
+    key("file", Text, "A [file of records](rpki.md#a-file), which is read again when it changes. It counts while no cache has any, and in `plan` and policy tests."),
+    key("start-wait", Time(seconds(0), seconds(600)), "How long a start waits for a cache before it uses and passes on learned routes.").or_time(seconds(30)),
+    key("max-records", Integer(1, 100_000_000), "A cache that sends more is dropped.").or(4_000_000),
+];
+
+#[rustfmt::skip]
+pub(crate) const SET: &[Key] = &[
+    key("file", List(&Text), "The files with its entries.").required(),
 ];
 
 #[rustfmt::skip]
@@ -111,10 +134,12 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("max-neighbors", Integer(1, 65535), "The most neighbors from a `range`.").or(256),
     flag("disabled", false, "Keep the session down."),
     key("asn", NumberOrText, "Its AS number, or `\"domain\"` or `\"outside\"` for any AS of that kind.").required(),
+    key("local-as", NumberOrText, "The AS that we [appear as](#another-as-number) to this outside neighbor, in place of our own.").otherwise("our own"),
     key("group", Text, "The group whose keys it inherits."),
     key("description", Text, "A note for people."),
     key("import", Text, "[Policy](policy.md) for its routes.").otherwise("member: `accept`; outside: `reject`, with a warning"),
     key("export", Text, "[Policy](policy.md) for the routes sent to it.").otherwise("as for `import`"),
+    flag("default-originate", false, "Send it a [default route](own-routes.md#default-routes) of each family, whatever we hold and whatever `export` says. For a member it makes the promise [conditional](promise.md#conditions)."),
     key("families", List(&OneOf(&["ipv4", "ipv6"])), "`\"ipv4\"`, `\"ipv6\"` or both, on one session of either family.").otherwise("both"),
     key("transport", OneOf(&["tcp", "udp"]), "`\"tcp\"` or, between members, [`\"udp\"`](udp.md).").otherwise("`\"tcp\"`"),
     key("key", Secret, "The secret that signs UDP datagrams. Of two, the first signs and either is accepted."),
@@ -137,12 +162,16 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("send-hold-time", NumberOrText, "How long it may refuse to read. More than the hold time.").otherwise("8 minutes, or twice the hold time"),
     key("connect-retry", Time(millis(100), LONGEST_TIMER), "The longest wait between attempts to connect. The first is 100 ms, and each doubles.").or_time(seconds(10)),
     key("max-prefixes", Integer(1, U32), "The session is closed when it offers more at one time, accepted or not. Stale routes do not count, nor do those that have come back to our AS or domain.").or(DEFAULT_MAX_PREFIXES as u64),
+    key("max-prefixes-ipv4", Integer(1, U32), "The same for its IPv4 routes alone."),
+    key("max-prefixes-ipv6", Integer(1, U32), "The same for its IPv6 routes alone."),
+    key("max-prefixes-action", OneOf(&["close", "hold"]), "With `\"hold\"` the session stays, these limits count accepted routes, and further ones are [held back](#limits-on-prefixes). That makes the promise [conditional](promise.md#conditions).").otherwise("`\"close\"`"),
+    key("max-prefixes-out", Integer(1, U32), "The most routes that it is sent. Further ones are held back. For a member it makes the promise [conditional](promise.md#conditions)."),
     key("max-prefixes-warning", Integer(1, U32), "A warning is logged when it sends more.").otherwise("nine tenths of `max-prefixes`"),
     key("max-prefixes-retry", Time(seconds(1), LONGEST_TIMER), "How long a session that sent too many stays down.").or_time(seconds(300)),
     flag("remove-private-as", false, "To an outside neighbor, leave out every private AS number but ours and its own."),
-    flag("check-first-as", true, "Reject paths that do not start with its AS. Set false for a route server."),
+    key("check-first-as", Bool, "Reject paths that do not start with its AS. An empty one is always rejected.").otherwise("true, unless it is a route server"),
     flag("accept-as-set", false, "Accept paths with an AS_SET (RFC 9774)."),
-    key("role", OneOf(&["customer", "peer", "provider"]), "[What it is to us](orders.md#roles): `\"customer\"`, `\"peer\"` or `\"provider\"`."),
+    key("role", OneOf(&["customer", "peer", "provider", "route-server"]), "[What it is to us](orders.md#roles): `\"customer\"`, `\"peer\"`, `\"provider\"` or `\"route-server\"`."),
     key("distance", Weight, "The link's distance, as a [weight](orders.md).").otherwise("1, if the order uses it"),
     key("delay", Weight, "The link's delay, in milliseconds or like `\"250us\"`."),
     key("bandwidth", Weight, "The link's bandwidth, in Mbit/s or like `\"10Gbit\"`."),
@@ -164,12 +193,15 @@ pub(crate) const TEST: &[Key] = &[
     key("communities", List(&Text), "Its communities."),
     key("pref", Integer(0, U32), "Its preference.").otherwise("100"),
     key("med", Integer(0, U32), "Its MED."),
-    key("expect", OneOf(&["accept", "reject"]), "The verdict: `\"accept\"` or `\"reject\"`.").required(),
+    key("next-hop", Text, "On import, its next hop.").otherwise("the neighbor's address"),
+    key("rpki", OneOf(&["valid", "invalid", "not-found"]), "Its state: `\"valid\"`, `\"invalid\"` or `\"not-found\"`.").otherwise("as `[rpki] file` says"),
+    key("expect", OneOf(&["accept", "reject", "discard"]), "The verdict: `\"accept\"`, `\"reject\"`, or `\"discard\"` for a route that is accepted as a blackhole.").required(),
     key("expect-reason", Text, "Words that the reason for rejecting it must hold."),
     key("expect-path", List(&NumberOrText), "Its path afterwards; on export, as it is sent."),
     key("expect-communities", List(&Text), "All its communities afterwards."),
     key("expect-pref", Integer(0, U32), "Its preference afterwards."),
     key("expect-med", Integer(0, U32), "Its MED afterwards."),
+    key("expect-next-hop", Text, "The next hop that export sets."),
 ];
 
 /// The keys whose values are masked when a line is quoted.

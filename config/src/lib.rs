@@ -1,18 +1,24 @@
 //! TOML in, a checked and compiled configuration out.
 //!
-//! [`Config::load`] reads a file and the secrets that it names, and gives a [`Config`] or a [`Report`] of
+//! [`Config::load`] reads a file and the files that it names, and gives a [`Config`] or a [`Report`] of
 //! every error. Nothing here looks at the host. Each key is declared once, in `keys.rs`.
 
+mod document;
 mod domain;
+#[doc(hidden)]
+pub mod formats;
 mod key;
 mod keys;
+mod library;
 mod neighbor;
+mod origination;
 mod peering;
 mod policy_tests;
 mod reader;
 #[cfg(test)]
 mod reference;
 mod report;
+mod rpki;
 mod schema;
 mod secrets;
 mod sections;
@@ -21,16 +27,18 @@ mod terms;
 mod transport;
 mod value;
 
-pub use neighbor::Neighbor;
+pub use neighbor::{LimitAction, Neighbor};
+pub use origination::{Aggregate, Origination};
 pub use peering::{Peering, Search, Transport};
 pub use report::Report;
+pub use rpki::Rpki;
 pub use schema::json_schema;
 pub use source::{SourceFile, read_text};
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::{sync::Arc, time::Duration};
-use steadyd_policy::{Domain, Originating, Policy};
+use steadyd_policy::Domain;
 use steadyd_proto::{PerFamily, Prefix, RouterId};
 
 /// A whole configuration, with every default filled in.
@@ -43,6 +51,8 @@ pub struct Config {
     pub domain: Domain,
     /// The routes that begin here.
     pub origination: Origination,
+    /// Where the RPKI's records come from, if from anywhere.
+    pub rpki: Option<Rpki>,
     /// Where it accepts sessions.
     pub listen: Listen,
     /// The `range` of each enabled neighbor that has one.
@@ -63,20 +73,6 @@ pub struct Config {
     pub source: Arc<SourceFile>,
     /// What is legal but probably not meant.
     pub warnings: Report,
-}
-
-/// The routes that begin at this router.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Origination {
-    /// Announced whether or not the kernel has them. Sorted.
-    pub prefixes: Vec<Prefix>,
-    /// Runs on each of them.
-    pub policy: Policy<Originating>,
-    /// Picks among the subnets of this router's addresses.
-    pub connected: Option<Policy<Originating>>,
-    /// Picks among the kernel's static routes.
-    pub statics: Option<Policy<Originating>>,
 }
 
 /// Where sessions are accepted.
@@ -142,7 +138,7 @@ impl Config {
 
     /// Checks text. `name` is what messages call it.
     pub fn parse(name: &str, text: &str) -> Result<Config, Report> {
-        sections::read(Arc::new(SourceFile::new(name, text)))
+        sections::read(SourceFile::new(name, text))
     }
 
     /// The keys in which `new` differs and that only a restart can change, each as `[section] key`.
@@ -166,5 +162,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// The `[kernel] protocol` of a file that may have errors elsewhere, or else the default.
 pub fn kernel_protocol(path: &Path) -> u8 {
-    sections::kernel_protocol(&SourceFile::new("", &read_text(path).unwrap_or_default()))
+    sections::kernel_protocol(SourceFile::new(
+        &path.to_string_lossy(),
+        &read_text(path).unwrap_or_default(),
+    ))
 }

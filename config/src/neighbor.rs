@@ -30,8 +30,16 @@ pub struct Neighbor {
     pub terms: Terms,
     /// What it is told.
     pub export: Export,
+    /// Whether it is sent a default route of ours, whatever we hold.
+    pub default_originate: bool,
     /// The most prefixes that it may offer at one time, accepted or not.
     pub max_prefixes: u32,
+    /// The same for each family alone.
+    pub max_prefixes_of: PerFamily<Option<u32>>,
+    /// What happens beyond these limits.
+    pub max_prefixes_action: LimitAction,
+    /// The most routes that it is sent.
+    pub max_prefixes_out: Option<u32>,
     /// How many are worth a warning.
     pub max_prefixes_warning: u32,
     /// How long a session that sent too many stays down.
@@ -44,6 +52,16 @@ pub struct Neighbor {
     pub bfd: Option<bfd::Settings>,
     /// What signs its datagrams: the first, while either is accepted.
     pub keys: Vec<Secret>,
+}
+
+/// What happens when a neighbor passes a limit of prefixes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LimitAction {
+    /// The session is closed.
+    Close,
+    /// Further routes wait until there is room. The limits then count accepted routes.
+    Hold,
 }
 
 impl Neighbor {
@@ -132,8 +150,19 @@ fn read<'a>(
     terms.trusted |= foreign && member;
 
     let known = expected.is_some();
-    let mut session =
-        Parameters::new(domain.own, domain.id, expected.unwrap_or(ExpectedAs::Exactly(domain.own)));
+    let mut expected = expected.unwrap_or(ExpectedAs::Exactly(domain.own));
+    terms::check_uses(reader, name, (&import, &export), &terms, &expected);
+    match (&mut expected, terms.local_as) {
+        (ExpectedAs::Outside(barred), Some(own)) => {
+            *barred = barred.ranges().iter().cloned().chain([own..=own]).collect();
+        }
+        (ExpectedAs::Exactly(asn), Some(own)) if *asn == own && !member => {
+            let cause = "this is the neighbor's own AS, and an outside session is between two";
+            reader.refuse(table, "local-as", cause, "correct `asn` or `local-as`");
+        }
+        _ => {}
+    }
+    let mut session = Parameters::new(terms.local_as.unwrap_or(domain.own), domain.id, expected);
     session.membership = member.then(|| domain.membership());
     session.trusted = terms.trusted;
     session.role = terms.role;
@@ -154,6 +183,12 @@ fn read<'a>(
     if warning.is_some_and(|level| level > max_prefixes) {
         reader.refuse(table, "max-prefixes-warning", "this is above `max-prefixes`", "lower it");
     }
+    let max_prefixes_of =
+        PerFamily::from_fn(|family| reader.optional(table, &format!("max-prefixes-{family}")));
+    let holds =
+        reader.get(table, "max-prefixes-action", |found| value::one_of(found, "hold", "close"));
+    let max_prefixes_out = reader.optional(table, "max-prefixes-out");
+    let default_originate = reader.flag(table, "default-originate");
     let max_prefixes_retry = reader.time(table, "max-prefixes-retry");
     let disabled = reader.flag(table, "disabled");
     let router_advertisements = reader.flag(table, "router-advertisements");
@@ -174,7 +209,15 @@ fn read<'a>(
         import,
         terms,
         export,
+        default_originate,
         max_prefixes,
+        max_prefixes_of,
+        max_prefixes_action: if holds == Some(true) {
+            LimitAction::Hold
+        } else {
+            LimitAction::Close
+        },
+        max_prefixes_out,
         max_prefixes_warning: warning.unwrap_or(max_prefixes - max_prefixes / 10),
         max_prefixes_retry,
         disabled,

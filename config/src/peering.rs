@@ -6,7 +6,7 @@ use crate::value::{self, Converted};
 use std::net::{IpAddr, Ipv6Addr};
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::{self, Secret};
-use steadyd_proto::{Escaped, Family, Prefix};
+use steadyd_proto::{Escaped, Family, NextHop, Prefix};
 use toml::de::DeValue;
 use wildmatch::WildMatch;
 
@@ -76,6 +76,13 @@ impl Peering {
     pub fn is_plural(&self) -> bool {
         matches!(self.search, Some(Search::Range(..)))
             || self.interface.as_deref().is_some_and(has_wildcard)
+    }
+
+    /// The next hop that its routes of a family are taken to have, where nothing shows it: its address
+    /// if the session can carry that, and otherwise the family's unspecified address.
+    pub fn assumed_next_hop(&self, family: Family) -> NextHop {
+        let fits = self.address.is_ipv6() || family == Family::Ipv4;
+        if fits { self.address } else { family.unspecified() }.into()
     }
 
     /// The TTL of our packets.

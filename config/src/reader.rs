@@ -7,7 +7,7 @@ use crate::report::MAX_FINDINGS;
 use crate::source::StringMap;
 use crate::value::{self, Converted};
 use std::time::Duration;
-use steadyd_policy::{Error, Library, Place, Policy, Span, Text};
+use steadyd_policy::{Error, Feature, Library, Place, Policy, Span, Text};
 use steadyd_proto::Escaped;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -53,6 +53,8 @@ pub(crate) struct Reader<'a> {
     pub(crate) library: Library,
     /// The domain's order, once it has been read.
     pub(crate) order: Option<steadyd_policy::Order>,
+    /// Whether `[rpki]` names a source.
+    pub(crate) has_records: bool,
     pub(crate) errors: Vec<Error>,
     pub(crate) warnings: Vec<Error>,
     /// Values that are, or may be meant as, secrets.
@@ -72,6 +74,7 @@ impl<'a> Reader<'a> {
             source,
             library: Library::default(),
             order: None,
+            has_records: false,
             errors: Vec::new(),
             warnings: Vec::new(),
             secrets: Vec::new(),
@@ -80,7 +83,7 @@ impl<'a> Reader<'a> {
 
     /// What paths in the file are relative to.
     pub(crate) fn directory(&self) -> &'a std::path::Path {
-        std::path::Path::new(self.source.name()).parent().unwrap_or("".as_ref())
+        self.source.directory()
     }
 
     pub(crate) fn error(&mut self, error: Error) {
@@ -117,6 +120,9 @@ impl<'a> Reader<'a> {
             if !names().any(|known| known == wrong) && self.errors.len() < MAX_FINDINGS {
                 let error = Error::new(name.span(), format!("unknown key `{}`", Escaped(wrong)));
                 let fallback = match home_of(wrong) {
+                    _ if wrong == "include" => {
+                        "it belongs at the top of the file, before any section".into()
+                    }
                     Some(section) => format!("it belongs under `[{section}]`"),
                     None => format!("the keys here are {}", names().collect::<Vec<_>>().join(", ")),
                 };
@@ -126,7 +132,7 @@ impl<'a> Reader<'a> {
         Table { layers: [own, None], keys, span: value.map_or(0..0, Spanned::span) }
     }
 
-    fn raw_table(&mut self, value: Value<'a>) -> Option<&'a DeTable<'a>> {
+    pub(crate) fn raw_table(&mut self, value: Value<'a>) -> Option<&'a DeTable<'a>> {
         let wanted = "a table, with single brackets as in `[router]` or `[neighbor.NAME]`";
         self.convert(value, |found| found.as_table().ok_or_else(|| value::mismatch(wanted, found)))
     }
@@ -232,7 +238,7 @@ impl<'a> Reader<'a> {
         apply: impl FnOnce(&mut Library, Text<'_>) -> Result<T, Vec<Error>>,
     ) -> Option<T> {
         let text = self.convert(value, value::text)?;
-        let map = StringMap::new(self.source.text(), &value.span());
+        let map = StringMap::new(self.source, &value.span());
         let errors = match apply(&mut self.library, Text::within(text, &|at| map.locate(at))) {
             Ok(result) => return Some(result),
             Err(errors) => errors,
@@ -259,6 +265,16 @@ impl<'a> Reader<'a> {
         let policy = self.with_text(table.get(name)?, Some(&user), Library::compile)?;
         if let Some(order) = &self.order {
             policy.warnings(order).into_iter().for_each(|warning| self.warn(warning));
+        }
+        for span in [Feature::Rpki, Feature::Aspa].into_iter().filter_map(|used| policy.uses(used))
+        {
+            if !self.has_records {
+                let error = Error::new(
+                    span,
+                    "this needs the RPKI's records, and there is no source of them",
+                );
+                self.error(error.help("add `[rpki]`, with `servers` or `file`"));
+            }
         }
         Some(policy)
     }

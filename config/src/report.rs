@@ -49,7 +49,7 @@ impl Report {
     /// One line for each finding, for logs: `file:line:column: cause; fix`.
     pub fn lines(&self) -> impl Iterator<Item = String> {
         self.findings.iter().map(|finding| {
-            let name = Escaped(self.source.name());
+            let name = Escaped(self.source.file_at(finding.span.start).name());
             if self.kind == Kind::Unreadable {
                 return format!("{name} {}", finding.message);
             }
@@ -62,17 +62,20 @@ impl Report {
     fn group<'a>(&'a self, finding: &'a Error) -> Group<'a> {
         let level = if self.kind == Kind::Warnings { Level::WARNING } else { Level::ERROR };
         let title = level.primary_title(&finding.message);
-        let text = self.source.text();
-        let name = self.source.name();
-        let (number, line) = self.source.line(finding.span.start);
+        let file = self.source.file_at(finding.span.start);
+        let text = file.text();
+        let name = file.name();
+        let (number, line) = file.line(finding.span.start - file.start);
         let group = if line.len() > MAX_QUOTED_LINE
             || text[line.clone()].bytes().all(|byte| byte == b'*')
         {
             let (_, column) = self.source.position(finding.span.start);
             title.element(Origin::path(name).line(number).char_column(column))
         } else {
-            let within =
-                |at: usize| text.floor_char_boundary(at.clamp(line.start, line.end)) - line.start;
+            let within = |at: usize| {
+                text.floor_char_boundary(at.saturating_sub(file.start).clamp(line.start, line.end))
+                    - line.start
+            };
             let mark =
                 AnnotationKind::Primary.span(within(finding.span.start)..within(finding.span.end));
             title.element(

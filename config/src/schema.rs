@@ -11,7 +11,9 @@ pub fn json_schema() -> Value {
     schema["title"] = json!("steadyd configuration");
     // What other tables require may come from a group, or depend on other keys.
     schema["required"] = required(FILE);
-    schema["properties"]["router"]["required"] = required(FILE[0].inner());
+    for section in FILE.iter().filter(|key| matches!(key.absent, Absent::Error)) {
+        schema["properties"][section.name]["required"] = required(section.inner());
+    }
     schema
 }
 
@@ -32,6 +34,7 @@ fn of_shape(shape: Shape) -> Value {
         Shape::List(item) => {
             json!({"anyOf": [{"type": "array", "items": of_shape(*item)}, of_shape(*item)]})
         }
+        Shape::Either(a, b) => json!({"anyOf": [of_shape(*a), of_shape(*b)]}),
         Shape::Named(item) => json!({"type": "object", "additionalProperties": of_shape(*item)}),
         Shape::Table(keys) => {
             let properties: Map<_, _> =

@@ -1,29 +1,29 @@
 //! Reads the file, section by section.
 
+use crate::document::{self, Document};
 use crate::reader::{Reader, Table};
-use crate::report::{Kind, MAX_FINDINGS};
-use crate::{Config, Kernel, Listen, Origination, Report, SourceFile, keys, neighbor, value};
+use crate::report::Kind;
+use crate::{
+    Config, Kernel, Listen, Report, SourceFile, keys, library, neighbor, origination, rpki, value,
+};
 use std::net::IpAddr;
 use std::{path::PathBuf, sync::Arc};
-use steadyd_policy::{Error, Policy, PrefixRange, is_keyword};
-use steadyd_proto::{Asn, Family, PerFamily, Prefix, RouterId};
+use steadyd_proto::{Asn, Family, PerFamily, RouterId};
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeValue;
 
-pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
-    let (tree, faults) = DeTable::parse_recoverable(source.text());
-    if !faults.is_empty() {
-        // What the parser guesses past a fault of syntax would only add false errors.
-        // Nor can we tell which text is a secret, so if there may be one, no line is shown.
-        let wary = keys::secret_names().any(|key| source.text().contains(key));
-        let errors = syntax_errors(&source, &faults);
-        let masked = source.masked(wary.then(|| 0..source.text().len()));
-        return Err(Report::new(Arc::new(masked), errors, Kind::Errors));
-    }
-    let tree = Spanned::new(0..0, DeValue::Table(tree.into_inner()));
+pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
+    let unreadable = document::include(&mut source);
+    let document = Document::parse(&source);
+    document.check_syntax(&source)?;
+    let tree = Spanned::new(0..0, DeValue::Table(document.tree));
     let mut reader = Reader::new(&source);
+    reader.secrets = document.left_out;
+    for error in unreadable.into_iter().chain(document.errors) {
+        reader.error(error);
+    }
     let file = reader.table(Some(&tree), keys::FILE);
-    read_library(&mut reader, &file);
+    library::read(&mut reader, &file);
 
     if !file.has("router") {
         let fix = "start with `[router]`, `asn = 65001` and `id = \"192.0.2.1\"`, each on a line";
@@ -42,7 +42,18 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
 
     reader.order = Some(domain.order().clone());
 
-    let origination = read_origination(&mut reader, &file, &router);
+    let rpki;
+    (rpki, domain.records) = rpki::read(&mut reader, &file);
+    reader.has_records = rpki.is_some();
+
+    let origination = origination::read(&mut reader, &file, &router, &domain);
+    domain.suppressed = origination.suppressed();
+    if kernel.metric >= u32::MAX - 1
+        && (origination.discards_unused || !origination.aggregates.is_empty())
+    {
+        let cause = "the worst metrics are needed for the blackholes of our own prefixes";
+        reader.refuse(&section, "metric", cause, "lower it");
+    }
     let mut addresses = reader.list(&router, "listen", value::address);
     addresses.iter_mut().for_each(sort_unique);
     let listen = Listen { addresses, port: reader.integer(&router, "port") };
@@ -55,10 +66,12 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
         .get(&router, "software", |found| value::one_of(found, "other", "steadyd"))
         .unwrap_or(false);
     let neighbors = neighbor::read_all(&mut reader, &file, &domain, foreign);
+    domain.local_asns = neighbors.iter().filter_map(|neighbor| neighbor.terms.local_as).collect();
+    sort_unique(&mut domain.local_asns);
     let tests = crate::policy_tests::run_all(&mut reader, &file, &domain, &neighbors);
 
     let Reader { errors, warnings, secrets, .. } = reader;
-    let source = Arc::new(source.masked(secrets));
+    let source = Arc::new(source.masked(&secrets));
     if !errors.is_empty() {
         return Err(Report::new(source, errors, Kind::Errors));
     }
@@ -72,6 +85,7 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
         id,
         domain,
         origination,
+        rpki,
         listen,
         control_socket,
         metrics,
@@ -85,10 +99,11 @@ pub(crate) fn read(source: Arc<SourceFile>) -> Result<Config, Report> {
 }
 
 /// Reads this one key, whatever is wrong with the rest.
-pub(crate) fn kernel_protocol(source: &SourceFile) -> u8 {
-    let (tree, _) = DeTable::parse_recoverable(source.text());
-    let mut reader = Reader::new(source);
-    let section = reader.table(tree.get_ref().get("kernel"), keys::KERNEL);
+pub(crate) fn kernel_protocol(mut source: SourceFile) -> u8 {
+    document::include(&mut source);
+    let document = Document::parse(&source);
+    let mut reader = Reader::new(&source);
+    let section = reader.table(document.tree.get("kernel"), keys::KERNEL);
     reader.integer(&section, "protocol")
 }
 
@@ -97,70 +112,10 @@ fn sort_unique<T: Ord>(items: &mut Vec<T>) {
     items.dedup();
 }
 
-fn syntax_errors(source: &SourceFile, faults: &[toml::de::Error]) -> Vec<Error> {
-    let mut errors: Vec<Error> = Vec::new();
-    for fault in faults.iter().take(MAX_FINDINGS) {
-        let span = fault.span().unwrap_or_default();
-        let (_, line) = source.line(span.start);
-        if errors.iter().any(|error| (line.start..=line.end).contains(&error.span.start)) {
-            continue;
-        }
-        let text = &source.text()[line];
-        let help = if text.contains(['“', '”', '‘', '’', '\u{a0}']) {
-            "this line has typographic quotes or no-break spaces: use plain ones"
-        } else if fault.message().contains("duplicate") {
-            "each key and each section may stand only once"
-        } else if text.contains('\\') {
-            "inside \"…\" a backslash starts an escape: double it, or use '…'"
-        } else {
-            "addresses, prefixes and policies are text, and need quotes"
-        };
-        errors.push(Error::new(span, format!("this is not TOML: {}", fault.message())).help(help));
-    }
-    errors
-}
-
 fn socket_path(found: &DeValue) -> value::Converted<PathBuf> {
     let path = value::text(found)?;
     let fits = (1..108).contains(&path.len()) && !path.contains('\0');
     fits.then(|| path.into()).ok_or("the path of a socket must have 1 to 107 bytes".into())
-}
-
-fn read_library<'a>(reader: &mut Reader<'a>, file: &Table<'a>) {
-    for (name, ranges) in reader.named(file, "prefix-set") {
-        let ranges = reader.items(ranges, value::parsed::<PrefixRange>);
-        reader.library.define_set(name, ranges.into_iter().collect());
-    }
-    for (name, text) in reader.named(file, "policy") {
-        if is_keyword(name) {
-            let error =
-                Error::new(text.span(), format!("`{name}` is a word of the policy language"));
-            reader.error(error.help("give the policy another name"));
-        }
-        reader.with_text(text, None, |library, text| library.define(name, text));
-    }
-    for error in reader.library.check() {
-        reader.error(error);
-    }
-}
-
-fn read_origination<'a>(
-    reader: &mut Reader<'a>,
-    file: &Table<'a>,
-    router: &Table<'a>,
-) -> Origination {
-    let mut prefixes =
-        reader.list(router, "originate", value::parsed::<Prefix>).unwrap_or_default();
-    sort_unique(&mut prefixes);
-    let section = reader.section(file, "redistribute");
-    Origination {
-        prefixes,
-        policy: reader
-            .policy(router, "originate-policy", "`[router]`")
-            .unwrap_or_else(Policy::accept),
-        connected: reader.policy(&section, "connected", "`[redistribute]`"),
-        statics: reader.policy(&section, "static", "`[redistribute]`"),
-    }
 }
 
 fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {

@@ -3,7 +3,7 @@
 use std::{fs::File, io::Read, path::Path};
 use steadyd_policy::Span;
 
-const MAX_FILE_SIZE: u64 = 64 << 20;
+pub(crate) const MAX_FILE_SIZE: u64 = 64 << 20;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. The error says what to do.
 pub fn read_text(path: &Path) -> Result<String, String> {
@@ -26,7 +26,7 @@ pub fn read_text(path: &Path) -> Result<String, String> {
             format!("is not UTF-8 at line {line} (byte {:#04x}): save it as UTF-8", rest[0])
         })?,
     };
-    Ok(plain(&text))
+    Ok(if text.contains(['\r', '\u{feff}']) { plain(&text) } else { text })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
@@ -39,12 +39,15 @@ fn plain(text: &str) -> String {
     text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// A file's name and text.
+/// A file's name and text, and the files that it includes. Their offsets follow on from its own.
 #[derive(Debug)]
 pub struct SourceFile {
     name: String,
     text: String,
     line_starts: Vec<usize>,
+    /// The offset of its first byte.
+    pub(crate) start: usize,
+    pub(crate) included: Vec<SourceFile>,
 }
 
 impl SourceFile {
@@ -52,16 +55,44 @@ impl SourceFile {
         let text = plain(text);
         let after_breaks = text.match_indices('\n').map(|(at, _)| at + 1);
         let line_starts = [0].into_iter().chain(after_breaks).collect();
-        SourceFile { name: name.to_owned(), text, line_starts }
+        SourceFile { name: name.to_owned(), text, line_starts, start: 0, included: Vec::new() }
+    }
+
+    /// The first offset that none of the files has.
+    pub(crate) fn end(&self) -> usize {
+        let last = self.included.last().unwrap_or(self);
+        last.start + last.text.len() + 1
+    }
+
+    pub(crate) fn include(&mut self, file: SourceFile) {
+        self.included.push(SourceFile { start: self.end(), ..file });
+    }
+
+    /// It, and then those that it includes.
+    pub(crate) fn files(&self) -> impl Iterator<Item = &SourceFile> {
+        [self].into_iter().chain(&self.included)
+    }
+
+    /// The file that holds an offset.
+    pub(crate) fn file_at(&self, offset: usize) -> &SourceFile {
+        self.included[..self.included.partition_point(|file| file.start <= offset)]
+            .last()
+            .unwrap_or(self)
     }
 
     /// A copy with these parts starred out, and every offset as it was.
-    pub(crate) fn masked(&self, parts: impl IntoIterator<Item = Span>) -> SourceFile {
+    pub(crate) fn masked(&self, parts: &[Span]) -> SourceFile {
         let mut bytes = self.text.clone().into_bytes();
-        for part in parts {
-            bytes[part].iter_mut().filter(|byte| **byte != b'\n').for_each(|byte| *byte = b'*');
+        let own = self.start..=self.start + bytes.len();
+        for part in parts.iter().filter(|part| own.contains(&part.start)) {
+            let part = &mut bytes[part.start - self.start..part.end - self.start];
+            part.iter_mut().filter(|byte| **byte != b'\n').for_each(|byte| *byte = b'*');
         }
-        SourceFile::new(&self.name, &String::from_utf8_lossy(&bytes))
+        SourceFile {
+            start: self.start,
+            included: self.included.iter().map(|file| file.masked(parts)).collect(),
+            ..SourceFile::new(&self.name, &String::from_utf8_lossy(&bytes))
+        }
     }
 
     /// What messages call it.
@@ -69,18 +100,32 @@ impl SourceFile {
         &self.name
     }
 
-    /// Its text, with plain line ends.
+    /// Its own text, with plain line ends.
     pub fn text(&self) -> &str {
         &self.text
     }
 
-    /// The line and column of a byte offset, both counted from 1.
-    pub fn position(&self, offset: usize) -> (usize, usize) {
-        let (number, line) = self.line(offset);
-        (number, self.text[line.start..self.text.floor_char_boundary(offset)].chars().count() + 1)
+    /// What paths in the configuration start at.
+    pub(crate) fn directory(&self) -> &Path {
+        Path::new(&self.name).parent().unwrap_or("".as_ref())
     }
 
-    /// The number and extent of the line that holds an offset.
+    /// The name of the file in which a span lies, and its text there.
+    pub fn quote(&self, span: &Span) -> (&str, &str) {
+        let file = self.file_at(span.start);
+        let text = file.text.get(span.start - file.start..span.end.saturating_sub(file.start));
+        (&file.name, text.unwrap_or_default())
+    }
+
+    /// The line and column of a byte offset in its file, both counted from 1.
+    pub fn position(&self, offset: usize) -> (usize, usize) {
+        let file = self.file_at(offset);
+        let offset = offset - file.start;
+        let (number, line) = file.line(offset);
+        (number, file.text[line.start..file.text.floor_char_boundary(offset)].chars().count() + 1)
+    }
+
+    /// The number and extent of the line that holds an offset into its own text.
     pub(crate) fn line(&self, offset: usize) -> (usize, Span) {
         let number = self.line_starts.partition_point(|&start| start <= offset);
         let end = self.line_starts.get(number).map_or(self.text.len(), |next| next - 1);
@@ -95,8 +140,8 @@ pub(crate) struct StringMap {
 }
 
 impl StringMap {
-    pub(crate) fn new(file: &str, span: &Span) -> StringMap {
-        let raw = &file[span.clone()];
+    pub(crate) fn new(source: &SourceFile, span: &Span) -> StringMap {
+        let (_, raw) = source.quote(span);
         let opening = ["\"\"\"\n", "'''\n", "\"\"\"", "'''"].iter().find(|o| raw.starts_with(*o));
         let mut at = opening.map_or(1, |opening| opening.len());
         let mut decoded = 0;

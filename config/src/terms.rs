@@ -3,8 +3,9 @@
 use crate::reader::{Reader, Table};
 use crate::value;
 use steadyd_policy::algebra::{Algebra, Metric};
-use steadyd_policy::{Domain, EdgeKind, Error, Export, Import, Order, Policy, Terms};
+use steadyd_policy::{Domain, EdgeKind, Error, Export, Feature, Import, Order, Policy, Terms};
 use steadyd_proto::Role;
+use steadyd_proto::session::ExpectedAs;
 use toml::de::DeValue;
 
 /// What a neighbor's `asn` makes it.
@@ -32,14 +33,16 @@ pub(crate) fn read<'a>(
 ) -> Terms {
     let mut terms = Terms::default();
     terms.accept_as_set = reader.flag(table, "accept-as-set");
-    terms.skip_first_as = !reader.flag(table, "check-first-as");
     terms.allow_reentry = reader.flag(table, "allow-reentry");
     terms.trusted = reader.flag(table, "trusted");
     terms.reflector_client = reader.flag(table, "reflector-client");
     terms.remove_private_as = reader.flag(table, "remove-private-as");
-    let roles = [Role::Customer, Role::Peer, Role::Provider];
-    let relation = reader.get(table, "role", |found| Metric::Relation.parse(value::text(found)?));
-    terms.role = relation.map(|relation| roles[relation as usize]);
+    terms.local_as = reader.get(table, "local-as", value::asn).filter(|&asn| asn != domain.own);
+    let (role, relation) = reader.get(table, "role", role).unzip();
+    terms.role = role;
+    let is_route_server = role == Some(Role::RouteServer);
+    let checks_first_as = reader.get(table, "check-first-as", value::boolean);
+    terms.skip_first_as = !checks_first_as.unwrap_or(!is_route_server);
     terms.link[Metric::Relation as usize] = relation.filter(|_| domain.compares(Metric::Relation));
     read_link(reader, table, kind, domain, &mut terms);
 
@@ -60,7 +63,14 @@ pub(crate) fn read<'a>(
         ),
         ("allow-reentry", terms.allow_reentry && kind.is_member(), MEMBER, LEAVE),
         ("remove-private-as", terms.remove_private_as && kind.is_member(), MEMBER, LEAVE),
-        ("check-first-as", terms.skip_first_as && kind.is_member(), MEMBER, LEAVE),
+        ("check-first-as", checks_first_as == Some(false) && kind.is_member(), MEMBER, LEAVE),
+        ("local-as", terms.local_as.is_some() && kind.is_member(), MEMBER, LEAVE),
+        (
+            "role",
+            is_route_server && kind == Kind::Member,
+            "a route server is outside the domain, and this neighbor is a member",
+            "take its AS out of the domain",
+        ),
         (
             "role",
             terms.role.is_some() && kind == Kind::Interior,
@@ -84,6 +94,60 @@ pub(crate) fn read<'a>(
         reader.refuse(table, key, cause, fix);
     }
     terms
+}
+
+/// With the weight that it has as a `relation`. A route server stands for the peers behind it.
+fn role(found: &DeValue) -> value::Converted<(Role, u32)> {
+    if value::text(found)?.trim() == Role::RouteServer.name() {
+        return Ok((Role::RouteServer, 1));
+    }
+    let roles = [Role::Customer, Role::Peer, Role::Provider, Role::RouteServer];
+    let relation = Metric::Relation.parse(value::text(found)?);
+    let relation = relation.or_else(|why| value::named(found, &roles, Role::name).and(Err(why)))?;
+    Ok((roles[relation as usize], relation))
+}
+
+/// Refuses what a policy uses in a direction, or for a neighbor, in which it has no meaning.
+pub(crate) fn check_uses(
+    reader: &mut Reader<'_>,
+    name: &str,
+    (import, export): (&Import, &Export),
+    terms: &Terms,
+    expected: &ExpectedAs,
+) {
+    let mut refuse = |span: Option<_>, cause: String, fix: &str| {
+        if let Some(span) = span {
+            reader.error(Error::new(span, cause).help(fix));
+        }
+    };
+    refuse(
+        import.uses(Feature::Aspa).filter(|_| terms.role.is_none()),
+        format!("`aspa` takes its direction from `role`, and neighbor `{name}` has none"),
+        "set its `role`; inside one AS, verify paths where they enter",
+    );
+    refuse(
+        export.uses(Feature::Aspa).or(export.uses(Feature::NextHop)),
+        format!(
+            "this is about the way in which a route arrives, and runs in `export` of neighbor `{name}`"
+        ),
+        "test it in an `import`, and mark the route there with a community",
+    );
+    refuse(
+        export.uses(Feature::Discard),
+        format!(
+            "`discard` acts on our own kernel, and so does nothing in `export` of neighbor `{name}`"
+        ),
+        "use it on import",
+    );
+    if let ExpectedAs::Exactly(asn) = *expected
+        && asn.get() > u16::MAX.into()
+        && let Some(span) =
+            import.uses(Feature::ShortNeighborAs).or(export.uses(Feature::ShortNeighborAs))
+    {
+        let cause =
+            format!("AS {asn} of neighbor `{name}` does not fit this community, so none is added");
+        reader.warn(Error::new(span, cause).help("use a large community"));
+    }
 }
 
 fn read_link<'a>(
@@ -188,7 +252,11 @@ pub(crate) fn read_policies<'a>(
     // A role is a policy of a kind.
     let has_role = table.has("role");
     for (key, effect) in [("import", "accepted from"), ("export", "sent to")] {
-        if !table.has(key) && !has_role {
+        let sends_default = key == "export"
+            && table
+                .get("default-originate")
+                .is_some_and(|on| on.get_ref().as_bool() == Some(true));
+        if !table.has(key) && !has_role && !sends_default {
             let cause = format!(
                 "nothing is {effect} {owner}: it is outside the domain and has no `{key}` (RFC 8212)"
             );

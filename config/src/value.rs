@@ -107,3 +107,17 @@ pub(crate) fn one_of(found: &DeValue, yes: &str, no: &str) -> Converted<bool> {
         .map(|word| word == yes)
         .ok_or(format!("expected \"{yes}\" or \"{no}\""))
 }
+
+/// The one of these that it names.
+pub(crate) fn named<T: Copy>(
+    found: &DeValue,
+    all: &[T],
+    name: fn(T) -> &'static str,
+) -> Converted<T> {
+    all.iter().copied().find(|&one| found.as_str().map(str::trim) == Some(name(one))).ok_or_else(
+        || {
+            let names: Vec<_> = all.iter().map(|&one| format!("\"{}\"", name(one))).collect();
+            format!("expected one of {}", names.join(", "))
+        },
+    )
+}

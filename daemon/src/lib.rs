@@ -5,6 +5,7 @@
 //! | `cli` | The command line |
 //! | `run` | The main thread of the daemon: start, signals, reload, finding neighbors |
 //! | `control`, `metrics` | The control socket and Prometheus, which see the daemon through `handles` |
+//! | `rpki` | The connections to caches, and the file of records |
 //! | `speaker` | Sessions and BFD |
 //! | `threads` | The threads, and the channels between them |
 //!
@@ -17,6 +18,7 @@ mod control;
 mod handles;
 mod logging;
 mod metrics;
+mod rpki;
 mod run;
 #[allow(missing_docs)]
 mod speaker;

@@ -31,11 +31,19 @@ pub struct Contender<'a> {
     pub source: Option<(&'a Source, u32)>,
 }
 
+impl Contender<'_> {
+    /// Whether it is our own, and no `fallback`.
+    #[inline]
+    pub fn always_wins(&self) -> bool {
+        self.source.is_none() && !self.route.is_fallback
+    }
+}
+
 /// `Less` if `a` is preferred.
 #[inline]
 pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
-    // 1. Our own route wins.
-    (a.source.is_some().cmp(&b.source.is_some()))
+    // 1. Our own route wins, unless it is a fallback.
+    (b.always_wins().cmp(&a.always_wins()))
         // 2. The domain's order, ORIGIN, MED, interior hops, and the kernel's metric to the next hop.
         //    Routes that tie here can share traffic.
         .then_with(|| a.rank.cmp(b.rank))
@@ -69,23 +77,36 @@ impl Domain {
         kept.into_iter().map(|(at, _)| at).collect()
     }
 
-    /// The routes that packets take: those that tie with the best, or for a class with its pick
-    /// among the routes kept. None if the best is our own. A route through an off-link member is
-    /// used alone or not at all: see [`Domain::may_share`].
+    /// The route that decides where packets go, with its place: the best, or for a class its pick
+    /// among the routes kept.
+    #[inline]
+    pub fn pick<'a>(
+        &self,
+        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        class: Option<usize>,
+    ) -> Option<(usize, Contender<'a>)> {
+        let Some(class) = class.and_then(|class| self.classes.get(class)) else {
+            return sorted.enumerate().next();
+        };
+        let kept = self.kept(sorted.clone());
+        let kept = sorted.enumerate().filter(|(at, _)| kept.contains(at));
+        kept.min_by_key(|(_, contender)| class.order.rank(contender.route))
+    }
+
+    /// The routes that packets take: those that tie with the [pick](Domain::pick). None if that is our
+    /// own, or discards. A route through an off-link member is used alone or not at all: see
+    /// [`Domain::may_share`].
     pub fn forwarding<'a>(
         &self,
         sorted: impl Iterator<Item = Contender<'a>> + Clone,
         class: Option<usize>,
     ) -> Places {
-        let pick = match class.and_then(|class| self.classes.get(class)) {
-            None => sorted.clone().enumerate().next(),
-            Some(class) => {
-                let kept = self.kept(sorted.clone());
-                let kept = sorted.clone().enumerate().filter(|(at, _)| kept.contains(at));
-                kept.min_by_key(|(_, contender)| class.order.rank(contender.route))
-            }
+        let forwards = |contender: &Contender<'_>| {
+            contender.source.is_some() && !contender.route.is_discarded()
         };
-        let Some((place, pick)) = pick.filter(|(_, pick)| pick.source.is_some()) else {
+        let Some((place, pick)) =
+            self.pick(sorted.clone(), class).filter(|(_, pick)| forwards(pick))
+        else {
             return Places::new();
         };
         if !self.may_share(pick) {
@@ -93,7 +114,9 @@ impl Domain {
         }
         sorted
             .enumerate()
-            .filter(|&(_, other)| self.order.ties(other.rank, pick.rank) && self.may_share(other))
+            .filter(|&(_, other)| {
+                self.order.ties(other.rank, pick.rank) && self.may_share(other) && forwards(&other)
+            })
             .map(|(at, _)| at)
             .collect()
     }
@@ -112,9 +135,9 @@ impl Domain {
 
     /// The step of [`compare`] at which `loser` lost to `winner`, in words.
     pub fn why_worse(&self, loser: Contender<'_>, winner: Contender<'_>) -> String {
-        let (Some(theirs), Some(ours)) = (winner.source, loser.source) else {
+        if winner.always_wins() {
             return "our own route always wins".into();
-        };
+        }
         let show = |field, route: &Route| match field {
             Field::Metric(metric) => (metric.name(), metric.show(route.value(metric))),
             Field::Origin => ("ORIGIN", format!("{:?}", route.attributes.origin).to_lowercase()),
@@ -135,10 +158,13 @@ impl Domain {
                 format!("a next hop {} against one {}", loser.rank.reach(), winner.rank.reach())
             }
             None if a != b => format!("the greater path, {a} against {b}"),
-            None if ours.0.id != theirs.0.id => {
-                format!("the greater router ID, {} against {}", ours.0.id, theirs.0.id)
-            }
-            None => "the greater address, interface or path number".into(),
+            None => match (loser.source, winner.source) {
+                (Some(ours), Some(theirs)) if ours.0.id != theirs.0.id => {
+                    format!("the greater router ID, {} against {}", ours.0.id, theirs.0.id)
+                }
+                (_, None) => "our own route wins a tie".into(),
+                _ => "the greater address, interface or path number".into(),
+            },
         }
     }
 }

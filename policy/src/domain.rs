@@ -1,10 +1,12 @@
 //! The routers that share an order.
 
 use crate::algebra::Metric;
-use crate::{ClassOrder, EdgeKind, Order};
+use crate::rpki::Records;
+use crate::{ClassOrder, EdgeKind, Order, PrefixSet};
 use sha2::{Digest, Sha256};
+use std::sync::Arc;
 use steadyd_proto::session::AsnSet;
-use steadyd_proto::{Asn, Membership, RouterId};
+use steadyd_proto::{AsPath, Asn, Membership, RouterId};
 
 /// A kind of traffic that picks among the routes of a partial order by an order of its own.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,6 +44,12 @@ pub struct Domain {
     pub off_link_multipath: bool,
     /// Sorted by name.
     pub classes: Vec<Class>,
+    /// The other AS numbers under which this router speaks to some outside neighbors.
+    pub local_asns: Vec<Asn>,
+    /// The RPKI's records, as this router has them.
+    pub records: Records,
+    /// The prefixes that this router passes on only as a part of an aggregate, if there are any.
+    pub suppressed: Option<Arc<PrefixSet>>,
     pub(crate) order: Order,
     /// One bit for each metric of the order.
     compared: u8,
@@ -59,6 +67,9 @@ impl Domain {
             max_routes: if order.is_partial() { 4 } else { 1 },
             off_link_multipath: false,
             classes: Vec::new(),
+            local_asns: Vec::new(),
+            records: Records::default(),
+            suppressed: None,
             order,
             compared,
         }
@@ -83,6 +94,12 @@ impl Domain {
     /// The kind of edge to a neighbor in this AS.
     pub fn edge_to(&self, asn: Asn) -> EdgeKind {
         if asn == self.own { EdgeKind::Interior } else { EdgeKind::Exterior }
+    }
+
+    /// The AS whose ROAs count for a path (RFC 6811, 2).
+    #[inline]
+    pub fn origin_of(&self, path: &AsPath) -> Option<Asn> {
+        if path.is_empty() { Some(self.own) } else { path.origin() }
     }
 
     /// What all members must agree on, as text: the order, and the classes, since packets could

@@ -6,14 +6,17 @@
 //! ASes, and inside one the path of router IDs, which travels as RFC 4456's attributes.
 
 use crate::algebra::{Algebra, Metric};
+use crate::language::Scope;
 use crate::order::Effect;
 use crate::route::Provenance;
 use crate::{
-    BetweenMembers, Domain, EdgeKind, Entering, Leaving, Originating, Policy, Pref, Probe, Reject,
-    Route,
+    BetweenMembers, Domain, EdgeKind, Entering, Feature, Leaving, Originating, Policy, Pref, Probe,
+    Reject, Route, Span,
 };
 use std::sync::Arc;
-use steadyd_proto::{Asn, Attributes, Community, Origin, Role, RouterId, Weights};
+use steadyd_proto::{
+    Aggregator, AsPath, Asn, Attributes, Community, Origin, Role, RouterId, Weights,
+};
 
 const MAX_INTERIOR_HOPS: usize = 255;
 /// The least distance or delay of a drained route. It leaves room to add more.
@@ -39,13 +42,19 @@ pub struct Terms {
     pub draining: bool,
     /// What it is to us (RFC 9234).
     pub role: Option<Role>,
+    /// To an outside neighbor, the AS that we appear as in place of our own.
+    pub local_as: Option<Asn>,
     /// The link's weight in each metric, indexed by the metric's numeric value.
     pub link: [Option<u32>; Metric::ALL.len()],
 }
 
-/// All that export needs to know of a neighbor. Neighbors that agree in it get the same routes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// All that export needs to know of a neighbor. Neighbors that are equal in it get the same routes,
+/// unless the policy uses [`Feature::NeighborAs`].
+#[derive(Debug, Clone, Copy)]
 pub struct Audience {
+    neighbor: Asn,
+    /// The AS that we appear as.
+    own: Asn,
     kind: EdgeKind,
     role: Option<Role>,
     trusted: bool,
@@ -55,16 +64,36 @@ pub struct Audience {
     sparing: Option<Asn>,
 }
 
+impl PartialEq for Audience {
+    fn eq(&self, other: &Audience) -> bool {
+        let key = |&Audience {
+                       neighbor: _,
+                       own,
+                       kind,
+                       role,
+                       trusted,
+                       reflector_client,
+                       draining,
+                       sparing,
+                   }: &Audience| {
+            (own, kind, role, trusted, reflector_client, draining, sparing)
+        };
+        key(self) == key(other)
+    }
+}
+
+impl Eq for Audience {}
+
 impl Terms {
     /// For a neighbor that has turned out to be in this AS.
     pub fn audience(&self, domain: &Domain, asn: Asn) -> Audience {
         let kind = domain.edge_to(asn);
         let role = self.role.filter(|_| kind == EdgeKind::Exterior);
         // The neighbor finds loops by its own number.
-        let sparing =
-            self.remove_private_as.then_some(if asn.is_private() { asn } else { domain.own });
+        let own = self.local_as.unwrap_or(domain.own);
+        let sparing = self.remove_private_as.then_some(if asn.is_private() { asn } else { own });
         let Terms { trusted, reflector_client, draining, .. } = *self;
-        Audience { kind, role, trusted, reflector_client, draining, sparing }
+        Audience { neighbor: asn, own, kind, role, trusted, reflector_client, draining, sparing }
     }
 }
 
@@ -75,6 +104,25 @@ impl Audience {
         self.kind == EdgeKind::Interior
             && self.trusted
             && matches!(route.provenance, Provenance::Client | Provenance::NonClient)
+    }
+
+    #[inline]
+    fn remove_private(self, path: &mut AsPath) {
+        if let Some(spared) = self.sparing {
+            path.retain(|asn| !asn.is_private() || asn == spared || asn == self.own);
+        }
+    }
+
+    /// The origin that the neighbor will see.
+    #[inline]
+    fn origin_of(self, path: &AsPath) -> Option<Asn> {
+        let origin = |path: &AsPath| if path.is_empty() { Some(self.own) } else { path.origin() };
+        if self.sparing.is_none() || path.origin().is_some_and(|asn| !asn.is_private()) {
+            return origin(path);
+        }
+        let mut path = path.clone();
+        self.remove_private(&mut path);
+        origin(&path)
     }
 }
 
@@ -92,6 +140,15 @@ pub enum Import {
 }
 
 impl Import {
+    /// Where its policy first uses this, if it does.
+    pub fn uses(&self, feature: Feature) -> Option<Span> {
+        match self {
+            Import::Member(policy) => policy.uses(feature),
+            Import::Outside(policy) => policy.as_ref()?.uses(feature),
+            Import::Unrestricted(policy) => policy.uses(feature),
+        }
+    }
+
     /// What becomes of the attributes that the neighbor with this AS and ID sent.
     pub fn apply<'p>(
         &'p self,
@@ -107,12 +164,16 @@ impl Import {
         if !probe.is_routable() {
             return Err(Reject::Martian);
         }
-        if path.contains(domain.own) || received.extras().has_visited(domain.id) {
+        if path.contains(domain.own)
+            || terms.local_as.is_some_and(|own| path.contains(own))
+            || received.extras().has_visited(domain.id)
+        {
             return Err(Reject::Loop);
         }
         if kind == EdgeKind::Exterior
             && path.first() != Some(asn)
-            && !(outside && terms.skip_first_as)
+            // We would pass an empty path on as our own.
+            && !(outside && terms.skip_first_as && !path.is_empty())
         {
             return Err(Reject::FirstAs);
         }
@@ -128,7 +189,9 @@ impl Import {
                 .or(terms.trusted.then_some(Pref::DEFAULT))
                 .ok_or(Reject::NoWeight)?;
         } else if !terms.allow_reentry
-            && let Some(inside) = path.asns().find(|&asn| domain.asns.contains(asn))
+            && let Some(inside) = path.asns().find(|&hop| {
+                domain.asns.contains(hop) || domain.local_asns.contains(&hop) && hop != asn
+            })
         {
             return Err(Reject::Reentry(inside));
         }
@@ -139,19 +202,24 @@ impl Import {
             }
         }
         cross_link(&mut route, domain, terms, kind)?;
+        let scope = &Scope {
+            filler: path.first(),
+            neighbor: Some(asn),
+            role: terms.role,
+            origin: domain.origin_of(path),
+            records: Some(&domain.records),
+        };
         let route = match self {
             Import::Member(policy)
                 if kind == EdgeKind::Exterior && domain.order.allows_set_local() =>
             {
-                policy.run(route, path.first(), probe)
+                policy.run(route, scope, probe)
             }
-            Import::Member(policy) => {
-                keeping_local(route, |route| policy.run(route, path.first(), probe))
-            }
+            Import::Member(policy) => keeping_local(route, |route| policy.run(route, scope, probe)),
             Import::Outside(policy) => {
-                policy.as_ref().ok_or(Reject::NoPolicy)?.run(route, path.first(), probe)
+                policy.as_ref().ok_or(Reject::NoPolicy)?.run(route, scope, probe)
             }
-            Import::Unrestricted(policy) => policy.run(route, path.first(), probe),
+            Import::Unrestricted(policy) => policy.run(route, scope, probe),
         };
         route.map(|route| heed_drain(route, domain))
     }
@@ -189,14 +257,14 @@ fn arrive_from(route: &mut Route, role: Role, asn: Asn) -> Result<(), Reject> {
     match (role, route.attributes.extras().only_to_customer) {
         (Role::Customer, Some(_)) => return Err(Reject::Leak),
         (Role::Peer, Some(marked_by)) if marked_by != asn.get() => return Err(Reject::Leak),
-        (Role::Peer | Role::Provider, None) => {
+        (Role::Peer | Role::Provider | Role::RouteServer, None) => {
             route.edit().edit_extras(|extras| extras.only_to_customer = Some(asn.get()))
         }
         _ => {}
     }
     route.pref = route.pref.min(match role {
         Role::Customer => Pref(u32::MAX),
-        Role::Peer => Pref(90),
+        Role::Peer | Role::RouteServer => Pref(90),
         _ => Pref(80),
     });
     Ok(())
@@ -267,7 +335,26 @@ impl Export {
         }
     }
 
-    /// The attributes to send for a chosen route.
+    /// Where its policy first uses this, if it does.
+    pub fn uses(&self, feature: Feature) -> Option<Span> {
+        match self {
+            Export::Member(policy) => policy.uses(feature),
+            Export::Outside(policy) => policy.as_ref()?.uses(feature),
+            Export::Unrestricted(policy) => policy.uses(feature),
+        }
+    }
+
+    /// The attributes of a default route that we make for this neighbor. No policy runs on it.
+    pub fn default_route(&self, domain: &Domain, to: Audience) -> Attributes {
+        let mut route = Route::entering(Arc::default());
+        if to.kind == EdgeKind::Exterior {
+            leave_as(&mut route, to.role, to.own).expect("a new route is no leak");
+        }
+        self.finish(route, domain, to)
+    }
+
+    /// The attributes to send for a chosen route. [`Probe::take_next_hop`] then gives any next hop
+    /// that the policy has set.
     pub fn apply<'p>(
         &'p self,
         domain: &Domain,
@@ -275,6 +362,9 @@ impl Export {
         chosen: &Route,
         probe: &mut Probe<'p>,
     ) -> Result<Attributes, Reject> {
+        if domain.suppressed.as_ref().is_some_and(|prefixes| probe.ask_set(prefixes)) {
+            return Err(Reject::Suppressed);
+        }
         let mut route = chosen.clone();
         let interior = to.kind == EdgeKind::Interior;
         let barred = if interior {
@@ -295,19 +385,32 @@ impl Export {
             return Err(Reject::NotReflected);
         }
         if !interior {
-            leave_as(&mut route, to.role, domain.own)?;
+            leave_as(&mut route, to.role, to.own)?;
         }
         // Our own AS in a path would look like a loop to the rest of it.
-        let filler = if interior { route.attributes.path.first() } else { Some(domain.own) };
+        let filler = if interior { route.attributes.path.first() } else { Some(to.own) };
+        let scope = &Scope {
+            filler,
+            neighbor: Some(to.neighbor),
+            role: to.role,
+            origin: to.origin_of(&route.attributes.path),
+            records: Some(&domain.records),
+        };
         let route = match self {
             Export::Member(policy) => {
-                keeping_local(route, |route| policy.run(route, filler, probe))?
+                keeping_local(route, |route| policy.run(route, scope, probe))?
             }
             Export::Outside(policy) => {
-                policy.as_ref().ok_or(Reject::NoPolicy)?.run(route, filler, probe)?
+                policy.as_ref().ok_or(Reject::NoPolicy)?.run(route, scope, probe)?
             }
-            Export::Unrestricted(policy) => policy.run(route, filler, probe)?,
+            Export::Unrestricted(policy) => policy.run(route, scope, probe)?,
         };
+        Ok(self.finish(route, domain, to))
+    }
+
+    /// What follows the policy.
+    #[inline]
+    fn finish(&self, route: Route, domain: &Domain, to: Audience) -> Attributes {
         let mut attributes = Arc::unwrap_or_clone(route.attributes);
         let member = !matches!(self, Export::Outside(_));
         attributes.local_pref = member.then_some(route.pref.0);
@@ -322,15 +425,15 @@ impl Export {
             }
         }
         // Between members the path must only grow.
-        if let Some(spared) = to.sparing.filter(|_| !member) {
-            attributes.path.retain(|asn| !asn.is_private() || asn == spared || asn == domain.own);
+        if !member {
+            to.remove_private(&mut attributes.path);
         }
-        if !interior {
-            attributes.path.prepend(domain.own, 1);
+        if to.kind == EdgeKind::Exterior {
+            attributes.path.prepend(to.own, 1);
         } else if attributes.extras().originator.is_some() {
             attributes.edit_extras(|extras| extras.cluster_list.insert(0, domain.id.get()));
         }
-        Ok(attributes)
+        attributes
     }
 }
 
@@ -338,7 +441,9 @@ impl Export {
 /// the route out of valleys (RFC 9234, 5).
 fn leave_as(route: &mut Route, role: Option<Role>, own: Asn) -> Result<(), Reject> {
     let extras = route.attributes.extras();
-    if extras.only_to_customer.is_some() && matches!(role, Some(Role::Peer | Role::Provider)) {
+    if extras.only_to_customer.is_some()
+        && matches!(role, Some(Role::Peer | Role::Provider | Role::RouteServer))
+    {
         return Err(Reject::Leak);
     }
     let mark =
@@ -367,5 +472,21 @@ pub fn originate<'p>(
 ) -> Result<Route, Reject> {
     let mut route = Route::entering(Arc::default());
     route.edit().origin = origin;
-    policy.run(route, None, probe)
+    policy.run(route, &Scope::default(), probe)
+}
+
+/// An aggregate that this router forms (RFC 4271, 9.2.2.2). `origin` is the worst of the routes inside
+/// it. Their paths are left out, and ATOMIC_AGGREGATE says so: an AS_SET may not be sent (RFC 9774).
+pub fn originate_aggregate<'p>(
+    policy: &'p Policy<Originating>,
+    origin: Origin,
+    domain: &Domain,
+    probe: &mut Probe<'p>,
+) -> Result<Route, Reject> {
+    let mut route = originate(policy, origin, probe)?;
+    route.edit().edit_extras(|extras| {
+        extras.atomic_aggregate = true;
+        extras.aggregator = Some(Aggregator { asn: domain.own, address: domain.id.get().into() });
+    });
+    Ok(route)
 }

@@ -6,20 +6,22 @@
 
 pub mod algebra;
 mod choice;
+mod covering;
 mod domain;
 mod edge;
 mod language;
 mod order;
 mod reject;
 mod route;
+pub mod rpki;
 pub mod solve;
 mod spelling;
 
 pub use choice::{Contender, Places, Source, compare};
 pub use domain::{Class, Domain};
-pub use edge::{Audience, Export, Import, Terms, originate};
+pub use edge::{Audience, Export, Import, Terms, originate, originate_aggregate};
 pub use language::{
-    BetweenMembers, Entering, Error, Leaving, Library, Memo, Originating, Place, Policy,
+    BetweenMembers, Entering, Error, Feature, Leaving, Library, Memo, Originating, Place, Policy,
     PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, keywords,
 };
 pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};

@@ -31,6 +31,10 @@ pub enum Reject {
     Overflow,
     /// A well-known community forbids passing it on (RFC 1997).
     Community,
+    /// An aggregate with `summary-only` stands for it.
+    Suppressed,
+    /// It is held back, because the neighbor has reached a limit of prefixes.
+    Limit,
 }
 
 /// A [`Reject`] without its details: a small fixed set, fit for a metric's label.
@@ -48,6 +52,7 @@ pub enum RejectKind {
     Leak,
     Weight,
     Community,
+    Limit,
 }
 
 impl RejectKind {
@@ -63,6 +68,7 @@ impl RejectKind {
         "leak",
         "weight",
         "community",
+        "limit",
     ];
 }
 
@@ -70,7 +76,8 @@ impl Reject {
     /// Its kind.
     pub fn kind(&self) -> RejectKind {
         match self {
-            Reject::Policy(_) | Reject::NotReflected => RejectKind::Policy,
+            Reject::Policy(_) | Reject::NotReflected | Reject::Suppressed => RejectKind::Policy,
+            Reject::Limit => RejectKind::Limit,
             Reject::Leak => RejectKind::Leak,
             Reject::NoPolicy => RejectKind::NoPolicy,
             Reject::Loop => RejectKind::Loop,
@@ -101,6 +108,8 @@ impl fmt::Display for Reject {
             }
             Reject::AsSet => "the path holds an AS_SET (see accept-as-set)",
             Reject::Martian => "a loopback, multicast or link-local prefix",
+            Reject::Suppressed => "an aggregate with summary-only stands for it",
+            Reject::Limit => "held back: the neighbor has reached its limit (see max-prefixes)",
             Reject::NoWeight => "a member sent it without its weight",
             Reject::Overflow => "its weight or path overflowed",
             Reject::Community => "a well-known community forbids passing it on",

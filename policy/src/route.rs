@@ -32,17 +32,38 @@ pub struct Route {
     pub attributes: Arc<Attributes>,
     pub(crate) provenance: Provenance,
     pub(crate) from_member: bool,
+    /// Set on an own route that competes by weight.
+    pub(crate) is_fallback: bool,
+    is_discarded: bool,
 }
 
 impl Route {
     /// A route as it enters the domain at this router.
     pub fn entering(attributes: Arc<Attributes>) -> Route {
-        Route { pref: Pref::DEFAULT, attributes, provenance: Provenance::Own, from_member: false }
+        Route {
+            pref: Pref::DEFAULT,
+            attributes,
+            provenance: Provenance::Own,
+            from_member: false,
+            is_fallback: false,
+            is_discarded: false,
+        }
     }
 
     /// A route that a neighbor has sent.
     pub fn learned(attributes: Arc<Attributes>) -> Route {
         Route { provenance: Provenance::Learned, ..Route::entering(attributes) }
+    }
+
+    /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.
+    pub fn discard(&mut self) {
+        self.is_discarded = true;
+    }
+
+    /// Whether its packets are dropped at this router.
+    #[inline]
+    pub fn is_discarded(&self) -> bool {
+        self.is_discarded
     }
 
     /// Its weight in one metric.

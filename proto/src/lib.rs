@@ -14,6 +14,7 @@ mod notification;
 mod open;
 mod prefix;
 mod restart;
+pub mod rtr;
 pub mod session;
 mod text;
 pub mod udp;

@@ -77,6 +77,16 @@ impl NextHop {
     }
 }
 
+impl From<IpAddr> for NextHop {
+    fn from(address: IpAddr) -> NextHop {
+        match address {
+            IpAddr::V4(address) => NextHop::V4(address),
+            IpAddr::V6(address) if address.is_unicast_link_local() => NextHop::LinkLocal(address),
+            IpAddr::V6(address) => NextHop::Global(address),
+        }
+    }
+}
+
 impl fmt::Display for NextHop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address().fmt(f)

@@ -53,6 +53,10 @@ impl Membership {
 pub enum Role {
     /// It carries the other's traffic everywhere.
     Provider = 0,
+    /// It passes routes on between the networks at an exchange, and carries no traffic.
+    RouteServer = 1,
+    /// The other is its route server.
+    RouteServerClient = 2,
     /// The other carries its traffic everywhere.
     Customer = 3,
     /// They exchange only their own and their customers' traffic.
@@ -66,6 +70,19 @@ impl Role {
             Role::Provider => Role::Customer,
             Role::Customer => Role::Provider,
             Role::Peer => Role::Peer,
+            Role::RouteServer => Role::RouteServerClient,
+            Role::RouteServerClient => Role::RouteServer,
+        }
+    }
+
+    /// As the configuration writes it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Role::Provider => "provider",
+            Role::RouteServer => "route-server",
+            Role::RouteServerClient => "route-server-client",
+            Role::Customer => "customer",
+            Role::Peer => "peer",
         }
     }
 }

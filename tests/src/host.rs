@@ -2,7 +2,7 @@
 
 use crate::wait_until;
 use serde_json::Value;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::path::PathBuf;
 use steadyd::lab::{Node, NodeSpec, Process};
@@ -90,6 +90,28 @@ impl Host {
             }
         }
         table
+    }
+
+    /// The prefixes of steadyd's blackholes in a table: those at its usual metric, and those at the worst.
+    pub fn blackholes(&self, table: u32) -> [BTreeSet<String>; 2] {
+        let mut found = [BTreeSet::new(), BTreeSet::new()];
+        for (family, any, bits) in [("-4", "0.0.0.0/0", 32), ("-6", "::/0", 128)] {
+            let script =
+                format!("ip -o {family} route show proto 179 type blackhole table {table}");
+            for line in
+                String::from_utf8_lossy(&self.output(&["sh", "-c", &script]).unwrap().stdout)
+                    .lines()
+            {
+                found[usize::from(line.contains("metric 4294967295"))].insert(
+                    match line.split(' ').nth(1).unwrap() {
+                        "default" => any.to_owned(),
+                        address if !address.contains('/') => format!("{address}/{bits}"),
+                        prefix => prefix.to_owned(),
+                    },
+                );
+            }
+        }
+        found
     }
 
     /// The gateways of one of steadyd's routes; empty if there is no such route.

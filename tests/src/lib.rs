@@ -4,6 +4,7 @@
 #![allow(missing_docs)]
 
 pub mod bench;
+mod caches;
 pub mod data;
 mod host;
 mod peer;
@@ -14,6 +15,7 @@ mod tracer;
 mod vendors;
 mod wait;
 
+pub use caches::{Roas, StayRtr};
 pub use host::{Host, KernelTable, KernelWatch, lan, link, program};
 pub use peer::{Heard, Peer, attributes, frame, prefixes, raw_update};
 pub use router::{Router, config};

@@ -4,7 +4,7 @@ use crate::{Host, Peer, Router, wait_eq};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use steadyd_config::Config;
-use steadyd_model::{Announcement, Hop, Kind, Medium, Network, NextRouter};
+use steadyd_model::{Announcement, DISCARD, Hop, Kind, Medium, Network, NextRouter};
 use steadyd_proto::{AsPath, Attributes, Origin, Prefix};
 
 /// The loader, for the model's generators.
@@ -160,6 +160,14 @@ impl Running {
         let main = if self.model.routers[index].has_own_table { 77 } else { 254 };
         let tables = [main].into_iter().chain((100..).take(self.model.classes.len()));
         for (place, table) in tables.enumerate() {
+            let [discarded, anchored] = router.blackholes(table);
+            for prefix in discarded {
+                seen.entry(prefix).or_insert(json!({}))[format!("table {place}")] =
+                    json!([(DISCARD, index)]);
+            }
+            for prefix in anchored {
+                seen.entry(prefix).or_insert(json!({}))[format!("anchor {place}")] = json!(true);
+            }
             for (prefix, via) in
                 router.kernel_where(&format!("proto 179 type unicast table {table}"))
             {
@@ -188,9 +196,17 @@ impl Running {
             }
             (prefix, row)
         };
-        let state = self.model.stable_state().unwrap().into_iter();
-        let expected: Vec<BTreeMap<_, _>> =
-            state.map(|table| table.into_iter().map(row).collect()).collect();
+        let state = self.model.stable_state().unwrap();
+        let mut expected: Vec<BTreeMap<_, _>> =
+            state.iter().map(|table| table.clone().into_iter().map(row).collect()).collect();
+        for (index, table) in expected.iter_mut().enumerate() {
+            let classes =
+                if self.model.routers[index].is_member() { self.model.classes.len() } else { 0 };
+            for prefix in self.model.anchors(&state, index) {
+                let row = table.entry(prefix).or_insert(json!({}));
+                (0..=classes).for_each(|place| row[format!("anchor {place}")] = json!(true));
+            }
+        }
         let first_difference = || {
             self.daemons().into_iter().find_map(|index| {
                 let seen = self.observe(index);

@@ -104,3 +104,70 @@ tests:
           - exp_labels: {severity: info, instance: r1}
             exp_annotations:
               summary: "The promise at r1 has become conditional: see steadyd show guarantee"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_family_prefix_limit_used{instance="r1",neighbor="a",family="ipv6"}', values: 50 50 95x9}
+      - {series: 'steadyd_family_prefix_limit{instance="r1",neighbor="a",family="ipv6"}', values: 100x11}
+    alert_rule_test:
+      - {alertname: SteadydNearFamilyPrefixLimit, eval_time: 1m}
+      - alertname: SteadydNearFamilyPrefixLimit
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r1, neighbor: a, family: ipv6}
+            exp_annotations:
+              summary: "a sends r1 over 90% of max-prefixes-ipv6"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_prefixes_rejected{instance="r1",neighbor="a",reason="limit"}', values: 0 0 7x9}
+    alert_rule_test:
+      - {alertname: SteadydPrefixesHeld, eval_time: 1m}
+      - alertname: SteadydPrefixesHeld
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r1, neighbor: a, reason: limit}
+            exp_annotations:
+              summary: "r1 holds routes of a back at its limit"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_prefixes_withheld{instance="r1",neighbor="a"}', values: 0 0 7x9}
+    alert_rule_test:
+      - {alertname: SteadydPrefixesWithheld, eval_time: 1m}
+      - alertname: SteadydPrefixesWithheld
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: r1, neighbor: a}
+            exp_annotations:
+              summary: "r1 would send a more than max-prefixes-out"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_rpki_source_up{instance="r1",source="cache"}', values: 1 1 0x9}
+    alert_rule_test:
+      - {alertname: SteadydRpkiSourceDown, eval_time: 1m}
+      - alertname: SteadydRpkiSourceDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r1, source: cache}
+            exp_annotations:
+              summary: "r1 gets no new RPKI records from cache"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_rpki_has_records{instance="r1"}', values: 1 1 0x9}
+    alert_rule_test:
+      - {alertname: SteadydRpkiNoRecords, eval_time: 1m}
+      - alertname: SteadydRpkiNoRecords
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: r1}
+            exp_annotations:
+              summary: "r1 has no RPKI records, so it takes invalid routes for not-found"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_originated_unanchored{instance="r1"}', values: 0 0 1x9}
+    alert_rule_test:
+      - {alertname: SteadydOriginatedUnanchored, eval_time: 1m}
+      - alertname: SteadydOriginatedUnanchored
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r1}
+            exp_annotations:
+              summary: "r1 sends packets for its own unused addresses back out: set discard-originated"

@@ -25,6 +25,42 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.neighbor }} sends {{ $labels.instance }} over 90% of max-prefixes"
+      - alert: SteadydNearFamilyPrefixLimit
+        expr: steadyd_family_prefix_limit_used > 0.9 * steadyd_family_prefix_limit
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.neighbor }} sends {{ $labels.instance }} over 90% of max-prefixes-{{ $labels.family }}"
+      - alert: SteadydPrefixesHeld
+        expr: steadyd_prefixes_rejected{reason="limit"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds routes of {{ $labels.neighbor }} back at its limit"
+      - alert: SteadydPrefixesWithheld
+        expr: steadyd_prefixes_withheld > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} would send {{ $labels.neighbor }} more than max-prefixes-out"
+      - alert: SteadydRpkiSourceDown
+        expr: steadyd_rpki_source_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no new RPKI records from {{ $labels.source }}"
+      - alert: SteadydRpkiNoRecords
+        expr: steadyd_rpki_has_records == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no RPKI records, so it takes invalid routes for not-found"
+      - alert: SteadydOriginatedUnanchored
+        expr: steadyd_originated_unanchored > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sends packets for its own unused addresses back out: set discard-originated"
       - alert: SteadydReloadFailed
         expr: steadyd_last_reload_successful == 0
         for: 1m

@@ -1,8 +1,8 @@
 //! What routers outside the plan announce: a small TOML file, or an MRT dump.
 
-use crate::Plan;
 use crate::discovery::entry_name;
 use crate::input::{Texts, read_toml};
+use crate::{Announced, Plan};
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use steadyd_proto::mrt::{Entry, Peer, Reader};
 use steadyd_proto::session::ExpectedAs;
-use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, Origin, Prefix};
+use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, NextHop, Origin, Prefix};
 
 const MAX_RECORD_LEN: usize = 16 << 20;
 
@@ -26,7 +26,7 @@ struct Announcements {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Announce {
     router: String,
     neighbor: String,
@@ -35,6 +35,7 @@ struct Announce {
     communities: Option<Texts>,
     med: Option<u32>,
     origin: Option<Origin>,
+    next_hop: Option<IpAddr>,
     /// From a trusted member.
     pref: Option<u32>,
     /// The neighbor's router ID.
@@ -136,7 +137,7 @@ impl Plan {
             }
             _ => bail!("give either `prefix` or `mrt`"),
         };
-        self.hear(session, routes);
+        self.hear(session, routes, announce.next_hop.map(|address| Arc::new(address.into())));
         Ok(())
     }
 
@@ -164,13 +165,13 @@ impl Plan {
             by_address
                 .into_iter()
                 .chain(by_as)
-                .for_each(|(_, routes)| self.hear(session, routes.clone()));
+                .for_each(|(_, routes)| self.hear(session, routes.clone(), None));
         }
         Ok(())
     }
 
     /// The neighbor's AS is put in front of a path that lacks it, unless it is a route server.
-    fn hear(&mut self, session: usize, routes: Routes) {
+    fn hear(&mut self, session: usize, routes: Routes, next_hop: Option<Arc<NextHop>>) {
         let end = &mut self.sessions[session];
         let expected = &end.neighbor.peering.session.expected;
         let first = routes.values().find_map(|attributes| attributes.path.first());
@@ -191,8 +192,8 @@ impl Plan {
                 Arc::make_mut(&mut attributes).path.prepend(asn, 1);
             }
             let announced = &mut self.prefixes.entry(prefix).or_default().announced;
-            announced.retain(|(other, _)| *other != session);
-            announced.push((session, attributes));
+            announced.retain(|other| other.session != session);
+            announced.push(Announced { session, attributes, next_hop: next_hop.clone() });
         }
     }
 

@@ -36,7 +36,7 @@ pub(crate) fn check_ttl(
 }
 
 /// A router that is not in the plan is taken to agree with us in everything.
-fn with_stranger(neighbor: &Neighbor, own: Asn) -> Option<Agreement> {
+fn with_stranger(neighbor: &Neighbor) -> Option<Agreement> {
     let session = &neighbor.peering.session;
     let asn = if let ExpectedAs::Exactly(asn) = session.expected {
         Some(asn)
@@ -47,7 +47,7 @@ fn with_stranger(neighbor: &Neighbor, own: Asn) -> Option<Agreement> {
         Some(IpAddr::V4(address)) => address.to_bits(),
         _ => u32::MAX,
     };
-    let mut theirs = Parameters::new(asn?, RouterId::new(id)?, ExpectedAs::Exactly(own));
+    let mut theirs = Parameters::new(asn?, RouterId::new(id)?, ExpectedAs::Exactly(session.asn));
     theirs.membership = session.membership;
     session.negotiate(&theirs.open()).ok()
 }
@@ -158,7 +158,6 @@ impl Plan {
 
     /// The agreement of an entry's session. The error is the fault to report, if there is one.
     fn outcome(&self, entry: Entry, counterpart: Counterpart) -> Result<Agreement, Option<String>> {
-        let config = &self.routers[entry.0].config;
         let neighbor = self.entry(entry);
         let fault = |text: String| {
             Err((!neighbor.disabled).then(|| format!("{} {text}", self.describe(entry))))
@@ -178,10 +177,10 @@ impl Plan {
             Counterpart::Silent(far) => fault(format!(
                 "is one-sided: {} has no neighbor for it, with AS {}; add one",
                 self.routers[far].config.source.name(),
-                config.domain.own
+                neighbor.peering.session.asn
             )),
             Counterpart::Stranger if !neighbor.is_member() || neighbor.terms.trusted => {
-                with_stranger(neighbor, config.domain.own).ok_or(None)
+                with_stranger(neighbor).ok_or(None)
             }
             Counterpart::Stranger
                 if neighbor.peering.is_plural() && self.underlay.sites[entry.0].is_complete() =>

@@ -187,6 +187,8 @@ impl Plan {
             let over_limit = self.over_limit(&self.limited, &settled);
             if over_limit.is_empty() {
                 unreachable.extend(far);
+                let held_back = self.held_back(&settled);
+                settled.faults.extend(held_back);
                 return (settled, unreachable);
             }
             for (at, fault) in self.first_to_close(over_limit, &settled) {

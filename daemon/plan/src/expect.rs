@@ -140,6 +140,7 @@ impl Expectations {
                                 &plan.routers[only].config,
                                 host,
                                 prefix,
+                                None,
                                 &mut Probe::new(prefix),
                             )
                             .is_none()
@@ -184,7 +185,7 @@ impl Expectation {
             let what = match way.fate {
                 Fate::Unknown => "it may or may not be reachable",
                 Fate::Delivered => "it is reachable",
-                Fate::BlackHole | Fate::Loop => "it is not reachable",
+                Fate::BlackHole | Fate::Discarded | Fate::Loop => "it is not reachable",
             };
             (what.to_owned(), way)
         });

@@ -8,6 +8,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use steadyd_config::Selector;
 use steadyd_proto::Prefix;
 use steadyd_rib::host::{ForeignRoute, Gateway, Victim};
+use steadyd_rib::is_anchored;
 
 /// How a way through the network ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -15,6 +16,8 @@ use steadyd_rib::host::{ForeignRoute, Gateway, Victim};
 pub(crate) enum Fate {
     Delivered,
     BlackHole,
+    /// A route drops it on purpose.
+    Discarded,
     Loop,
     /// It goes to a node whose routes the plan cannot see.
     Unknown,
@@ -34,6 +37,8 @@ pub(crate) enum Step {
 pub(crate) enum Match<'a> {
     Learned(&'a Solution<'a>, Option<usize>),
     Kernel(Prefix, &'a ForeignRoute),
+    /// steadyd's blackhole at the worst metric.
+    Anchor(Prefix),
 }
 
 /// All that decides where packets for a target go.
@@ -58,7 +63,17 @@ impl Plan {
     }
 
     pub(crate) fn forwarding<'a>(&'a self, target: Prefix, outage: &'a Outage) -> Forwarding<'a> {
-        let solutions = self.covering(target).map(|prefix| self.solve(prefix, outage)).collect();
+        // An aggregate that nobody announces is not there.
+        let exists = |solution: &Solution<'_>| {
+            let entries = &self.prefixes[&solution.prefix];
+            !entries.own.is_empty()
+                || !entries.announced.is_empty()
+                || !entries.defaults.is_empty()
+                || !solution.aggregated.origins.is_empty()
+                || solution.unsettled.is_some()
+        };
+        let solutions =
+            self.covering(target).map(|prefix| self.solve(prefix, outage)).filter(exists).collect();
         Forwarding {
             plan: self,
             outage,
@@ -114,11 +129,21 @@ impl Solution<'_> {
         if !captures.holds(self.prefix) {
             return None;
         }
-        let learned =
-            self.forwarding_set(router, class).into_iter().filter(|offer| offer.over.is_some());
-        let next_hops =
-            learned.filter_map(|offer| self.plan.next_hop(offer.named_by, self.prefix.family()));
-        captures.victim(self.prefix, &Vec::from_iter(next_hops.map(|hop| hop.address())))
+        let family = self.prefix.family();
+        let next_hop = |Offer { hop, .. }: Offer| {
+            hop.address.as_deref().copied().or(self.plan.next_hop(hop.named_by, family))
+        };
+        let next_hops = self.forwarding_set(router, class).into_iter().filter_map(next_hop);
+        let nowhere = self.discards(router, class).then(|| family.unspecified());
+        captures
+            .victim(self.prefix, &Vec::from_iter(next_hops.map(|hop| hop.address()).chain(nowhere)))
+    }
+
+    /// Whether a router's route is a blackhole, in the main table or a class's.
+    pub(crate) fn discards(&self, router: usize, class: Option<usize>) -> bool {
+        let kept = self.kept[router].iter().map(|offer| self.plan.contender(offer));
+        let pick = self.plan.routers[router].config.domain.pick(kept, class);
+        pick.is_some_and(|(_, pick)| pick.route.is_discarded())
     }
 
     pub(crate) fn is_own(&self, router: usize) -> bool {
@@ -133,7 +158,7 @@ impl Match<'_> {
     pub(crate) fn prefix(self) -> Prefix {
         match self {
             Match::Learned(solution, _) => solution.prefix,
-            Match::Kernel(prefix, _) => prefix,
+            Match::Kernel(prefix, _) | Match::Anchor(prefix) => prefix,
         }
     }
 }
@@ -143,13 +168,43 @@ impl Forwarding<'_> {
         self.solutions.iter().try_for_each(Solution::check_settled)
     }
 
-    /// What a router only originates is not in its kernel. A class's table holds steadyd's routes
-    /// alone, and hands a packet on to the main table if the kernel has a longer match there.
+    /// The route that decides. A blackhole at the worst metric does only if it is longer than any other.
     pub(crate) fn longest_match(
         &self,
         site: usize,
         traffic: Option<Selector>,
     ) -> Option<Match<'_>> {
+        let found = self.longest_route(site, traffic);
+        let Some(config) = self.plan.routers.get(site).map(|router| &router.config) else {
+            return found;
+        };
+        let has_class = config.kernel.classes.iter().any(|rule| Some(rule.selector) == traffic);
+        let origination = &config.origination;
+        if !(has_class && config.kernel.install || self.plan.uses_its_routes(site))
+            || !origination.discards_unused && origination.aggregates.is_empty()
+        {
+            return found;
+        }
+        let has_anchor = |&prefix: &Prefix| {
+            let solution = self.solutions.iter().find(|solution| solution.prefix == prefix);
+            is_anchored(
+                config,
+                prefix,
+                solution.and_then(|s| s.aggregated.origins.get(&site).copied()),
+            )
+        };
+        let longer = found.map_or(0, |found| found.prefix().length() + 1)..=self.target.length();
+        longer
+            .rev()
+            .filter_map(|length| self.target.truncate(length))
+            .find(has_anchor)
+            .map(Match::Anchor)
+            .or(found)
+    }
+
+    /// What a router only originates is not in its kernel. A class's table holds steadyd's routes
+    /// alone, and hands a packet on to the main table if the kernel has a longer match there.
+    fn longest_route(&self, site: usize, traffic: Option<Selector>) -> Option<Match<'_>> {
         let host = self.plan.underlay.host(site, &self.outage.changes);
         let foreign = host.longest_match(self.target);
         let in_kernel = foreign.map(|(prefix, route)| Match::Kernel(prefix, route));
@@ -162,7 +217,9 @@ impl Forwarding<'_> {
                 Some(_) => host.is_on_link(solution.prefix),
                 None => host.clashes(solution.prefix, kernel.metric),
             };
-            solution.kept[site].first().is_some_and(|offer| offer.over.is_some())
+            solution.kept[site]
+                .first()
+                .is_some_and(|offer| offer.over.is_some() || offer.route.is_discarded())
                 && !clashes
                 && solution.victim(site, class).is_none()
         };
@@ -191,11 +248,25 @@ impl Forwarding<'_> {
         }
         let found = self.longest_match(site, traffic);
         let steps = match found {
-            None => Vec::new(),
+            None | Some(Match::Anchor(_)) => Vec::new(),
+            Some(Match::Learned(solution, class)) if solution.discards(site, class) => {
+                return vec![Step::End(Fate::Discarded)];
+            }
             Some(Match::Learned(solution, class)) => self.learned_steps(solution, site, class),
             Some(Match::Kernel(prefix, route)) => self.kernel_steps(site, prefix, route),
         };
-        let steps = if steps.is_empty() { vec![Step::End(Fate::BlackHole)] } else { steps };
+        // A router that offers a default route answers for all that no other prefix holds.
+        let offers_default = |longest: &Solution<'_>| {
+            let sessions = plan.routers.get(site).map(|router| router.sessions.clone());
+            sessions.into_iter().flatten().any(|session| longest.sends_default(session))
+        };
+        let steps = match steps.is_empty() {
+            true if self.solutions.first().is_some_and(offers_default) => {
+                vec![Step::End(Fate::Delivered)]
+            }
+            true => vec![Step::End(Fate::BlackHole)],
+            false => steps,
+        };
         let Some(longest) = self.solutions.first().filter(|longest| longest.is_own(site)) else {
             return steps;
         };
@@ -253,11 +324,11 @@ impl Forwarding<'_> {
         for offer in solution.forwarding_set(router, class) {
             let Some((session, _)) = offer.over else { continue };
             // Where the plan cannot see, packets are taken to reach the next hop.
-            let named_by = &plan.sessions[offer.named_by];
+            let named_by = &plan.sessions[offer.hop.named_by];
             let assumed =
-                named_by.twin.map_or(Step::Exit(offer.named_by), |(_, far)| Step::To(far));
+                named_by.twin.map_or(Step::Exit(offer.hop.named_by), |(_, far)| Step::To(far));
             let Delivery::Resolved(resolution) =
-                plan.delivery(session, offer.named_by, self.target.family(), self.outage)
+                plan.delivery(session, &offer.hop, self.target.family(), self.outage)
             else {
                 steps.push(assumed);
                 continue;

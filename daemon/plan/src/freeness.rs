@@ -199,10 +199,12 @@ impl Permitted<'_> {
         let routers = &solution.plan.routers;
         let mut steps = Vec::new();
         let sent = match parent.zip(solution.plan.sessions[over.0].twin) {
-            Some((parent, (twin, far))) => solution
-                .send(twin, &self.all[parent].offer, &mut export)
-                .inspect(|_| steps = explain::steps(&routers[far].config, &export)),
-            None => solution.heard(over.0).next().map(|message| message.attributes),
+            Some((parent, (twin, far))) => {
+                solution.send(twin, &self.all[parent].offer, &mut export);
+                steps = explain::steps(&routers[far].config, &export);
+                solution.message(twin, &self.all[parent].offer, 0)
+            }
+            None => solution.heard(over.0).next(),
         };
         sent.and_then(|sent| solution.import(over.0, &sent, &mut import).ok());
         steps.extend(explain::steps(&routers[*router].config, &import));

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use steadyd_config::Config;
 use steadyd_lab::Topology;
-use steadyd_policy::Probe;
+use steadyd_policy::{Feature, Probe};
 use steadyd_proto::Escaped;
-use steadyd_rib::{own_prefixes, own_route};
+use steadyd_rib::{default_prefix, own_prefixes, own_route};
 
 fn has_extension(path: &Path, wanted: &[&str]) -> bool {
     path.extension()
@@ -132,9 +132,11 @@ impl Plan {
             closed: BTreeSet::new(),
             off_link: Vec::new(),
             limited: Vec::new(),
+            holding: Vec::new(),
             increasing: true,
             has_partial_order: false,
             is_plain: false,
+            tests_next_hops: false,
             twins: Vec::new(),
             faults: BTreeSet::new(),
             notes: BTreeSet::new(),
@@ -158,10 +160,13 @@ impl Plan {
             let host = &plan.underlay.sites[index].host;
             for prefix in BTreeSet::from_iter(own_prefixes(&router.config, host)) {
                 if let Some(route) =
-                    own_route(&router.config, host, prefix, &mut Probe::new(prefix))
+                    own_route(&router.config, host, prefix, None, &mut Probe::new(prefix))
                 {
                     plan.prefixes.entry(prefix).or_default().own.push((index, route));
                 }
+            }
+            for aggregate in &router.config.origination.aggregates {
+                plan.prefixes.entry(aggregate.prefix).or_default().aggregators.push(index);
             }
             for (class, rule) in
                 router.config.domain.classes.iter().zip(&router.config.kernel.classes)
@@ -169,6 +174,13 @@ impl Plan {
                 if plan.classes.iter().all(|(_, selector)| *selector != rule.selector) {
                     plan.classes.push((class.name.clone(), rule.selector));
                 }
+            }
+        }
+        for session in plan.sessions.iter().filter(|session| session.neighbor.default_originate) {
+            for family in session.agreement.families.enabled() {
+                let defaults =
+                    &mut plan.prefixes.entry(default_prefix(family)).or_default().defaults;
+                defaults.extend(session.twin.map(|(twin, _)| twin));
             }
         }
         Ok(plan)
@@ -191,6 +203,19 @@ impl Plan {
                     ));
                 }
                 _ => {}
+            }
+            let validates = |neighbor: &Arc<steadyd_config::Neighbor>| {
+                [Feature::Rpki, Feature::Aspa]
+                    .into_iter()
+                    .any(|used| neighbor.import.uses(used).or(neighbor.export.uses(used)).is_some())
+            };
+            if let Some(rpki) = config.rpki.as_ref().filter(|rpki| !rpki.servers.is_empty())
+                && config.neighbors.iter().any(validates)
+            {
+                self.notes.insert(match rpki.file {
+                    Some(_) => format!("{name} is planned with the records of `[rpki] file`, and its caches may have others"),
+                    None => format!("{name} is planned without the records of its caches: give it a copy as `[rpki] file`"),
+                });
             }
             if config.kernel.table != u32::from(libc::RT_TABLE_MAIN) && !site.is_complete() {
                 other_tables.push(name.clone());

@@ -7,6 +7,7 @@
 //! This crate is a part of the `steadyd` command, and its interface may change in any release.
 #![allow(missing_docs)]
 
+mod aggregate;
 mod announce;
 mod connect;
 mod consequences;
@@ -42,7 +43,7 @@ use std::{ops::Range, sync::Arc};
 use steadyd_config::{Config, Neighbor, Selector};
 use steadyd_policy::{Route, Source};
 use steadyd_proto::session::Agreement;
-use steadyd_proto::{Attributes, Prefix};
+use steadyd_proto::{Attributes, NextHop, Prefix};
 use underlay::Underlay;
 
 struct Router {
@@ -68,8 +69,19 @@ struct Session {
 #[derive(Default)]
 struct Entries {
     own: Vec<(usize, Route)>,
-    /// Over these sessions.
-    announced: Vec<(usize, Arc<Attributes>)>,
+    /// The routers that have it as an aggregate.
+    aggregators: Vec<usize>,
+    announced: Vec<Announced>,
+    /// The sessions whose other end sends it by `default-originate`.
+    defaults: Vec<usize>,
+}
+
+/// What a router outside the plan sends.
+struct Announced {
+    session: usize,
+    attributes: Arc<Attributes>,
+    /// Set if it is not the neighbor.
+    next_hop: Option<Arc<NextHop>>,
 }
 
 pub struct Plan {
@@ -86,12 +98,15 @@ pub struct Plan {
     off_link: Vec<usize>,
     /// Those between routers of the plan that could pass their `max-prefixes`.
     limited: Vec<usize>,
+    /// Those that could reach a limit that holds routes back.
+    holding: Vec<usize>,
     /// Whether every session between two routers is between members that run steadyd.
     /// Then there is exactly one stable state.
     increasing: bool,
     has_partial_order: bool,
     /// Whether the order is the default, and every router has an AS of its own.
     is_plain: bool,
+    tests_next_hops: bool,
     /// Each session's `twin` again, side by side, for the innermost loop.
     twins: Vec<Option<(u32, u32)>>,
     /// What is wrong between the files.

@@ -5,7 +5,7 @@ use crate::site::is_invented;
 use crate::underlay::Changes;
 use crate::{Outage, Plan, Session};
 use std::borrow::Cow;
-use std::net::IpAddr;
+use std::sync::Arc;
 use steadyd_config::Peering;
 use steadyd_policy::Reach;
 use steadyd_proto::{Family, NextHop, PerFamily};
@@ -27,6 +27,21 @@ pub(crate) struct Known {
     pub(crate) link: Option<LinkId>,
     /// What the neighbor advertises as next hop, and where that leads while every link is up.
     next_hops: PerFamily<Option<(NextHop, Resolution)>>,
+}
+
+/// A route's next hop.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Hop {
+    /// The session whose neighbor has named it.
+    pub(crate) named_by: usize,
+    /// Set if it is not that neighbor's own address.
+    pub(crate) address: Option<Arc<NextHop>>,
+}
+
+impl Hop {
+    pub(crate) fn of_neighbor(session: usize) -> Hop {
+        Hop { named_by: session, address: None }
+    }
 }
 
 /// What becomes of the next hop of a route that arrives.
@@ -57,14 +72,6 @@ impl Delivery<'_> {
             Delivery::Assumed(reach) => Some(*reach),
             Delivery::Resolved(resolution) => Some(resolution.reach),
         }
-    }
-}
-
-pub(crate) fn as_next_hop(address: IpAddr) -> NextHop {
-    match address {
-        IpAddr::V4(address) => NextHop::V4(address),
-        IpAddr::V6(v6) if is_link_local(address) => NextHop::LinkLocal(v6),
-        IpAddr::V6(address) => NextHop::Global(address),
     }
 }
 
@@ -103,7 +110,7 @@ impl Plan {
                     extended,
                 )
             }
-            None => PerFamily::from_fn(|_| Some(as_next_hop(address))),
+            None => PerFamily::from_fn(|_| Some(address.into())),
         };
         let resolved = |family| {
             let next_hop = advertised[family]?;
@@ -193,9 +200,10 @@ impl Plan {
     }
 
     /// Whether a route that came over this session keeps its next hop when it is reflected.
-    pub(crate) fn keeps_next_hop(&self, named_by: usize, family: Family) -> bool {
-        let session = &self.sessions[named_by];
+    pub(crate) fn keeps_next_hop(&self, hop: &Hop, family: Family) -> bool {
+        let session = &self.sessions[hop.named_by];
         match &session.placement {
+            _ if let Some(address) = &hop.address => reflectable(**address).is_some(),
             Placement::Known(known) if session.twin.is_some() => {
                 known.next_hops[family].as_ref().is_some_and(|(hop, _)| reflectable(*hop).is_some())
             }
@@ -203,16 +211,29 @@ impl Plan {
         }
     }
 
-    /// For a route that arrives over a session, with the next hop of the neighbor of `named_by`.
-    /// The two differ if the route has been reflected.
+    /// The address of a route's next hop, as far as the plan knows it.
+    pub(crate) fn address_of(&self, hop: &Hop, family: Family) -> NextHop {
+        let known = hop.address.as_deref().copied().or_else(|| self.next_hop(hop.named_by, family));
+        let peering = &self.sessions[hop.named_by].neighbor.peering;
+        // A stranger's address stands for its next hops of both families.
+        let can_be = |hop: &NextHop| family == Family::Ipv4 || hop.address().is_ipv6();
+        known.filter(can_be).unwrap_or_else(|| peering.assumed_next_hop(family))
+    }
+
+    /// For a route that arrives over a session. Its next hop is named by another if it has been reflected.
     pub(crate) fn delivery(
         &self,
         at: usize,
-        named_by: usize,
+        hop: &Hop,
         family: Family,
         outage: &Outage,
     ) -> Delivery<'_> {
         let session = &self.sessions[at];
+        let named_by = hop.named_by;
+        if let (Some(address), Placement::Known(ours)) = (&hop.address, &session.placement) {
+            let resolution = self.resolve(session, ours.link, **address, family, &outage.changes);
+            return self.as_far_as_seen(session, Cow::Owned(resolution));
+        }
         let (ours, theirs) = match (&session.placement, &self.sessions[named_by].placement) {
             (Placement::Known(ours), Placement::Known(theirs)) => (ours, theirs),
             (Placement::Assumed(reach), _) if at == named_by => return Delivery::Assumed(*reach),
@@ -243,7 +264,18 @@ impl Plan {
                 &outage.changes,
             ))
         };
-        if resolution.reach == Reach::Unresolved && !is_complete(session.router) {
+        self.as_far_as_seen(session, resolution)
+    }
+
+    /// A kernel that the plan sees only in part may have a route that it does not know of.
+    fn as_far_as_seen<'a>(
+        &self,
+        session: &Session,
+        resolution: Cow<'a, Resolution>,
+    ) -> Delivery<'a> {
+        if resolution.reach == Reach::Unresolved
+            && !self.underlay.sites[session.router].is_complete()
+        {
             return Delivery::Assumed(UNSEEN);
         }
         Delivery::Resolved(resolution)

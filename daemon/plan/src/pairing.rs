@@ -68,15 +68,12 @@ impl Matcher<'_> {
         if neighbor.peering.is_plural() && plan.underlay.sites[entry.0].is_complete() {
             return Vec::new();
         }
-        let named = plan
-            .router_named_exactly(&neighbor.name)
-            .filter(|&router| expected.admits(plan.routers[router].config.domain.own));
+        let is_expected = |&router: &usize| plan.asns_of(router).any(|asn| expected.admits(asn));
+        let named = plan.router_named_exactly(&neighbor.name).filter(is_expected);
         let mut routers = match (named, expected) {
             (Some(router), _) => vec![router],
             (None, ExpectedAs::Exactly(asn)) => self.by_as.get(asn).cloned().unwrap_or_default(),
-            (None, _) => (0..plan.routers.len())
-                .filter(|&router| expected.admits(plan.routers[router].config.domain.own))
-                .collect(),
+            (None, _) => (0..plan.routers.len()).filter(is_expected).collect(),
         };
         routers.retain(|&router| router != entry.0 && self.may_be_meant(entry, router));
         routers
@@ -139,6 +136,12 @@ impl Matcher<'_> {
 }
 
 impl Plan {
+    /// Every AS that a router speaks as.
+    fn asns_of(&self, router: usize) -> impl Iterator<Item = Asn> {
+        let domain = &self.routers[router].config.domain;
+        [domain.own].into_iter().chain(domain.local_asns.iter().copied())
+    }
+
     pub(crate) fn router_named_exactly(&self, name: &str) -> Option<usize> {
         self.routers.binary_search_by(|router| router.name.as_str().cmp(name)).ok()
     }
@@ -214,8 +217,10 @@ fn pair(
 /// Every entry of every file, in order, with what it means.
 pub(crate) fn counterparts(plan: &Plan) -> anyhow::Result<Vec<(Entry, Counterpart)>> {
     let mut matcher = Matcher { plan, by_as: AHashMap::new() };
-    for (index, router) in plan.routers.iter().enumerate() {
-        matcher.by_as.entry(router.config.domain.own).or_default().push(index);
+    for router in 0..plan.routers.len() {
+        for asn in plan.asns_of(router) {
+            matcher.by_as.entry(asn).or_default().push(router);
+        }
     }
     let entries = |router: usize| {
         (0..plan.routers[router].config.neighbors.len()).map(move |at| (router, at))

@@ -28,9 +28,10 @@ impl<'a> Permitted<'a> {
     /// `None` past the limit.
     pub(crate) fn new(solution: &'a Solution<'a>) -> Option<Permitted<'a>> {
         let plan = solution.plan;
-        // A router that originates the prefix never takes another route.
-        let originates =
-            |router: usize| solution.kept[router].first().is_some_and(|offer| offer.over.is_none());
+        // A router that originates the prefix never takes another route, unless its own is a fallback.
+        let originates = |router: usize| {
+            solution.own(router).is_some_and(|own| plan.contender(own).always_wins())
+        };
         let entries = solution
             .entries()
             .into_iter()

@@ -1,5 +1,6 @@
 //! The answers that a plan gives.
 
+use crate::next_hop::Hop;
 use crate::solve::Solution;
 use crate::{Outage, Plan, work};
 use anyhow::Context;
@@ -27,6 +28,10 @@ impl Solution<'_> {
         let name = |over: Option<(usize, u32)>| Some(plan.sessions[over?.0].neighbor.name.clone());
         let mut view =
             RouteView { neighbor: name(chosen.over), ..RouteView::of(self.prefix, &chosen.route) };
+        let sender = chosen
+            .over
+            .map(|(at, _)| (&*plan.sessions[at].neighbor, plan.sessions[at].agreement.asn));
+        view.validate(&plan.routers[router].config, &chosen.route.attributes.path, sender);
         view.choose(
             &plan.routers[router].config,
             offers.iter().map(|offer| plan.contender(offer)),
@@ -34,7 +39,7 @@ impl Solution<'_> {
         );
         let kernel = &plan.routers[router].config.kernel;
         let site = &plan.underlay.sites[router];
-        if chosen.over.is_some()
+        if (chosen.over.is_some() || chosen.route.is_discarded())
             && kernel.install
             && site.is_in_topology()
             && site.host.clashes(self.prefix, kernel.metric)
@@ -189,6 +194,7 @@ impl Plan {
             let is_relevant = |worse: &Outage| {
                 !worse.sessions.is_disjoint(&used)
                     || worse.changes != outage.changes
+                    || !before.aggregated.origins.is_empty()
                     || !worse.flapping.is_empty()
             };
             let relevant = failures
@@ -264,11 +270,13 @@ impl Plan {
         let router = &self.routers[index];
         let solution = self.solve_target(target, outage)?;
         let prefix = solution.prefix;
+        let aggregated = solution.aggregated.origins.get(&index).copied();
         let mut probe = Probe::tracing(prefix);
         let own = steadyd_rib::own_route(
             &router.config,
             self.underlay.host(index, &outage.changes),
             prefix,
+            aggregated,
             &mut probe,
         )
         .map(|route| (route, explain::steps(&router.config, &probe)));
@@ -277,18 +285,22 @@ impl Plan {
                 let end = &self.sessions[at];
                 let sent = solution.heard(at).filter_map(|message| {
                     let reach = solution.reach(at, &message)?;
-                    let next_hop = self.next_hop(message.named_by, prefix.family());
+                    let next_hop = message.hop.address.as_deref().copied();
+                    let next_hop =
+                        next_hop.or(self.next_hop(message.hop.named_by, prefix.family()));
                     Some(Received {
                         path_id: message.path_id,
                         attributes: message.attributes,
                         next_hop,
                         reach,
+                        is_held: false,
                     })
                 });
                 // Where the topology does not show our address, any of the prefix's family stands for it.
-                let assumed = Some(crate::next_hop::as_next_hop(prefix.family().unspecified()));
+                let assumed = Some(prefix.family().unspecified().into());
                 let own_next_hop = end.twin.map_or(assumed, |(twin, _)| {
-                    self.delivery(twin, twin, prefix.family(), outage).reach()?;
+                    self.delivery(twin, &Hop::of_neighbor(twin), prefix.family(), outage)
+                        .reach()?;
                     self.next_hop(twin, prefix.family()).or(assumed)
                 });
                 SessionInput {
@@ -297,8 +309,16 @@ impl Plan {
                     source: &end.source,
                     sent: sent.collect(),
                     own_next_hop,
+                    withheld: None,
                 }
             });
-        Ok(explain::explain(&router.config, prefix, own, &sessions.collect::<Vec<_>>()))
+        let is_anchored = steadyd_rib::is_anchored(&router.config, prefix, aggregated);
+        Ok(explain::explain(
+            &router.config,
+            prefix,
+            own,
+            &sessions.collect::<Vec<_>>(),
+            is_anchored,
+        ))
     }
 }

@@ -190,8 +190,10 @@ impl Setup {
             let usual = if local.is_ipv6() { 256 } else { 0 };
             let metric = value(words, &["metric"]).map_or(Some(usual), |text| text.parse().ok())?;
             let via = vec![Via { link, gateway: None }];
-            self.routes
-                .push((subnet, ForeignRoute { metric, is_static: false, source: None, via }));
+            self.routes.push((
+                subnet,
+                ForeignRoute { metric, is_static: false, source: None, drops: false, via },
+            ));
         }
         Some(())
     }
@@ -291,7 +293,8 @@ impl Setup {
             Some(text) => Some(text.parse().ok()?),
             None => None,
         };
-        self.routes.push((prefix, ForeignRoute { metric, is_static, source, via }));
+        self.routes
+            .push((prefix, ForeignRoute { metric, is_static, source, drops: discards, via }));
         Some(())
     }
 }

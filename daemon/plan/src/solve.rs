@@ -1,12 +1,14 @@
 //! The state of one prefix, and what each session carries in it.
 
+use crate::next_hop::Hop;
+use crate::outage::Aggregated;
 use crate::{Outage, Plan};
 use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
 use std::sync::Arc;
-use steadyd_policy::{Contender, Order, Probe, Rank, Reach, Reject, Route, compare};
-use steadyd_proto::{Attributes, Prefix};
-use steadyd_rib::{ExportRule, own_route};
+use steadyd_policy::{Contender, Feature, Order, Probe, Rank, Reach, Reject, Route, compare};
+use steadyd_proto::{Attributes, NextHop, Prefix};
+use steadyd_rib::{ExportRule, own_route, rank_if_usable};
 
 /// A route at a router.
 #[derive(Clone, PartialEq)]
@@ -15,15 +17,14 @@ pub(crate) struct Offer {
     pub(crate) rank: Rank,
     /// The session that it came over, and its path number. `None` if it is the router's own.
     pub(crate) over: Option<(usize, u32)>,
-    /// The session whose neighbor is its next hop. That is another one if it has been reflected.
-    pub(crate) named_by: usize,
+    pub(crate) hop: Hop,
 }
 
 /// A route on its way over a session.
 pub(crate) struct Message {
     pub(crate) path_id: u32,
     pub(crate) attributes: Arc<Attributes>,
-    pub(crate) named_by: usize,
+    pub(crate) hop: Hop,
 }
 
 pub(crate) type Offers = SmallVec<[Offer; 1]>;
@@ -34,6 +35,8 @@ pub(crate) enum Unsettled {
     Oscillates,
     /// It crosses a session that flaps.
     Flaps,
+    /// It is an aggregate, and a prefix inside it has no result.
+    Inside,
     /// The routers had neither settled nor repeated themselves when the search reached its limit.
     Undecided,
 }
@@ -42,6 +45,9 @@ pub(crate) struct Solution<'a> {
     pub(crate) plan: &'a Plan,
     pub(crate) prefix: Prefix,
     pub(crate) outage: &'a Outage,
+    pub(crate) aggregated: Aggregated,
+    /// The routers that have a route of their own, in order, each with that route.
+    own: Vec<(usize, Offer)>,
     /// What each router advertises, the chosen route first.
     pub(crate) kept: Vec<Offers>,
     /// If this is set, `kept` is one moment of many, and must not be shown.
@@ -66,11 +72,21 @@ impl Plan {
     /// The state before any route has been passed on.
     pub(crate) fn unsolved<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
         let kept = vec![Offers::new(); self.routers.len()];
-        Solution { plan: self, prefix, outage, kept, unsettled: None }
+        Solution {
+            plan: self,
+            prefix,
+            outage,
+            aggregated: Aggregated::default(),
+            own: Vec::new(),
+            kept,
+            unsettled: None,
+        }
     }
 
     pub(crate) fn solve<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
         let mut solution = self.unsolved(prefix, outage);
+        solution.aggregated = self.aggregated(prefix, outage);
+        solution.own = solution.own_offers();
         match (self.increasing, self.has_partial_order) {
             (true, false) => solution.search(),
             (true, true) => solution.search_sets(),
@@ -78,6 +94,9 @@ impl Plan {
         }
         if outage.flapping.iter().any(|&session| solution.offered(session).next().is_some()) {
             solution.unsettled = Some(Unsettled::Flaps);
+        }
+        if solution.aggregated.is_unsettled {
+            solution.unsettled = Some(Unsettled::Inside);
         }
         solution
     }
@@ -93,6 +112,9 @@ impl Solution<'_> {
             Some(Unsettled::Flaps) => {
                 Err(format!("{prefix} does not settle, since it crosses a session that flaps"))
             }
+            Some(Unsettled::Inside) => {
+                Err(format!("{prefix} may not settle, since a prefix inside it does not"))
+            }
             Some(Unsettled::Undecided) => {
                 Err(format!("{prefix} had not settled when the search reached its limit"))
             }
@@ -104,63 +126,80 @@ impl Solution<'_> {
             && !self.outage.sessions.contains(&session)
     }
 
-    /// What a router sends over one of its sessions for a route that it keeps.
+    /// What a router sends over one of its sessions for a route that it keeps, and any next hop that
+    /// its policy sets.
     pub(crate) fn send<'p>(
         &'p self,
         session: usize,
         offer: &Offer,
         probe: &mut Probe<'p>,
-    ) -> Option<Arc<Attributes>> {
+    ) -> Option<(Attributes, Option<NextHop>)> {
         let rule = self.plan.export_rule(session);
         let is_its_own = offer.over.is_some_and(|(from, _)| from == session);
-        rule.admits(self.prefix.family(), is_its_own)
-            .ok()
-            .filter(|()| !self.outage.sessions.contains(&session))?;
-        rule.attributes(&offer.route, probe).ok().map(Arc::new)
+        rule.admits(self.prefix.family(), is_its_own).ok()?;
+        if self.outage.sessions.contains(&session) || rule.originates(self.prefix) {
+            return None;
+        }
+        rule.run_policy(&offer.route, probe).ok()
     }
 
-    /// The same with its next hop, for the session's other end, unless there is none to offer.
+    /// The same as it arrives at the session's other end, if that is in the plan.
     pub(crate) fn message(&self, session: usize, offer: &Offer, path_id: u32) -> Option<Message> {
         let plan = self.plan;
-        let end = &plan.sessions[session];
-        let attributes = self.send(session, offer, &mut Probe::new(self.prefix))?;
+        let (twin, _) = plan.sessions[session].twin?;
+        let (attributes, set) = self.send(session, offer, &mut Probe::new(self.prefix))?;
         let is_reflected = plan.export_rule(session).reflects(&offer.route)
-            && plan.keeps_next_hop(offer.named_by, self.prefix.family());
-        let named_by = if is_reflected { offer.named_by } else { end.twin?.0 };
-        Some(Message { path_id, attributes, named_by })
+            && plan.keeps_next_hop(&offer.hop, self.prefix.family());
+        let hop = if is_reflected {
+            offer.hop.clone()
+        } else {
+            Hop { named_by: twin, address: set.map(Arc::new) }
+        };
+        Some(Message { path_id, attributes: Arc::new(attributes), hop })
     }
 
-    /// What a router's import makes of attributes that arrive over one of its sessions.
+    /// Whether a session is up, and sends this prefix by `default-originate`.
+    pub(crate) fn sends_default(&self, session: usize) -> bool {
+        self.prefix.length() == 0
+            && self.plan.export_rule(session).originates(self.prefix)
+            && self.carries(session)
+    }
+
+    /// What a router's import makes of a message that arrives over one of its sessions.
     pub(crate) fn import<'p>(
         &'p self,
         session: usize,
-        attributes: &Arc<Attributes>,
+        message: &Message,
         probe: &mut Probe<'p>,
     ) -> Result<Route, Reject> {
         let end = &self.plan.sessions[session];
         let domain = &self.plan.routers[end.router].config.domain;
         let sender = (end.agreement.asn, end.agreement.id);
-        end.neighbor.import.apply(domain, &end.neighbor.terms, sender, attributes, probe)
+        if self.plan.tests_next_hops {
+            probe.arrive_by(
+                self.plan.address_of(&message.hop, self.prefix.family()),
+                end.neighbor.peering.address,
+            );
+        }
+        end.neighbor.import.apply(domain, &end.neighbor.terms, sender, &message.attributes, probe)
     }
 
     /// How the receiver reaches a message's next hop. `None` if the sender has none to offer.
     pub(crate) fn reach(&self, session: usize, message: &Message) -> Option<Reach> {
-        self.plan.delivery(session, message.named_by, self.prefix.family(), self.outage).reach()
+        self.plan.delivery(session, &message.hop, self.prefix.family(), self.outage).reach()
     }
 
     /// The usable route that a message becomes.
     pub(crate) fn receive(&self, session: usize, message: &Message) -> Option<Offer> {
         let config = &self.plan.routers[self.plan.sessions[session].router].config;
-        let reach = self
-            .reach(session, message)
-            .filter(|&reach| reach != Reach::Unresolved || !config.kernel.install)?;
-        let route = self.import(session, &message.attributes, &mut Probe::new(self.prefix)).ok()?;
-        let rank = config.domain.order().rank(&route).with_reach(reach);
+        let reach = self.reach(session, message)?;
+        let mut route = self.import(session, message, &mut Probe::new(self.prefix)).ok()?;
+        let rank = rank_if_usable(config, &mut route, reach)?;
         Some(Offer {
             route,
             rank,
             over: Some((session, message.path_id)),
-            named_by: message.named_by,
+            hop: message.hop.clone(),
         })
     }
 
@@ -174,37 +213,58 @@ impl Solution<'_> {
         let is_open = self.plan.sessions[session].twin.is_none() && self.carries(session);
         let entries = is_open.then(|| self.plan.prefixes.get(&self.prefix)).flatten();
         let announced = entries.into_iter().flat_map(|entries| &entries.announced);
-        announced.filter(move |(over, _)| *over == session).map(move |(_, attributes)| Message {
-            path_id: 0,
-            attributes: attributes.clone(),
-            named_by: session,
+        announced.filter(move |announced| announced.session == session).map(move |announced| {
+            Message {
+                path_id: 0,
+                attributes: announced.attributes.clone(),
+                hop: Hop { named_by: session, address: announced.next_hop.clone() },
+            }
         })
+    }
+
+    fn own_offers(&self) -> Vec<(usize, Offer)> {
+        let Some(entries) = self.plan.prefixes.get(&self.prefix) else { return Vec::new() };
+        let origins = &self.aggregated.origins;
+        let usual = entries.own.iter().filter(|(router, _)| !origins.contains_key(router));
+        let usual = usual.map(|(router, route)| (*router, Some(route)));
+        let offer = |(router, usual): (usize, Option<&Route>)| {
+            let config = &self.plan.routers[router].config;
+            let route = match usual.filter(|_| !self.outage.changes.contains_key(&router)) {
+                Some(route) => route.clone(),
+                None => {
+                    let host = self.plan.underlay.host(router, &self.outage.changes);
+                    own_route(
+                        config,
+                        host,
+                        self.prefix,
+                        origins.get(&router).copied(),
+                        &mut Probe::new(self.prefix),
+                    )?
+                }
+            };
+            let rank = config.domain.order().rank(&route);
+            Some((router, Offer { route, rank, over: None, hop: Hop::of_neighbor(0) }))
+        };
+        let routers = usual.chain(origins.keys().map(|&router| (router, None)));
+        let alive = routers.filter(|(router, _)| !self.outage.failures.routers.contains(router));
+        let mut offers: Vec<_> = alive.filter_map(offer).collect();
+        offers.sort_by_key(|&(router, _)| router);
+        offers
+    }
+
+    /// A router's own route, whether or not it is chosen.
+    pub(crate) fn own(&self, router: usize) -> Option<&Offer> {
+        let at = self.own.binary_search_by_key(&router, |&(router, _)| router).ok()?;
+        Some(&self.own[at].1)
     }
 
     /// Where the prefix enters, as routers and their routes.
     pub(crate) fn entries(&self) -> Vec<(usize, Offer)> {
         let plan = self.plan;
-        let mut found = Vec::new();
+        let mut found = self.own.clone();
         let Some(entries) = plan.prefixes.get(&self.prefix) else { return found };
-        for (index, usual) in
-            entries.own.iter().filter(|(router, _)| !self.outage.failures.routers.contains(router))
-        {
-            let router = &plan.routers[*index];
-            let route = match self.outage.changes.get(index) {
-                Some(host) => {
-                    own_route(&router.config, host, self.prefix, &mut Probe::new(self.prefix))
-                }
-                None => Some(usual.clone()),
-            };
-            let offer = |route| Offer {
-                rank: router.config.domain.order().rank(&route),
-                route,
-                over: None,
-                named_by: 0,
-            };
-            found.extend(route.map(|route| (*index, offer(route))));
-        }
-        for &(session, _) in &entries.announced {
+        let announcing = entries.announced.iter().map(|announced| announced.session);
+        for session in announcing.chain(entries.defaults.iter().copied()) {
             found.extend(self.offered(session).map(|offer| (plan.sessions[session].router, offer)));
         }
         found
@@ -214,9 +274,15 @@ impl Solution<'_> {
     pub(crate) fn heard(&self, session: usize) -> impl Iterator<Item = Message> {
         let from_router =
             self.plan.sessions[session].twin.into_iter().flat_map(move |(twin, far)| {
-                let sent =
-                    self.plan.export_rule(twin).select(self.prefix.family(), &self.kept[far]);
+                let rule = self.plan.export_rule(twin);
+                let default = self.sends_default(twin).then(|| Message {
+                    path_id: 0,
+                    attributes: Arc::new(rule.default_route()),
+                    hop: Hop::of_neighbor(session),
+                });
+                let sent = rule.select(self.prefix.family(), &self.kept[far]);
                 sent.filter_map(move |(path_id, offer)| self.message(twin, offer, path_id))
+                    .chain(default)
             });
         from_router
             .filter(move |message| self.reach(session, message).is_some())
@@ -226,8 +292,7 @@ impl Solution<'_> {
     /// A router's usable candidates, best first.
     pub(crate) fn offers(&self, router: usize) -> Vec<Offer> {
         let plan = self.plan;
-        let mut offers =
-            Vec::from_iter(self.kept[router].first().filter(|offer| offer.over.is_none()).cloned());
+        let mut offers = Vec::from_iter(self.own(router).cloned());
         for session in plan.routers[router].sessions.clone() {
             offers.extend(self.offered(session));
         }
@@ -266,13 +331,25 @@ impl Solution<'_> {
 }
 
 impl Plan {
+    /// Whether one router of the plan sends another a default route that is no extension of its own.
+    pub(crate) fn sends_defaults_inside(&self) -> bool {
+        self.sessions
+            .iter()
+            .any(|session| session.twin.is_some() && session.neighbor.default_originate)
+    }
+
     /// Notes what lets [`Plan::solve`] take short cuts.
     pub(crate) fn prepare(&mut self) {
         let orders = || self.routers.iter().map(|router| router.config.domain.order());
         let default = Order::default();
         self.has_partial_order = orders().any(Order::is_partial);
         self.is_plain = orders().all(|order| *order == default)
-            && !self.sessions.iter().any(|session| session.agreement.encoding.interior);
+            && !self.sessions.iter().any(|session| session.agreement.encoding.interior)
+            && !self.sends_defaults_inside();
+        self.tests_next_hops = self
+            .sessions
+            .iter()
+            .any(|session| session.neighbor.import.uses(Feature::NextHop).is_some());
         self.twins = self
             .sessions
             .iter()

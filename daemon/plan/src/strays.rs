@@ -22,6 +22,7 @@ impl Plan {
         // Otherwise the promise covers each prefix by itself, and only longest match is in doubt.
         let follows_choice = self.increasing
             && self.off_link.is_empty()
+            && !self.sends_defaults_inside()
             && (0..self.routers.len()).all(|router| self.uses_its_routes(router));
         let findings = work::map("following packets", &self.all_prefixes(), |&prefix| {
             let mut covering = (0..=prefix.length()).filter_map(|length| prefix.truncate(length));
@@ -31,7 +32,9 @@ impl Plan {
                 self.covering(prefix).nth(1)?;
                 let solution = self.solve(prefix, outage);
                 let is_everywhere = solution.kept.iter().all(|kept| !kept.is_empty());
-                if is_everywhere && self.prefixes[&prefix].own.is_empty() {
+                if is_everywhere
+                    && (0..self.routers.len()).all(|router| solution.own(router).is_none())
+                {
                     return None;
                 }
             }
@@ -53,7 +56,7 @@ impl Plan {
 
     fn follow(&self, prefix: Prefix, outage: &Outage) -> Option<Finding> {
         let mut forwarding = self.forwarding(prefix, outage);
-        let own = forwarding.solutions.first()?;
+        let own = forwarding.solutions.first().filter(|own| own.prefix == prefix)?;
         if let Err(why) = own.check_settled() {
             return Some(Finding::Fault(format!("{why}, so no route is shown for it")));
         }
@@ -101,7 +104,7 @@ impl Plan {
         let way = way.describe(self);
         match followed.filter(|&followed| followed != prefix) {
             Some(shorter) if own.is_own(first) => format!(
-                "{name} originates {prefix}, which its kernel lacks, and follows {shorter} instead: {way}; add a blackhole route for it"
+                "{name} originates {prefix}, which its kernel lacks, and follows {shorter} instead: {way}; add a blackhole route for it, or set `discard-originated`"
             ),
             Some(shorter) if own.kept[first].is_empty() => {
                 format!("{name} lacks {prefix} and follows {shorter} instead: {way}")

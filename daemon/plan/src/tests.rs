@@ -1,10 +1,10 @@
 //! Plans against the independent model.
 
 use super::*;
-use crate::forwarding::{Match, Step};
+use crate::forwarding::{Fate, Match, Step};
 use fastrand::Rng;
 use std::path::{Path, PathBuf};
-use steadyd_model::{Condition, Kind, Medium, Network, Statement};
+use steadyd_model::{Condition, DISCARD, Kind, Medium, Network, Statement};
 
 fn loads(text: &str) -> bool {
     Config::parse("random", text).is_ok()
@@ -43,7 +43,7 @@ fn plan_with_topology(network: &Network, directory: &Path) -> (Plan, Outage) {
 
 #[track_caller]
 fn assert_same_routes(plan: &Plan, outage: &Outage, network: &Network, seed: u64) {
-    let state = network.stable_state().unwrap();
+    let state = network.stable_state().unwrap_or_else(|| panic!("seed {seed} never settles"));
     let compare = |name: &str, views: Vec<steadyd_rib::report::view::RouteView>| {
         let seen =
             views.iter().map(|view| (view.prefix.to_string(), serde_json::to_value(view).unwrap()));
@@ -90,6 +90,9 @@ fn assert_same_next_routers(plan: &Plan, outage: &Outage, network: &Network, see
                     Step::Exit(session) => {
                         network.across(plan.far_name(session)[1..].parse().unwrap(), index)
                     }
+                    Step::End(Fate::Discarded) if expected.contains(&(DISCARD.into(), index)) => {
+                        index
+                    }
                     Step::End(_) => usize::MAX,
                 };
                 let seen: BTreeSet<usize> =
@@ -104,11 +107,14 @@ fn assert_same_next_routers(plan: &Plan, outage: &Outage, network: &Network, see
     }
 }
 
+fn plans() -> u64 {
+    std::env::var("STEADYD_PLANS").map_or(200, |text| text.parse().unwrap())
+}
+
 #[test]
 fn plans_of_wide_topologies_equal_the_naive_iteration_with_and_without_failures() {
     let directory = tempfile::tempdir().unwrap();
-    let count = std::env::var("STEADYD_PLANS").map_or(200, |text| text.parse().unwrap());
-    for seed in 0..count {
+    for seed in 0..plans() {
         let mut rng = Rng::with_seed(seed);
         let mut network = Network::wide(&mut rng, 2 + seed as usize % 8, &loads);
         for _ in 0..2 {
@@ -117,7 +123,7 @@ fn plans_of_wide_topologies_equal_the_naive_iteration_with_and_without_failures(
                 .faults
                 .iter()
                 .chain(&outage.faults)
-                .find(|fault| !fault.contains("`max-prefixes = "));
+                .find(|fault| !fault.contains("closes it each time"));
             assert_eq!(unexpected, None, "seed {seed}");
             assert_same_routes(&plan, &outage, &network, seed);
             assert_same_next_routers(&plan, &outage, &network, seed);
@@ -136,6 +142,13 @@ fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
             link.medium == Medium::Cable && link.ends[1].router < network.routers.len()
         });
         network.links.iter_mut().for_each(|link| link.multihop = false);
+        // Only a topology shows where a next hop that a policy has set leads.
+        for end in network.links.iter_mut().flat_map(|link| &mut link.ends) {
+            end.export.0.retain(|statement| !statement.to_string().contains("set-next-hop"));
+        }
+        for statements in &mut network.named_policies {
+            statements.retain(|statement| !statement.to_string().contains("set-next-hop"));
+        }
         for router in &mut network.routers {
             (router.services, router.blackholes, router.draining) = Default::default();
         }
@@ -152,7 +165,8 @@ fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
 #[test]
 fn safe_is_never_said_of_a_network_without_exactly_one_stable_state() {
     let mut tally = BTreeMap::new();
-    for seed in 0..1500 {
+    let count = plans() * 15 / 2;
+    for seed in 0..count {
         let mut rng = Rng::with_seed(seed);
         let mut network = Network::random(&mut rng, 4 + seed as usize % 2, 0, &loads);
         network
@@ -189,5 +203,6 @@ fn safe_is_never_said_of_a_network_without_exactly_one_stable_state() {
         assert_eq!(said.unwrap_or(1), truth, "seed {seed}");
         *tally.entry(said).or_insert(0) += 1;
     }
-    assert!(tally[&None] > 100 && tally[&Some(1)] > 10 && tally[&Some(2)] > 10, "{tally:?}");
+    let [safe, one, several] = [None, Some(1), Some(2)].map(|said| tally[&said]);
+    assert!(safe > count / 15 && one > count / 150 && several > count / 150, "{tally:?}");
 }

@@ -129,6 +129,7 @@ impl Way {
         let end = match (self.fate, self.exit) {
             (Fate::Delivered, _) => "delivered",
             (Fate::Loop, _) => "a loop",
+            (Fate::Discarded, _) => "discarded",
             (Fate::Unknown, _) => "the plan cannot see further",
             (Fate::BlackHole, Some(_)) => "a black hole: it leaves the network",
             _ if kernel.is_some_and(|kernel| !kernel.install) => {

@@ -5,8 +5,9 @@ use crate::loc_rib::{HopId, Interest, LocRib, Reader, SourceId};
 use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
+use std::collections::BTreeSet;
 use std::{net::IpAddr, time::Instant};
-use steadyd_proto::Prefix;
+use steadyd_proto::{Family, Prefix};
 
 const BATCH_ROWS: usize = 2048;
 
@@ -16,6 +17,14 @@ pub struct Destination {
     pub prefix: Prefix,
     /// 0 for the main table, and otherwise one more than the class's place in the domain.
     pub table: u8,
+    /// Whether it is the blackhole at the worst metric, which stands beside any other route of ours.
+    pub is_anchor: bool,
+}
+
+impl Destination {
+    pub fn new(prefix: Prefix, table: u8) -> Destination {
+        Destination { prefix, table, is_anchor: false }
+    }
 }
 
 /// The current next hops of prefixes that have changed.
@@ -54,6 +63,9 @@ pub(crate) struct FibFeed {
     /// The last batch said that more would follow. The FIB may be putting off writes until they have.
     has_promised_more: bool,
     captures: Captures,
+    /// The prefixes that have a blackhole at the worst metric, and those whose change is yet to be told.
+    anchors: BTreeSet<Prefix>,
+    changed_anchors: BTreeSet<Prefix>,
 }
 
 impl Reader for FibFeed {
@@ -70,19 +82,37 @@ impl Reader for FibFeed {
     }
 }
 
-/// The next hops that a row's packets take, in the main table or in a class's.
-fn hops_of(row: Row, table: u8, loc_rib: &LocRib) -> SmallVec<[HopId; 4]> {
-    let hop = |at: usize| {
-        Some(loc_rib.candidates[loc_rib.table[row].candidates[at]].learned.as_ref()?.hop)
-    };
-    let class = usize::from(table).checked_sub(1);
-    loc_rib
-        .config
-        .domain
-        .forwarding(loc_rib.contenders(row), class)
-        .into_iter()
-        .filter_map(hop)
-        .collect()
+/// Where a row's packets go.
+#[derive(PartialEq, Eq, Hash)]
+enum Way {
+    /// Without any, we install no route.
+    Hops(SmallVec<[HopId; 4]>),
+    Blackhole(Family),
+}
+
+impl Way {
+    const NONE: Way = Way::Hops(SmallVec::new_const());
+
+    /// In the main table or in a class's.
+    fn of(row: Row, table: u8, loc_rib: &LocRib) -> Way {
+        let entry = &loc_rib.table[row];
+        let domain = &loc_rib.config.domain;
+        let class = usize::from(table).checked_sub(1);
+        let places = domain.forwarding(loc_rib.contenders(row), class);
+        let pick = || domain.pick(loc_rib.contenders(row), class);
+        if places.is_empty() && pick().is_some_and(|(_, pick)| pick.route.is_discarded()) {
+            return Way::Blackhole(entry.prefix.family());
+        }
+        let hop = |at: usize| Some(loc_rib.candidates[entry.candidates[at]].learned.as_ref()?.hop);
+        Way::Hops(places.into_iter().filter_map(hop).collect())
+    }
+
+    fn gateways(&self, loc_rib: &LocRib) -> Gateways {
+        match self {
+            Way::Hops(hops) => gateways_of(hops, loc_rib),
+            Way::Blackhole(family) => [Gateway::blackhole(*family)].into(),
+        }
+    }
 }
 
 /// The gateways of these next hops. If there are too many, those of the first are taken.
@@ -101,12 +131,22 @@ fn gateways_of(hops: &[HopId], loc_rib: &LocRib) -> Gateways {
 
 /// Where the main table sends a row's packets.
 pub(crate) fn gateways(row: Row, loc_rib: &LocRib) -> Gateways {
-    gateways_of(&hops_of(row, 0, loc_rib), loc_rib)
+    Way::of(row, 0, loc_rib).gateways(loc_rib)
 }
 
 impl FibFeed {
     pub(crate) fn backlog(&self) -> usize {
-        self.dirty.len() + self.round.len()
+        self.dirty.len() + self.round.len() + self.changed_anchors.len()
+    }
+
+    pub(crate) fn anchors(&self) -> &BTreeSet<Prefix> {
+        &self.anchors
+    }
+
+    pub(crate) fn set_anchor(&mut self, prefix: Prefix, is_wanted: bool) {
+        if if is_wanted { self.anchors.insert(prefix) } else { self.anchors.remove(&prefix) } {
+            self.changed_anchors.insert(prefix);
+        }
     }
 
     /// Notes the time of the rows that have just been marked, if they are the first.
@@ -139,10 +179,13 @@ impl FibFeed {
     pub(crate) fn victim(&self, row: Row, table: u8, loc_rib: &LocRib) -> Option<Victim> {
         let prefix =
             Some(loc_rib.table[row].prefix).filter(|&prefix| self.captures.holds(prefix))?;
-        let hops = hops_of(row, table, loc_rib)
-            .into_iter()
-            .map(|hop| loc_rib.candidates.hops[hop].next_hop.address());
-        self.captures.victim(prefix, &Vec::from_iter(hops))
+        let next_hops = match Way::of(row, table, loc_rib) {
+            Way::Hops(hops) => {
+                hops.iter().map(|&hop| loc_rib.candidates.hops[hop].next_hop.address()).collect()
+            }
+            Way::Blackhole(family) => vec![family.unspecified()],
+        };
+        self.captures.victim(prefix, &next_hops)
     }
 
     /// Lets the FIB take a departing source's gateways out of its groups, in one write each.
@@ -223,23 +266,38 @@ impl FibFeed {
         loc_rib.warm(rows.iter().copied(), 2);
         let mut sets = Vec::new();
         let mut routes = Vec::with_capacity(rows.len());
-        let mut known = AHashMap::<SmallVec<[HopId; 4]>, u16>::new();
+        let mut known = AHashMap::<Way, u16>::new();
+        let mut set_of = |way| {
+            *known.entry(way).or_insert_with_key(|way| {
+                sets.push(way.gateways(loc_rib));
+                sets.len() as u16 - 1
+            })
+        };
+        let tables = 0..=loc_rib.config.domain.classes.len() as u8;
         for row in rows {
             self.in_round.remove(row);
-            for table in 0..=loc_rib.config.domain.classes.len() as u8 {
+            for table in tables.clone() {
                 let is_allowed = self.victim(row, table, loc_rib).is_none();
-                let hops = if is_allowed { hops_of(row, table, loc_rib) } else { SmallVec::new() };
-                let set = *known.entry(hops).or_insert_with_key(|hops| {
-                    sets.push(gateways_of(hops, loc_rib));
-                    sets.len() as u16 - 1
-                });
-                routes.push((Destination { prefix: loc_rib.table[row].prefix, table }, set));
+                let way = if is_allowed { Way::of(row, table, loc_rib) } else { Way::NONE };
+                routes.push((Destination::new(loc_rib.table[row].prefix, table), set_of(way)));
             }
+        }
+        for prefix in std::iter::from_fn(|| self.changed_anchors.pop_first()).take(BATCH_ROWS) {
+            let is_wanted = self.anchors.contains(&prefix);
+            let set = set_of(if is_wanted { Way::Blackhole(prefix.family()) } else { Way::NONE });
+            routes.extend(
+                tables.clone().map(|table| (Destination { prefix, table, is_anchor: true }, set)),
+            );
         }
         let more = self.backlog() > 0 || is_busy;
         let sweep = self
             .sweep
-            .take_if(|mark| self.round.is_empty() && self.dirty.has_passed(*mark) && !is_busy)
+            .take_if(|mark| {
+                self.round.is_empty()
+                    && self.changed_anchors.is_empty()
+                    && self.dirty.has_passed(*mark)
+                    && !is_busy
+            })
             .is_some();
         if !sweep && routes.is_empty() && self.lost.is_empty() && (more || !self.has_promised_more)
         {

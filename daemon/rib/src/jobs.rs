@@ -41,6 +41,10 @@ impl<T: Task> Jobs<T> {
         self.jobs.is_empty()
     }
 
+    pub(crate) fn tasks(&self) -> impl Iterator<Item = &T> {
+        self.jobs.iter().map(|job| &job.task)
+    }
+
     /// How many rows are yet to be visited, counted once for each job.
     pub(crate) fn backlog(&self) -> usize {
         self.jobs.iter().map(|job| job.rows.len()).sum()

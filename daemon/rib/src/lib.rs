@@ -12,11 +12,12 @@
 //! |---|---|
 //! | `session` | What a session tells the RIB |
 //! | `adj_in` | Each neighbor's Adj-RIB-In: import, stale routes, `max-prefixes` |
-//! | `own` | The routes that begin here |
+//! | `own`, `aggregate`, `bounce` | The routes that begin here; what lies inside aggregates; the warning about unused addresses |
 //! | `loc_rib` | The Loc-RIB: every prefix with its candidates, best first |
 //! | `adj_out` | Each neighbor's Adj-RIB-Out, the update groups, and the rule for who is sent what |
 //! | `fib_feed` | What the kernel has yet to be told |
 //! | `restart` | Selection deferral after our own restart |
+//! | `revalidate` | Which routes new records of the RPKI affect |
 //! | `jobs` | Walks of the table, cut into slices |
 //! | [`report`] | What operators are shown |
 //! | [`host`], [`runtime`] | The kernel's links and routes; neighbors that are found at run time |
@@ -28,6 +29,8 @@
 
 mod adj_in;
 mod adj_out;
+mod aggregate;
+mod bounce;
 mod fib_feed;
 pub mod host;
 mod jobs;
@@ -35,16 +38,18 @@ mod loc_rib;
 mod own;
 pub mod report;
 mod restart;
+mod revalidate;
 mod rib;
 pub mod runtime;
 mod session;
 mod store;
 mod throttle;
 
-pub use adj_in::allowance;
+pub use adj_in::{allowance, closing_limit, passed_limit};
 pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
 pub use fib_feed::{Destination, FibBatch};
-pub use own::{own_prefixes, own_route};
+pub use loc_rib::{default_prefix, rank_if_usable};
+pub use own::{is_anchored, own_prefixes, own_route};
 pub use report::{Counts, DryRun, Report, Selection, Summary};
 pub use restart::{EarlierRun, Names};
 pub use rib::Rib;

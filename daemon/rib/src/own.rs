@@ -1,10 +1,11 @@
 //! The routes that begin at this router. The RIB, `explain` and `plan` all ask here.
 
+use crate::aggregate::Aggregates;
 use crate::host::Host;
 use crate::loc_rib::{Candidate, LocRib, Status};
 use crate::store::bits::Bits;
 use steadyd_config::Config;
-use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate};
+use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate, originate_aggregate};
 use steadyd_proto::{Origin, Prefix};
 
 /// Where an own route can come from. Several can offer one prefix.
@@ -16,7 +17,7 @@ enum OwnSource {
 }
 
 impl OwnSource {
-    /// For each prefix, the first whose policy accepts it wins.
+    /// For each prefix, the first whose policy accepts it wins. An aggregate comes after these.
     const ALL: [OwnSource; 3] = [OwnSource::File, OwnSource::Connected, OwnSource::Static];
 
     /// `None` if the configuration does not use it.
@@ -61,15 +62,29 @@ pub fn own_prefixes(config: &Config, host: &Host) -> Vec<Prefix> {
     sources(config).flat_map(|(source, _)| source.prefixes(config, host)).collect()
 }
 
-/// The router's own route for a prefix, if it has one.
+/// The router's own route for a prefix, if it has one. If it is an aggregate with contributors,
+/// `aggregated` is the worst ORIGIN among them.
 pub fn own_route<'p>(
     config: &'p Config,
     host: &Host,
     prefix: Prefix,
+    aggregated: Option<Origin>,
     probe: &mut Probe<'p>,
 ) -> Option<Route> {
     let mut offering = sources(config).filter(|(source, _)| source.offers(prefix, config, host));
-    offering.find_map(|(source, policy)| originate(policy, source.origin(), probe).ok())
+    let plain =
+        offering.find_map(|(source, policy)| originate(policy, source.origin(), probe).ok());
+    plain.or_else(|| {
+        originate_aggregate(&config.origination.policy, aggregated?, &config.domain, probe).ok()
+    })
+}
+
+/// Whether a prefix gets a blackhole at the worst metric, so that packets for its unused parts go no
+/// further (RFC 4632, 5.1).
+pub fn is_anchored(config: &Config, prefix: Prefix, aggregated: Option<Origin>) -> bool {
+    let origination = &config.origination;
+    aggregated.is_some()
+        || origination.discards_unused && origination.prefixes.binary_search(&prefix).is_ok()
 }
 
 /// Whether a change of the host can change our own routes.
@@ -78,7 +93,7 @@ pub(crate) fn follow_host(config: &Config) -> bool {
 }
 
 /// Makes our own routes in the table what its configuration and the host now call for.
-pub(crate) fn update(loc_rib: &mut LocRib, host: &Host) {
+pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, aggregates: &Aggregates) {
     let config = loc_rib.config.clone();
     let mut wanted = Bits::default();
     for (source, policy) in sources(&config) {
@@ -105,7 +120,33 @@ pub(crate) fn update(loc_rib: &mut LocRib, host: &Host) {
             loc_rib.candidates.release(id, 1);
         }
     }
+    for prefix in aggregates.active() {
+        update_one(loc_rib, host, prefix, aggregates.origin(prefix));
+        wanted.insert(loc_rib.table.find_or_add(prefix));
+    }
     for row in loc_rib.originated().clone().iter().filter(|&row| !wanted.contains(row)) {
         loc_rib.set(row, None, None);
+    }
+}
+
+/// The same for one prefix.
+pub(crate) fn update_one(
+    loc_rib: &mut LocRib,
+    host: &Host,
+    prefix: Prefix,
+    aggregated: Option<Origin>,
+) {
+    let config = loc_rib.config.clone();
+    let candidate =
+        own_route(&config, host, prefix, aggregated, &mut Probe::new(prefix)).map(|route| {
+            let rank = config.domain.order().rank(&route);
+            loc_rib
+                .candidates
+                .intern(Candidate { learned: None, status: Status::Usable(route, rank) })
+        });
+    let row = loc_rib.table.find_or_add(prefix);
+    loc_rib.set(row, None, candidate);
+    if let Some(id) = candidate {
+        loc_rib.candidates.release(id, 1);
     }
 }

@@ -224,7 +224,9 @@ impl Deferral {
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         if self.until <= now {
-            warn!("`stale-time` is over: no longer waiting for {}", self.describe());
+            if let Some(awaited) = Some(self.describe()).filter(|names| !names.is_empty()) {
+                warn!("`stale-time` is over: no longer waiting for {awaited}");
+            }
             self.inference = None;
             self.awaited.clear();
         } else if let Some(inference) = &mut self.inference {

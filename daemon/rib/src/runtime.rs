@@ -5,6 +5,7 @@ use crate::host::{Host, LinkId, is_link_local};
 use std::collections::{BTreeMap, BTreeSet};
 use std::{net::IpAddr, sync::Arc};
 use steadyd_config::{Config, Neighbor, Search};
+use steadyd_policy::rpki::Records;
 use steadyd_proto::Escaped;
 
 #[derive(Debug, Clone, Default)]
@@ -16,6 +17,8 @@ pub struct RuntimeState {
     pub routers: BTreeMap<LinkId, IpAddr>,
     /// Those who have connected from a range.
     pub dynamic: BTreeSet<IpAddr>,
+    /// The RPKI's current records, if they are not the ones that were loaded with the file.
+    pub records: Option<Records>,
 }
 
 /// The entry that finds the neighbor on a link. One that names the link outranks wildcards.
@@ -78,7 +81,16 @@ impl RuntimeState {
     }
 
     pub fn apply(&self, file: &Config, host: &Host) -> Config {
-        with_neighbors(file, self.neighbors(file, host))
+        self.with(file, self.neighbors(file, host))
+    }
+
+    /// The file with these neighbors, and the current records.
+    pub fn with(&self, file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
+        let mut config = with_neighbors(file, neighbors);
+        if let Some(records) = self.records.as_ref().filter(|_| file.rpki.is_some()) {
+            config.domain.records = records.clone();
+        }
+        config
     }
 
     pub fn neighbors(&self, file: &Config, host: &Host) -> Vec<Arc<Neighbor>> {

@@ -2,6 +2,7 @@
 
 use super::{SocketArg, table::Table};
 use crate::control::{self, NeighborView, Request};
+use crate::rpki;
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
 use steadyd_rib::Selection;
@@ -9,8 +10,8 @@ use steadyd_rib::report::guarantee::Guarantee;
 use steadyd_rib::report::view::RouteView;
 use steadyd_rib::report::view::Target;
 
-use steadyd_proto::Escaped;
 use steadyd_proto::session::{MessageCounts, State};
+use steadyd_proto::{Escaped, Family};
 
 #[derive(Debug, Args)]
 pub(super) struct Show {
@@ -43,6 +44,8 @@ enum Subject {
     },
     /// Whom the promise of convergence covers, and on what conditions
     Guarantee,
+    /// The caches and the file of RPKI records, and which of them counts
+    Rpki,
 }
 
 #[derive(Debug, Args)]
@@ -81,13 +84,17 @@ impl Show {
             },
             Subject::Neighbors { name } => Request::Neighbors(name),
             Subject::Guarantee => Request::Guarantee,
+            Subject::Rpki => Request::Rpki,
         };
         let ask = |each: &mut dyn FnMut(&str) -> anyhow::Result<()>| {
             control::ask(self.socket.path.as_deref(), &request, each)
         };
         let mut out = BufWriter::new(io::stdout().lock());
         match &request {
-            Request::Guarantee if self.json => ask(&mut |row| Ok(writeln!(out, "{row}")?))?,
+            Request::Guarantee | Request::Rpki if self.json => {
+                ask(&mut |row| Ok(writeln!(out, "{row}")?))?
+            }
+            Request::Rpki => ask(&mut |row| Ok(rpki_table(&mut out, serde_json::from_str(row)?)?))?,
             Request::Guarantee => {
                 ask(&mut |row| Ok(write!(out, "{}", serde_json::from_str::<Guarantee>(row)?)?))?
             }
@@ -189,6 +196,42 @@ fn age(seconds: u64) -> String {
     }
 }
 
+const RPKI_HEADINGS: &[&str] =
+    &["SOURCE", "STATE", "IPV4", "IPV6", "ASPA", "VERSION", "SERIAL", "AGE", "EXPIRES", "NOTE"];
+
+fn rpki_table(out: &mut impl Write, report: rpki::Report) -> io::Result<()> {
+    if report.sources.is_empty() {
+        return writeln!(out, "There is no `[rpki]` in the configuration.");
+    }
+    let mut table = Table::new(&mut *out, RPKI_HEADINGS);
+    for source in &report.sources {
+        let count = |count: u64| or_dash(source.has_records.then_some(count));
+        let notes = source.in_use.then_some("in use").into_iter().chain(source.problem.as_deref());
+        table.row(vec![
+            Escaped(&source.name).to_string(),
+            if source.up { "up" } else { "down" }.into(),
+            count(source.roas[Family::Ipv4]),
+            count(source.roas[Family::Ipv6]),
+            count(source.aspas),
+            or_dash(source.version),
+            or_dash(source.serial),
+            or_dash(source.age.map(age)),
+            or_dash(source.expires_in.map(age)),
+            Vec::from_iter(notes).join("; "),
+        ])?;
+    }
+    table.finish()?;
+    if report.waiting {
+        writeln!(
+            out,
+            "Learned routes are held back until a cache has answered, or `start-wait` is over."
+        )?;
+    } else if !report.sources.iter().any(|source| source.in_use) {
+        writeln!(out, "There are no records, so every route is not-found.")?;
+    }
+    Ok(())
+}
+
 fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
     let zone = neighbor.interface.as_ref().map(|name| format!("%{name}")).unwrap_or_default();
     let mute = neighbor.families.iter().find(|(_, family)| family.next_hop.is_none());
@@ -197,6 +240,11 @@ fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
     });
     let awaited = neighbor.awaited.then(|| "our restart waits for its routes".to_owned());
     let stale = neighbor.stale.then(|| "its stale routes are kept".to_owned());
+    let held: u64 =
+        neighbor.families.values().filter_map(|family| family.rejected.get("limit")).sum();
+    let held = (held > 0).then(|| format!("{held} of its routes are held back by its limit"));
+    let withheld = (neighbor.withheld > 0)
+        .then(|| format!("max-prefixes-out keeps {} prefixes from it", neighbor.withheld));
     vec![
         neighbor.name.to_string(),
         or_dash(neighbor.address) + &zone,
@@ -207,7 +255,7 @@ fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
         neighbor.received.to_string(),
         neighbor.accepted.to_string(),
         neighbor.advertised.to_string(),
-        [awaited, stale, neighbor.reason.or(mute)]
+        [awaited, stale, held, withheld, neighbor.reason.or(mute)]
             .into_iter()
             .flatten()
             .collect::<Vec<_>>()
@@ -256,6 +304,11 @@ fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) -> io::Result
         ("BFD", neighbor.bfd.map(|state| format!("{state:?}").to_lowercase())),
         ("Restart", neighbor.awaited.then(|| "ours waits for its routes".into())),
         ("Stale routes", neighbor.stale.then(|| "kept until it confirms them".into())),
+        (
+            "Withheld",
+            (neighbor.withheld > 0)
+                .then(|| format!("{} prefixes, by max-prefixes-out", neighbor.withheld)),
+        ),
         ("Round trip", neighbor.round_trip.map(|seconds| format!("{:.1} ms", seconds * 1e3))),
         (
             "Path MTU",

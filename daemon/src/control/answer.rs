@@ -17,6 +17,11 @@ pub(super) async fn answer(
 ) -> anyhow::Result<()> {
     match request {
         Request::Guarantee => reply.rows(&[daemon.guarantee().await?]).await,
+        Request::Rpki => {
+            let mut report = daemon.rpki.borrow().report();
+            report.waiting = daemon.rib.ask(|rib| rib.report().summary().awaits_records).await?;
+            reply.rows(&[report]).await
+        }
         Request::Neighbors(name) => {
             name.as_deref().map(|name| daemon.peer(name)).transpose()?;
             let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
@@ -72,9 +77,10 @@ async fn routes(
             daemon.rib.ask(move |rib| rib.report_on(&page).routes(&page, &selection)).await?;
         if install {
             let annotate = move |fib: &mut steadyd_kernel::Fib| {
-                let forwarding = views
-                    .iter_mut()
-                    .filter(|view| !view.gateways.is_empty() && view.kernel.is_none());
+                let forwarding = views.iter_mut().filter(|view| {
+                    (!view.gateways.is_empty() || view.discard && view.chosen)
+                        && view.kernel.is_none()
+                });
                 forwarding.for_each(|view| view.kernel = Some(fib.status(view.prefix)));
                 views
             };
@@ -103,9 +109,9 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
     let Some((mut explanation, chosen)) = found.await? else {
         bail!("no prefix holds this address")
     };
-    if let Some(chosen) =
-        chosen.filter(|chosen| !chosen.gateways.is_empty() && daemon.config.borrow().kernel.install)
-    {
+    if let Some(chosen) = chosen.filter(|chosen| {
+        (!chosen.gateways.is_empty() || chosen.discard) && daemon.config.borrow().kernel.install
+    }) {
         let status = match chosen.kernel {
             Some(status) => status,
             None => daemon.fib.ask(move |fib| fib.status(chosen.prefix)).await?,
@@ -115,7 +121,10 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
             .iter()
             .map(|gateway| format!("{}%{}", gateway.address, Escaped(&gateway.interface)))
             .collect();
-        explanation.kernel += &format!(" ({}): {status}", gateways.join(" "));
+        if !gateways.is_empty() {
+            explanation.kernel += &format!(" ({})", gateways.join(" "));
+        }
+        explanation.kernel += &format!(": {status}");
     }
     reply.rows(&[explanation]).await
 }

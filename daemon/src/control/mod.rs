@@ -33,6 +33,7 @@ pub(crate) enum Request {
     Explain(Target),
     Neighbors(Option<String>),
     Guarantee,
+    Rpki,
     #[serde(rename = "Order")]
     Action(Action),
 }

@@ -47,6 +47,9 @@ pub(crate) struct NeighborView {
     /// Whether our own restart waits for its routes.
     #[serde(default)]
     pub(crate) awaited: bool,
+    /// The prefixes that `max-prefixes-out` keeps from it.
+    #[serde(default)]
+    pub(crate) withheld: u64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -91,6 +94,7 @@ impl NeighborView {
             bfd: status.bfd,
             stale: summary.stale.contains(&neighbor.name),
             awaited: summary.awaited.contains(&neighbor.name),
+            withheld: summary.withheld.get(&neighbor.name).copied().unwrap_or(0),
             interface: neighbor.peering.interface.clone(),
             asn: agreement.map(|agreement| agreement.asn).or(configured).map(|asn| asn.get()),
             member: neighbor.is_member(),

@@ -8,6 +8,7 @@ mod http;
 pub(crate) use http::{bind, serve};
 
 use crate::handles::Handles;
+use crate::rpki::SourceView;
 use crate::speaker::{PeerHandle, Status};
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
@@ -83,6 +84,7 @@ async fn render(daemon: &Handles) -> anyhow::Result<String> {
     for peer in daemon.peers.borrow().iter() {
         neighbor(&mut series, peer, &summary);
     }
+    rpki(&mut series, &daemon.rpki.borrow().report().sources, &summary);
     let mut families: Vec<_> = series.0.into_values().collect();
     families.extend(daemon.fib_latency.collect());
     families.extend(ProcessCollector::new(std::process::id() as i32, "steadyd").collect());
@@ -108,6 +110,7 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
         series.count("rib_routes", "Prefixes with a chosen route.", &[("family", family.name())], summary.chosen[family]);
         series.count("fib_routes", "Our routes in the kernel.", &[("family", family.name())], fib.installed[family]);
     }
+    series.count("originated_unanchored", "Prefixes of originate whose unused parts follow a shorter route.", &[], summary.bouncing as u64);
     series.count("rib_attribute_sets", "Distinct attribute sets held.", &[], summary.attribute_sets as u64);
     series.count("fib_nexthops", "Our nexthop objects in the kernel.", &[], fib.nexthops);
     series.count("fib_backlog_routes", "Routes that wait to be written, repaired or tried again.", &[], summary.fib_backlog as u64 + fib.waiting);
@@ -118,6 +121,28 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
     series.count("log_lines_dropped_total", "Log lines that were dropped because standard error took no more.", &[], crate::logging::dropped_lines());
     series.count("netlink_dumps_total", "Times that the kernel's links or routes were read whole.", &[], fib.dumps);
     series.count("netlink_overruns_total", "Times that kernel events were lost and everything was read again.", &[], fib.overruns);
+}
+
+#[rustfmt::skip]
+fn rpki(series: &mut Series, sources: &[SourceView], summary: &Summary) {
+    if sources.is_empty() {
+        return;
+    }
+    series.count("rpki_has_records", "1 while some source's records count. Otherwise every route is not-found.", &[], sources.iter().any(|source| source.in_use));
+    series.count("rpki_waiting", "1 while the start holds learned routes back for a cache.", &[], summary.awaits_records);
+    for source in sources {
+        let which = ("source", &*source.name);
+        series.count("rpki_source_up", "1 if the cache's last answer, or the last reading of the file, was good.", &[which], source.up);
+        series.count("rpki_source_in_use", "1 for the source whose records count.", &[which], source.in_use);
+        series.count("rpki_source_failures_total", "Connections, queries and readings that failed.", &[which], source.failures);
+        series.count("rpki_aspas", "The ASes that have an ASPA.", &[which], source.aspas);
+        for family in Family::ALL {
+            series.count("rpki_roas", "The source's ROAs.", &[which, ("family", family.name())], source.roas[family]);
+        }
+        if let Some(age) = source.age {
+            series.count("rpki_source_age_seconds", "Since the cache confirmed its records, or the file was written.", &[which], age);
+        }
+    }
 }
 
 #[rustfmt::skip]
@@ -136,6 +161,10 @@ fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
     series.count("malformed_updates_total", "UPDATEs with a malformed attribute.", &[who], status.malformed);
     series.count("prefix_limit", "The neighbor's max-prefixes.", &[who], config.max_prefixes);
     series.count("prefix_limit_used", "The routes that count toward max-prefixes.", &[who], summary.offered.get(&config.name).copied().unwrap_or(0));
+    if let Some(limit) = config.max_prefixes_out {
+        series.count("prefix_limit_out", "The neighbor's max-prefixes-out.", &[who], limit);
+        series.count("prefixes_withheld", "Prefixes that max-prefixes-out keeps from the neighbor.", &[who], summary.withheld.get(&config.name).copied().unwrap_or(0));
+    }
     series.count("routes_stale", "1 while the neighbor has routes to confirm.", &[who], summary.stale.contains(&config.name));
     if config.bfd.is_some() {
         series.count("bfd_up", "1 if the BFD session is up.", &[who], status.bfd == Some(steadyd_proto::bfd::State::Up));
@@ -165,6 +194,10 @@ fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
     for family in config.peering.session.families.enabled() {
         let counts: Counts = summary.neighbors.get(&config.name).map(|counts| counts[family]).unwrap_or_default();
         let labels = [who, ("family", family.name())];
+        if let Some(limit) = config.max_prefixes_of[family] {
+            series.count("family_prefix_limit", "The neighbor's limit for one family.", &labels, limit);
+            series.count("family_prefix_limit_used", "The routes that count toward it.", &labels, counts.counted);
+        }
         series.count("prefixes_received", "Prefixes that the neighbor announces.", &labels, counts.received());
         series.count("prefixes_accepted", "Those of them that can be chosen.", &labels, counts.accepted);
         series.count("prefixes_advertised", "Prefixes announced to the neighbor.", &labels, counts.advertised);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use steadyd_config::{Config, Search};
 use steadyd_proto::session::State;
 use steadyd_rib::host::{Gateway, is_link_local};
-use steadyd_rib::runtime::{finder, with_neighbors};
+use steadyd_rib::runtime::finder;
 use tokio::net::TcpStream;
 use tracing::warn;
 
@@ -51,7 +51,7 @@ impl Daemon {
         self.runtime.routers.retain(|link, _| host.links.contains_key(link));
         let neighbors = self.runtime.neighbors(&self.file, &host);
         if neighbors != self.config.borrow().neighbors {
-            self.apply(with_neighbors(&self.file, neighbors)).await?;
+            self.apply(self.runtime.with(&self.file, neighbors)).await?;
         }
         self.speaker.follow_links();
         Ok(())

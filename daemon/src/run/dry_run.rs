@@ -4,11 +4,12 @@ use super::Daemon;
 use crate::handles::Handles;
 use anyhow::{anyhow, ensure};
 use std::sync::Arc;
-use steadyd_config::Config;
-use steadyd_rib::{DryRun, Selection, Summary};
+use steadyd_config::{Config, LimitAction, Neighbor};
+use steadyd_proto::{Family, PerFamily};
+use steadyd_rib::{DryRun, Selection, Summary, passed_limit};
 
 /// Prefixes times neighbors that a dry run compares in one turn at the RIB.
-const PAGE_WORK: usize = 2048;
+const PAGE_WORK: usize = 1024;
 const MAX_LINES: usize = 1000;
 
 impl Daemon {
@@ -20,7 +21,14 @@ impl Daemon {
         let file =
             file.map_err(|faults| anyhow!("a reload would be refused\n{}", faults.join("\n")))?;
         let old = self.config.borrow().clone();
-        let new = Arc::new(self.runtime.apply(&file, &self.host.borrow()));
+        let mut new = self.runtime.apply(&file, &self.host.borrow());
+        // What other caches have cannot be known, but what another file has can.
+        if file.rpki.as_ref().is_some_and(|rpki| rpki.servers.is_empty())
+            && file.rpki != self.file.rpki
+        {
+            new.domain.records = file.domain.records.clone();
+        }
+        let new = Arc::new(new);
         let is_unconfirmed = self.fallback.is_some();
         let handles = self.handles.clone();
         Ok(async move {
@@ -40,9 +48,7 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
     let page_len = (PAGE_WORK / new.neighbors.len().max(8)).max(1);
     let mut dry_run = handles.rib.ask(move |rib| DryRun::new(new, rib.report())).await?;
     let mut prefixes = handles.prefixes(&Selection::All).await?;
-    prefixes.extend(dry_run.own_prefixes());
-    prefixes.sort();
-    prefixes.dedup();
+    dry_run.complete(&mut prefixes);
     let mut routes = 0;
     for page in prefixes.chunks(page_len).map(<[_]>::to_vec) {
         let changes;
@@ -65,7 +71,27 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
 }
 
 fn session_changes(old: &Config, new: &Config, summary: &Summary) -> Vec<String> {
-    let offered = |name| summary.offered.get(name).copied().unwrap_or(0);
+    let counts = |name| summary.neighbors.get(name).copied().unwrap_or_default();
+    let is_closed = |name, after| {
+        let offered = PerFamily::from_fn(|family| counts(name)[family].offered);
+        passed_limit(after, offered.values().sum(), offered).is_some()
+    };
+    let holds_back = |name, after: &Neighbor| {
+        let accepted = PerFamily::from_fn(|family| {
+            counts(name)[family].accepted + counts(name)[family].unreachable
+        });
+        let is_over =
+            |count: u64, limit: Option<u32>| limit.is_some_and(|limit| count > limit.into());
+        let too_many_in = is_over(accepted.values().sum(), Some(after.max_prefixes))
+            || Family::ALL
+                .into_iter()
+                .any(|family| is_over(accepted[family], after.max_prefixes_of[family]));
+        too_many_in && after.max_prefixes_action == LimitAction::Hold
+            || is_over(
+                counts(name).values().map(|counts| counts.advertised).sum(),
+                after.max_prefixes_out,
+            )
+    };
     let added = new.neighbors.iter().filter(|after| old.neighbor(&after.name).is_none());
     let changed = old.neighbors.iter().filter_map(|before| {
         let fate = match new.neighbor(&before.name) {
@@ -78,8 +104,9 @@ fn session_changes(old: &Config, new: &Config, summary: &Summary) -> Vec<String>
                 }
             }
             Some(after) if after.peering != before.peering => "reset",
-            Some(after) if offered(&before.name) > after.max_prefixes.into() => {
-                "closed by `max-prefixes`"
+            Some(after) if is_closed(&before.name, after) => "closed by `max-prefixes`",
+            Some(after) if holds_back(&before.name, after) => {
+                "a limit would hold back some of its routes"
             }
             Some(_) => return None,
         };

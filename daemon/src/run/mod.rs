@@ -11,6 +11,7 @@ mod systemd;
 use crate::control;
 use crate::handles::{Action, Answer, Handles, State};
 use crate::metrics;
+use crate::rpki::{Sources, Validator};
 use crate::speaker::bfd::Bfd;
 use crate::speaker::{Channels, Listeners, Speaker};
 use crate::threads::input::Inbox;
@@ -50,6 +51,11 @@ struct Daemon {
     state: watch::Sender<State>,
     host: watch::Receiver<Arc<Host>>,
     advertiser: Advertiser,
+    validator: Validator,
+    /// What its sources have.
+    sources: watch::Receiver<Sources>,
+    /// Whether the RIB has yet to hear that a cache has answered.
+    awaits_records: bool,
     next_reaping: Option<Instant>,
     refusals: Throttle,
     recorder: Recorder,
@@ -91,6 +97,7 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
     tokio::spawn(systemd::report(daemon.handles.clone()));
     systemd::tell(NotifyState::Ready);
     loop {
+        let records_expire = daemon.sources.borrow().next_expiry();
         tokio::select! {
             // The outcome is in the log.
             _ = hangup.recv() => drop(daemon.reload(None).await),
@@ -101,6 +108,8 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
             () = sleep_until(daemon.fallback.as_ref().map(|(_, at)| *at)) => daemon.roll_back().await?,
             Ok(()) = daemon.host.changed() => daemon.review().await?,
             Ok(()) = daemon.suppliers.changed() => daemon.write_record(),
+            Ok(()) = daemon.sources.changed() => daemon.follow_records().await?,
+            () = sleep_until(records_expire) => daemon.follow_records().await?,
             router = daemon.advertiser.next() => daemon.hear_advertisement(router).await?,
             Some((socket, from)) = unknown_connections.recv() => daemon.receive(socket, from).await?,
             () = sleep_until(daemon.next_reaping) => daemon.reap().await?,
@@ -151,6 +160,9 @@ impl Daemon {
         let mut fib = Fib::open(file.kernel.clone())?;
         announce(&file);
 
+        let mut validator = Validator::default();
+        let sources = validator.sources();
+        validator.configure(&file)?;
         let mut runtime = RuntimeState::default();
         let gateways = fib.gateways();
         let mut host = fib.host();
@@ -158,6 +170,11 @@ impl Daemon {
         runtime.recall(&file, recorded.chain(gateways.iter().map(|gateway| gateway.address)));
         let config = Arc::new(runtime.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
+        let start_wait =
+            file.rpki.as_ref().filter(|rpki| !rpki.servers.is_empty()).map(|rpki| rpki.start_wait);
+        if let Some(wait) = start_wait.filter(|wait| !wait.is_zero()) {
+            rib.await_records(Instant::now() + wait);
+        }
         let forwarding = past.left_a_sign || !gateways.is_empty();
         let suppliers =
             past.record.as_ref().and_then(|record| record.suppliers_in(&config, &host.borrow()));
@@ -200,6 +217,7 @@ impl Daemon {
             fib: fib_remote,
             fib_stats: fib.stats(),
             fib_latency: latency.clone(),
+            rpki: validator.sources(),
             state: state.subscribe(),
             actions,
         };
@@ -234,6 +252,9 @@ impl Daemon {
             state,
             host,
             advertiser,
+            validator,
+            sources,
+            awaits_records: start_wait.is_some(),
             next_reaping,
             refusals,
             recorder,

@@ -5,6 +5,7 @@ use anyhow::bail;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Config;
+use steadyd_rib::Rib;
 use tracing::{error, info, warn};
 
 impl Daemon {
@@ -69,12 +70,36 @@ impl Daemon {
 
     async fn adopt(&mut self, file: Arc<Config>) -> anyhow::Result<()> {
         self.file = file;
+        self.validator.configure(&self.file)?;
+        self.runtime.records = Some(self.sources.borrow().records());
         let config = self.runtime.apply(&self.file, &self.host.borrow());
         self.runtime.disabled.retain(|name, _| config.neighbor(name).is_some());
         self.apply(config).await?;
         announce(&self.file);
         self.publish_state();
         self.review().await
+    }
+
+    /// Applies the records that now count, as a reload of the same file with other records.
+    pub(super) async fn follow_records(&mut self) -> anyhow::Result<()> {
+        let sources = self.sources.borrow_and_update().clone();
+        let records = sources.records();
+        let mut config = Config::clone(&self.config.borrow());
+        let current = &config.domain.records;
+        if !(Arc::ptr_eq(&current.roas, &records.roas)
+            && Arc::ptr_eq(&current.aspas, &records.aspas))
+        {
+            self.runtime.records = Some(records.clone());
+            config.domain.records = records;
+            let config = Arc::new(config);
+            self.config.send_replace(config.clone());
+            self.handles.rib.ask(move |rib| rib.configure(config, Instant::now())).await?;
+        }
+        if self.awaits_records && !sources.awaits_a_cache() {
+            self.awaits_records = false;
+            self.handles.rib.ask(Rib::records_have_come).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn apply(&mut self, config: Config) -> anyhow::Result<()> {

@@ -65,6 +65,8 @@ pub struct SessionContext {
     awaits_bfd: Option<Instant>,
     /// Whether the reason in the status is a refusal, which later broken connections only follow from.
     was_refused: bool,
+    /// Whether the last session ended for passing a limit on prefixes.
+    has_passed_limit: bool,
     failures: Throttle,
     faults: Throttle,
 }
@@ -97,9 +99,17 @@ impl SessionContext {
             last_local: None,
             bfd: None,
             was_refused: false,
+            has_passed_limit: false,
             failures,
             faults,
         }
+    }
+
+    /// Takes new keys. Says whether a session that waits out a limit should try again now.
+    pub(super) fn configure(&mut self, neighbor: Arc<Neighbor>) -> bool {
+        let limits = |of: &Neighbor| (of.max_prefixes, of.max_prefixes_of, of.max_prefixes_action);
+        let old = std::mem::replace(&mut self.neighbor, neighbor);
+        limits(&old) != limits(&self.neighbor) && std::mem::take(&mut self.has_passed_limit)
     }
 
     /// The link that the session must use, if any, or why it cannot run at all.
@@ -229,6 +239,7 @@ impl SessionContext {
         info!(neighbor = %self.neighbor.name, asn = %agreement.asn, families = %families.join(","), "session established");
         let (routes, routes_receiver) = mpsc::channel(4);
         let (over_limit, limit_receiver) = oneshot::channel();
+        self.has_passed_limit = false;
         self.established =
             Some(Established { routes: routes_receiver, over_limit: limit_receiver, link });
         let adjacency = Adjacency {
@@ -319,7 +330,8 @@ impl SessionContext {
                 tokio::select! {
                     biased;
                     Ok((family, limit)) = &mut session.over_limit, if !session.over_limit.is_terminated() => {
-                        Call::Pause(over_limit(family, limit), retry)
+                        self.has_passed_limit = true;
+                        Call::Pause(over_limit(&self.neighbor, family, limit), retry)
                     }
                     Some(outgoing) = session.routes.recv(), if wants_routes => Call::Send(outgoing),
                     else => std::future::pending().await,
@@ -409,12 +421,16 @@ fn is_refusal(why: &Down) -> bool {
 }
 
 /// RFC 4486, 4: the data is the family and the limit.
-fn over_limit(family: Family, limit: u32) -> Down {
+fn over_limit(neighbor: &Neighbor, family: Family, limit: u32) -> Down {
     let data = [&[0, family as u8 + 1, 1][..], &limit.to_be_bytes()].concat();
-    Down::Refused(
-        Notification::TOO_MANY_PREFIXES.with_data(data),
+    let why = if neighbor.max_prefixes_of[family] == Some(limit) {
+        format!(
+            "it sent more than {limit} prefixes: raise `max-prefixes-{family}` if that is right"
+        )
+    } else {
         format!(
             "it sent more than {limit} prefixes, or paths to one: raise `max-prefixes` if that is right"
-        ),
-    )
+        )
+    };
+    Down::Refused(Notification::TOO_MANY_PREFIXES.with_data(data), why)
 }

@@ -55,7 +55,9 @@ impl TcpDriver {
 
     /// Takes new keys that need no reset.
     pub fn configure(&mut self, neighbor: Arc<Neighbor>, io: &mut impl Connections, now: Instant) {
-        self.context.neighbor = neighbor;
+        if self.context.configure(neighbor) {
+            self.reset(now);
+        }
         self.follow_host(io, now);
     }
 

@@ -57,7 +57,9 @@ impl UdpDriver {
     /// Takes new keys that need no reset.
     pub fn configure(&mut self, neighbor: Arc<Neighbor>, io: &mut impl Datagrams, now: Instant) {
         self.session.set_keys(&neighbor.keys);
-        self.context.neighbor = neighbor;
+        if self.context.configure(neighbor) {
+            self.reset(now);
+        }
         self.follow_host(io, now);
     }
 

@@ -4,6 +4,7 @@
 use super::Closure;
 use super::input::{Inbox, Input, OutputQueue};
 use ahash::AHashMap;
+use futures_util::FutureExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_kernel::sys::sleep_until;
@@ -11,6 +12,7 @@ use steadyd_proto::session::Restarted;
 use steadyd_rib::host::Host;
 use steadyd_rib::{Event, FibBatch, Names, NeighborId, Rib, Room};
 use tokio::sync::{Notify, mpsc, watch};
+use tokio::task::coop::unconstrained;
 
 /// Batches for each neighbor between two looks at the input.
 const ROUNDS: usize = 4;
@@ -57,10 +59,14 @@ impl RibThread {
                 next_list = Instant::now() + self.list_suppliers(rib);
             }
             tokio::select! {
-                closure = self.closures.recv() => match closure {
-                    Some(closure) => closure(rib),
-                    None => return,
-                },
+                closure = self.closures.recv() => {
+                    let Some(closure) = closure else { return };
+                    closure(rib);
+                    // A dry run asks again at once, and `select!` could pick it many times in a row.
+                    if let Some(Some((from, input))) = unconstrained(self.inbox.next()).now_or_never() {
+                        self.receive(rib, from, input, Instant::now()).await;
+                    }
+                }
                 Ok(()) = self.host.changed() => self.follow_host(rib, Instant::now()),
                 Some((from, input)) = self.inbox.next() => self.receive(rib, from, input, Instant::now()).await,
                 () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),

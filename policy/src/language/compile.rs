@@ -1,135 +1,164 @@
 //! From the syntax tree to a program: names are resolved, and the rules of the place enforced.
 
-use super::parse::{MAX_DEPTH, STATEMENTS, parse};
-use super::program::{Op, PrefixTest, Program, Test};
+use super::builtin::{self, BLOCKS};
+use super::fingerprint::Fingerprint;
+use super::parse::{self, MAX_DEPTH};
+use super::program::{AsSet, Mark, Op, PrefixTest, Program, Test};
+use super::rules::{self, Refusal};
 use super::sealed::Kind;
-use super::syntax::{Action, Condition, Statement, StatementKind};
-use super::{Error, Place, Policy, PrefixSet, Span, Text};
+use super::syntax::{Action, Condition, Statement, StatementKind, Subject};
+use super::{Error, PrefixSet, Span};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 /// In one policy, counting a named policy each time it is called.
 const MAX_STEPS: usize = 200_000;
-/// In all the different policies of a file.
+/// In all the policies of a file, counting a long named policy once.
 const MAX_TOTAL_STEPS: usize = 5_000_000;
+/// A named policy of at most so many operations is copied into its caller.
+const MAX_COPIED_OPS: usize = 64;
 
-/// The named policies and prefix sets of a file, against which other text is compiled.
-#[derive(Debug, Default)]
-pub struct Library {
-    sets: BTreeMap<String, Arc<PrefixSet>>,
+#[derive(Debug)]
+pub(super) struct Names {
+    pub(super) prefix_sets: BTreeMap<String, Arc<PrefixSet>>,
+    pub(super) as_sets: BTreeMap<String, Arc<AsSet>>,
     /// `None` if it did not parse, which has been reported.
-    policies: BTreeMap<String, Option<Vec<Statement>>>,
-    /// Neighbors of a group compile the same text, and share the result.
-    compiled: HashMap<(String, usize, u8), Arc<Program>>,
-    pattern_memory: usize,
+    pub(super) policies: BTreeMap<String, Option<Vec<Statement>>>,
+}
+
+impl Default for Names {
+    fn default() -> Names {
+        Names {
+            prefix_sets: [(builtin::PREFIX_SET.into(), Arc::new(builtin::prefix_set()))].into(),
+            as_sets: [(builtin::AS_SET.into(), Arc::new(AsSet::new(builtin::as_set())))].into(),
+            policies: BTreeMap::new(),
+        }
+    }
+}
+
+/// What compiling has made so far in one file.
+#[derive(Debug, Default)]
+pub(super) struct Compiled {
+    /// Each named policy, once for each place where it runs.
+    pub(super) blocks: HashMap<(String, Option<Kind>), Arc<Block>>,
     total_steps: usize,
 }
 
-impl Library {
-    /// Names a prefix set.
-    pub fn define_set(&mut self, name: &str, set: PrefixSet) {
-        self.sets.insert(name.to_owned(), Arc::new(set));
-    }
-
-    /// Names a policy, which need not reach a verdict and may call ones defined later.
-    pub fn define(&mut self, name: &str, text: Text<'_>) -> Result<(), Vec<Error>> {
-        let (statements, result) = match parse(text, &mut self.pattern_memory) {
-            Ok(statements) => (Some(statements), Ok(())),
-            Err(errors) => (None, Err(errors)),
-        };
-        self.policies.insert(name.to_owned(), statements);
-        result
-    }
-
-    /// The faults of the named policies that do not depend on where they run, used or not.
-    pub fn check(&mut self) -> Vec<Error> {
-        let mut errors = Vec::new();
-        let mut total_steps = self.total_steps;
-        for (name, statements) in &self.policies {
-            let mut compiler = Compiler::new(self, Kind::Entering, total_steps);
-            compiler.calls.push(name);
-            compiler.block(statements.as_deref().unwrap_or_default());
-            total_steps += compiler.steps;
-            errors.append(&mut compiler.errors);
-        }
-        self.total_steps = total_steps;
-        errors
-    }
-
-    /// Compiles a whole import or export.
-    ///
-    /// The list of errors is empty only if the fault lies in a named policy that did not parse.
-    pub fn compile<P: Place>(&mut self, text: Text<'_>) -> Result<Policy<P>, Vec<Error>> {
-        let key = (text.source.to_owned(), (text.locate)(0), P::KIND as u8);
-        if let Some(program) = self.compiled.get(&key) {
-            return Ok(Policy::new(program.clone()));
-        }
-        let statements = parse(text, &mut self.pattern_memory)?;
-        let mut compiler = Compiler::new(self, P::KIND, self.total_steps);
-        let decides = compiler.block(&statements);
-        let Compiler { program, mut errors, steps, incomplete, .. } = compiler;
-        self.total_steps += steps;
-        if !decides && !incomplete {
-            let end = (text.locate)(text.source.trim_end().len());
-            let error = Error::new(end..end, "a route can reach the end of this policy undecided");
-            errors.push(error.help("end it with `accept` or `reject`"));
-        }
-        if incomplete || !errors.is_empty() {
-            return Err(errors);
-        }
-        let program = Arc::new(program);
-        self.compiled.insert(key, program.clone());
-        Ok(Policy::new(program))
-    }
+/// A policy, named or not, as far as it compiled.
+#[derive(Debug, Default)]
+pub(super) struct Block {
+    pub(super) program: Arc<Program>,
+    pub(super) errors: Vec<Error>,
+    /// Whether every way through it reaches a verdict.
+    pub(super) decides: bool,
+    /// Some statement could not be compiled, so nothing is known about verdicts.
+    pub(super) is_incomplete: bool,
+    /// With the policies that it calls written out.
+    steps: usize,
+    /// How many blocks deep its deepest call stands.
+    call_depth: usize,
 }
 
-struct Compiler<'l> {
-    library: &'l Library,
-    place: Kind,
-    program: Program,
-    errors: Vec<Error>,
+/// Compiles one policy, and on the way those that it calls.
+pub(super) struct Compiler<'l> {
+    names: &'l Names,
+    /// `None` if the policy is only being checked, wherever it may run.
+    place: Option<Kind>,
+    compiled: &'l mut Compiled,
     calls: Vec<&'l str>,
+    /// How many blocks deep the current statement stands: in all, and in the callers.
     depth: usize,
-    steps: usize,
-    budget: usize,
-    /// Some statement could not be compiled, so nothing is known about verdicts.
-    incomplete: bool,
+    callers_depth: usize,
+    program: Program,
+    block: Block,
 }
 
 /// Jumps whose target is not known yet.
 type Jumps = Vec<usize>;
 
 impl<'l> Compiler<'l> {
-    fn new(library: &'l Library, place: Kind, total_steps: usize) -> Compiler<'l> {
+    pub(super) fn new(names: &'l Names, place: Option<Kind>, compiled: &'l mut Compiled) -> Self {
         Compiler {
-            library,
+            names,
             place,
-            program: Program::default(),
-            errors: Vec::new(),
+            compiled,
             calls: Vec::new(),
             depth: 0,
-            steps: 0,
-            budget: MAX_STEPS.min(MAX_TOTAL_STEPS.saturating_sub(total_steps)),
-            incomplete: false,
+            callers_depth: 0,
+            program: Program::default(),
+            block: Block::default(),
         }
     }
 
+    /// `home` is where its text stands.
+    pub(super) fn whole(mut self, statements: &'l [Statement], home: Span) -> Block {
+        self.program.home = home;
+        self.block.decides = self.statements(statements);
+        self.program.fingerprint = Fingerprint::of(&self.program.ops);
+        Block { program: Arc::new(self.program), ..self.block }
+    }
+
+    /// A policy of the file, or else a building block.
+    pub(super) fn named(&mut self, name: &'l str) -> Arc<Block> {
+        let key = (name.to_owned(), self.place);
+        if let Some(block) = self.compiled.blocks.get(&key) {
+            return block.clone();
+        }
+        let own = self.names.policies.get(name).map(Option::as_ref);
+        let statements = own.unwrap_or_else(|| BLOCKS.get(name));
+        let mut callee = Compiler::new(self.names, self.place, self.compiled);
+        callee.calls = [&self.calls[..], &[name]].concat();
+        callee.depth = self.depth;
+        callee.callers_depth = self.depth;
+        callee.block.is_incomplete = statements.is_none();
+        let block = Arc::new(callee.whole(statements.map_or(&[], |all| all), Span::default()));
+        self.compiled.blocks.insert(key, block.clone());
+        block
+    }
+
     fn report(&mut self, error: Error) {
-        if self.errors.len() < 50 && !self.errors.contains(&error) {
-            self.errors.push(error);
+        if self.block.errors.len() < 50 && !self.block.errors.contains(&error) {
+            self.block.errors.push(error);
         }
     }
 
     fn give_up(&mut self, error: Error) -> bool {
-        self.incomplete = true;
+        self.block.is_incomplete = true;
         self.report(error);
         false
     }
 
+    /// Notes what an operation uses, and refuses that where it is not allowed.
     fn emit(&mut self, op: Op, span: &Span) -> usize {
+        for mark in rules::marks(&op) {
+            self.program.mark(mark, span);
+        }
+        if let Some(Refusal(message, help)) =
+            self.place.and_then(|place| rules::refusal(&op, place))
+        {
+            self.report(Error::new(span.clone(), message).help(help));
+        }
         self.program.ops.push(op);
         self.program.spans.push(span.clone());
         self.program.ops.len() - 1
+    }
+
+    fn count_step(&mut self) {
+        self.block.steps += 1;
+        self.compiled.total_steps += 1;
+    }
+
+    fn is_too_long(&self) -> bool {
+        self.block.steps > MAX_STEPS || self.compiled.total_steps > MAX_TOTAL_STEPS
+    }
+
+    fn refuse_length(&mut self, span: &Span) -> bool {
+        let message = format!(
+            "with named policies written out, this passes the limit of {MAX_STEPS} steps in \
+             one policy or {MAX_TOTAL_STEPS} in a file"
+        );
+        let help = "call fewer policies, and put long lists of prefixes in a `[prefix-set]`";
+        self.give_up(Error::new(span.clone(), message).help(help))
     }
 
     fn land(&mut self, jumps: Jumps) {
@@ -142,22 +171,20 @@ impl<'l> Compiler<'l> {
     }
 
     /// Says whether every way through reaches a verdict.
-    fn block(&mut self, statements: &'l [Statement]) -> bool {
+    fn statements(&mut self, statements: &'l [Statement]) -> bool {
         let mut decides = false;
         // Set after the statement that decides: whether that was a verdict itself.
         let mut just_decided = None;
         self.depth += 1;
         for statement in statements {
-            if self.steps > self.budget && self.incomplete {
+            if self.is_too_long() && self.block.is_incomplete {
                 break;
             }
             let is_verdict =
                 matches!(statement.kind, StatementKind::Accept | StatementKind::Reject(_));
             // A last verdict after a branch or a call is only caution.
-            if just_decided.is_some_and(|by_verdict| by_verdict || !is_verdict)
-                && !self.program.unreachable.contains(&statement.span)
-            {
-                self.program.unreachable.push(statement.span.clone());
+            if just_decided.is_some_and(|by_verdict| by_verdict || !is_verdict) {
+                self.program.mark(Mark::Unreachable, &statement.span);
             }
             let decided = self.statement(statement);
             just_decided = (decided && !decides).then_some(is_verdict);
@@ -168,22 +195,14 @@ impl<'l> Compiler<'l> {
     }
 
     fn statement(&mut self, Statement { span, kind }: &'l Statement) -> bool {
-        self.steps += 1;
-        if self.steps > self.budget {
-            let message = format!(
-                "with named policies written out, this passes the limit of {MAX_STEPS} steps in \
-                 one policy or {MAX_TOTAL_STEPS} in a file"
-            );
-            let help = "call fewer policies, and put long lists of prefixes in a `[prefix-set]`";
-            return self.give_up(Error::new(span.clone(), message).help(help));
+        self.count_step();
+        if self.is_too_long() {
+            return self.refuse_length(span);
         }
         match kind {
             StatementKind::Accept => drop(self.emit(Op::Accept, span)),
             StatementKind::Reject(why) => drop(self.emit(Op::Reject(why.clone()), span)),
             StatementKind::Act(action) => {
-                if let Some((message, help)) = forbidden(action, self.place) {
-                    self.report(Error::new(span.clone(), message).help(help));
-                }
                 self.emit(Op::Act(action.clone()), span);
                 return false;
             }
@@ -193,11 +212,11 @@ impl<'l> Compiler<'l> {
                 let mut done = Jumps::new();
                 for (condition, then) in branches {
                     let skip = self.jump_if(condition, false);
-                    decides &= self.block(then);
+                    decides &= self.statements(then);
                     done.push(self.emit(Op::Jump(0), span));
                     self.land(skip);
                 }
-                decides &= self.block(otherwise);
+                decides &= self.statements(otherwise);
                 self.land(done);
                 return decides;
             }
@@ -207,26 +226,105 @@ impl<'l> Compiler<'l> {
 
     fn call(&mut self, name: &'l str, span: &Span) -> bool {
         let error = |message| Error::new(span.clone(), message);
-        let Some(statements) = self.library.policies.get(name) else {
-            let known = self.library.policies.keys().map(String::as_str);
-            let known = STATEMENTS.iter().copied().chain(known);
+        let caller = self.calls.iter().position(|&caller| caller == name);
+        let is_defined = self.names.policies.contains_key(name);
+        let action = match name {
+            "discard" => Some(Action::Discard),
+            "fallback" => Some(Action::Fallback),
+            _ => None,
+        };
+        if let Some(action) = action.filter(|_| !is_defined || caller.is_some()) {
+            self.emit(Op::Act(action), span);
+            return false;
+        }
+        if !is_defined && !BLOCKS.contains_key(name) {
+            if parse::statements().any(|word| word == name) {
+                return self.give_up(error(format!("`{name}` needs a value")));
+            }
+            let known = self.names.policies.keys().map(String::as_str);
+            let known = parse::statements()
+                .chain(BLOCKS.keys().copied())
+                .map(|word| word as &str)
+                .chain(known);
             let error = error(format!("there is no policy named `{name}`"));
             return self.give_up(error.suggest(name, known, "define it under `[policy]`"));
-        };
-        if let Some(first) = self.calls.iter().position(|&caller| caller == name) {
+        }
+        if let Some(first) = caller {
             let cycle = self.calls[first..].join(" -> ");
             let error = error(format!("policy `{name}` calls itself: {cycle} -> {name}"));
             return self.give_up(error.help("move the shared part into a policy of its own"));
         }
-        if self.depth > MAX_DEPTH {
+        let callee = (self.depth <= MAX_DEPTH).then(|| self.named(name));
+        let Some(callee) = callee.filter(|callee| self.depth + callee.call_depth <= MAX_DEPTH)
+        else {
             return self
                 .give_up(error(format!("calls and blocks nest over {MAX_DEPTH} deep here")));
+        };
+        self.take_in(&callee, span);
+        if self.is_too_long() && !callee.is_incomplete {
+            return self.refuse_length(span);
         }
-        self.incomplete |= statements.is_none();
-        self.calls.push(name);
-        let decides = self.block(statements.as_deref().unwrap_or_default());
-        self.calls.pop();
-        decides
+        callee.decides
+    }
+
+    /// Makes a named policy run at this point.
+    fn take_in(&mut self, callee: &Block, call: &Span) {
+        for error in &callee.errors {
+            self.report(error.clone());
+        }
+        self.block.is_incomplete |= callee.is_incomplete;
+        self.block.steps += callee.steps;
+        let call_depth = self.depth - self.callers_depth + callee.call_depth;
+        self.block.call_depth = self.block.call_depth.max(call_depth);
+        // A building block's steps are shown at its call.
+        let place = |span: &Span| if span.is_empty() { call.clone() } else { span.clone() };
+        for (&mark, spans) in &callee.program.marks {
+            for span in spans {
+                self.program.mark(mark, &place(span));
+            }
+        }
+        if callee.program.ops.len() > MAX_COPIED_OPS {
+            self.emit(Op::Call(callee.program.clone()), call);
+            return;
+        }
+        let base = self.program.ops.len();
+        self.program.spans.extend(callee.program.spans.iter().map(place));
+        self.program.ops.extend(callee.program.ops.iter().cloned());
+        for op in &mut self.program.ops[base..] {
+            if let Op::Jump(to) | Op::JumpIf(_, _, to) = op {
+                *to += base;
+            }
+        }
+        self.compiled.total_steps += callee.steps.min(callee.program.ops.len());
+    }
+
+    fn set<T>(
+        &mut self,
+        sets: &BTreeMap<String, Arc<T>>,
+        kind: &str,
+        name: &str,
+        span: &Span,
+    ) -> Option<Arc<T>> {
+        let set = sets.get(name).cloned();
+        if set.is_none() {
+            let error = Error::new(span.clone(), format!("there is no {kind} set `{name}`"));
+            let help = format!("define it under `[{}-set]`", kind.to_lowercase());
+            self.report(error.suggest(name, sets.keys().map(String::as_str), help));
+        }
+        set
+    }
+
+    fn set_test(&mut self, subject: Subject, name: &str, span: &Span) -> Option<Test> {
+        let names = self.names;
+        Some(match subject {
+            Subject::Prefix => {
+                Test::Prefix(PrefixTest::Set(self.set(&names.prefix_sets, "prefix", name, span)?))
+            }
+            Subject::NextHop => {
+                Test::NextHopIn(self.set(&names.prefix_sets, "prefix", name, span)?)
+            }
+            Subject::Path(part) => Test::PathIn(part, self.set(&names.as_sets, "AS", name, span)?),
+        })
     }
 
     /// Emits code that jumps if the condition comes out as `when`, and otherwise runs on.
@@ -237,18 +335,15 @@ impl<'l> Compiler<'l> {
             Condition::Any(parts) => return self.short_circuit(parts, true, when),
             Condition::Route(test, span) => (Test::Route(test.clone()), span),
             Condition::Prefix(range, span) => (Test::Prefix(PrefixTest::Range(*range)), span),
-            Condition::InSet(name, span) => {
-                let Some(set) = self.library.sets.get(name) else {
-                    let error =
-                        Error::new(span.clone(), format!("there is no prefix set `{name}`"));
-                    let known = self.library.sets.keys().map(String::as_str);
-                    self.report(error.suggest(name, known, "define it under `[prefix-set]`"));
+            Condition::Rpki(state, span) => (Test::Rpki(*state), span),
+            Condition::InSet(subject, name, [of_name, span]) => {
+                let Some(test) = self.set_test(*subject, name, of_name) else {
                     return Jumps::new();
                 };
-                (Test::Prefix(PrefixTest::Set(set.clone())), span)
+                (test, span)
             }
         };
-        self.steps += 1;
+        self.count_step();
         vec![self.emit(Op::JumpIf(test, when, 0), span)]
     }
 
@@ -263,42 +358,5 @@ impl<'l> Compiler<'l> {
         }
         self.land(settled);
         jumps
-    }
-}
-
-/// The rule that keeps the algebra increasing. A new action must take its place here.
-fn forbidden(action: &Action, place: Kind) -> Option<(&'static str, &'static str)> {
-    match (action, place) {
-        (Action::SetPref(_), Kind::BetweenMembers) => Some((
-            "`set-pref` toward or from a member could improve a route, and then the network might \
-             never settle",
-            "for the same ranking, use `lower-pref` or `cap-pref` on the other routes",
-        )),
-        (Action::SetPref(_), Kind::Leaving) => Some((
-            "`set-pref` does nothing here, since preference is not sent out of the domain",
-            "steer an outside neighbor with `set-med`, `inflate` or a community",
-        )),
-        (Action::SetMed(_), Kind::BetweenMembers) => Some((
-            "`set-med` is allowed only where a route enters or leaves the domain",
-            "between members, use `lower-pref`, `cap-pref` or `inflate` on the other routes",
-        )),
-        (Action::Inflate(_), Kind::Originating) => {
-            Some(("an originated route has no path to inflate yet", "inflate it in an `export`"))
-        }
-        (Action::SetLocal(_), Kind::Leaving) => {
-            Some(("`local` is not sent out of the domain", "set it on import"))
-        }
-        // The order is checked to put `local` behind something strict, and edges that lack that only let it fall.
-        (Action::SetPref(_) | Action::SetMed(_) | Action::SetLocal(_), _) => None,
-        (
-            Action::LowerPref(_)
-            | Action::CapPref(_)
-            | Action::Inflate(_)
-            | Action::Worsen(..)
-            | Action::AddCommunity(_)
-            | Action::AddLargeCommunity(_)
-            | Action::RemoveCommunity(_),
-            _,
-        ) => None,
     }
 }

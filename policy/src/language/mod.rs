@@ -1,20 +1,49 @@
 //! The policy language: text is parsed to a tree, and the tree compiled, for the place where it
 //! will run, to a flat program whose jumps all lead forward.
 
+mod builtin;
+mod community;
 mod compile;
+mod fingerprint;
+mod library;
 mod parse;
 mod pattern;
 mod prefix_set;
+mod probe;
 mod program;
+mod rules;
+mod run;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
-pub use compile::Library;
+pub use community::add_community;
+pub use library::Library;
 pub use parse::{is_keyword, keywords};
-pub use pattern::add_community;
 pub use prefix_set::{PrefixRange, PrefixSet};
-pub use program::{Memo, Policy, Probe, Step};
+pub use probe::{Memo, Probe, Step};
+pub use program::Policy;
+pub(crate) use run::Scope;
+
+/// What a policy can use that needs something of its surroundings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Feature {
+    /// The condition `rpki`.
+    Rpki,
+    /// The condition `aspa`.
+    Aspa,
+    /// A condition on the next hop.
+    NextHop,
+    /// `neighbor-as`.
+    NeighborAs,
+    /// A community to add, with `neighbor-as` in a part of two bytes.
+    ShortNeighborAs,
+    /// The statement `discard`.
+    Discard,
+    /// The statement `fallback`.
+    Fallback,
+}
 
 /// Byte offsets in the file that a text came from.
 pub type Span = std::ops::Range<usize>;
@@ -79,7 +108,7 @@ impl Error {
 }
 
 mod sealed {
-    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
     pub enum Kind {
         BetweenMembers,
         Entering,

@@ -3,26 +3,32 @@
 //! Each token is a nom parser. A wrong value is recorded and parsing goes on; after a fault of
 //! grammar it goes on at the next statement. So one pass reports everything.
 
-use super::pattern::{CommunityPattern, PathPattern};
-use super::syntax::{Action, Comparison, Condition, RouteTest, Statement, StatementKind};
+use super::community::CommunityPattern;
+use super::pattern::PathPattern;
+use super::syntax::{
+    Action, Comparison, Condition, PathPart, RouteTest, Statement, StatementKind, Subject,
+};
 use super::{Error, PrefixRange, Span, Text};
 use crate::algebra::Metric;
+use crate::rpki::{PathValidity, Validity};
 use nom::branch::alt;
 use nom::bytes::complete::{tag, take_till, take_while1};
-use nom::character::complete::{anychar, char, none_of, one_of};
+use nom::character::complete::{anychar, char, digit1, none_of, one_of, space0};
 use nom::combinator::{recognize, verify};
 use nom::multi::{many0_count, many1_count};
 use nom::sequence::{delimited, preceded};
 use nom::{IResult, Parser};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
+use std::net::IpAddr;
 use std::{fmt::Display, str::FromStr, sync::Arc};
-use steadyd_proto::{Community, Escaped, Family, LargeCommunity};
+use steadyd_proto::{Escaped, Family};
 
 pub(super) const MAX_DEPTH: usize = 64;
 const MAX_ERRORS: usize = 50;
 const MAX_PATTERN_MEMORY: usize = 64 << 20;
 
-pub(super) const STATEMENTS: &[&str] = &[
+/// No policy may have one of these names.
+const RESERVED: &[&str] = &[
     "accept",
     "reject",
     "if",
@@ -40,6 +46,8 @@ pub(super) const STATEMENTS: &[&str] = &[
     "scale-reliability",
     "set-local",
 ];
+/// Files of the first release may have policies of these names, so a policy comes before the statement.
+const UNRESERVED: &[&str] = &["prepend", "set-next-hop", "discard", "fallback"];
 const TESTS: &[&str] = &[
     "not",
     "community",
@@ -57,6 +65,11 @@ const TESTS: &[&str] = &[
     "reliability",
     "relation",
     "local",
+    "med",
+    "community-count",
+    "next-hop",
+    "rpki",
+    "aspa",
 ];
 const COMPARISONS: &[(&str, &[Ordering])] = &[
     ("<=", &[Less, Equal]),
@@ -70,12 +83,16 @@ const COMPARISONS: &[(&str, &[Ordering])] = &[
 
 /// Every word that starts a statement or a condition.
 pub fn keywords() -> impl Iterator<Item = &'static str> {
-    STATEMENTS.iter().chain(TESTS).copied()
+    statements().chain(TESTS.iter().copied())
+}
+
+pub(super) fn statements() -> impl Iterator<Item = &'static str> {
+    RESERVED.iter().chain(UNRESERVED).copied()
 }
 
 /// Whether a policy of this name could never be called, because the word starts a statement.
 pub fn is_keyword(name: &str) -> bool {
-    STATEMENTS.contains(&name)
+    RESERVED.contains(&name)
 }
 
 type Token<'a> = IResult<&'a str, &'a str, ()>;
@@ -104,6 +121,12 @@ fn word(input: &str) -> Token<'_> {
 fn quoted(input: &str) -> Token<'_> {
     let inside = many0_count(alt((preceded(char('\\'), anychar), none_of("\"\n"))));
     delimited(char('"'), recognize(inside), char('"')).parse(input)
+}
+
+/// BIRD's `+` and `{24,32}` after a prefix.
+fn bird_bounds(input: &str) -> Token<'_> {
+    let number = || (space0, digit1, space0);
+    alt((tag("+"), recognize((char('{'), number(), char(','), number(), char('}'))))).parse(input)
 }
 
 /// Parses a whole text. `pattern_memory` is a running total over all texts of a file.
@@ -275,10 +298,12 @@ impl<'a> Reader<'a> {
             "else" => return Err(Error::new(self.since(start), "this `else` follows no `if`")),
             _ if is_keyword(first) => StatementKind::Act(self.action(first)?),
             _ if self.at_statement_end() => StatementKind::Call(first.to_owned()),
+            "prepend" | "set-next-hop" => StatementKind::Act(self.action(first)?),
+            "discard" | "fallback" => return Err(self.unexpected("`;` or the end of the line")),
             _ => {
                 let error = Error::new(self.since(start), format!("unknown statement `{first}`"));
-                let all = format!("the statements are {}", STATEMENTS.join(", "));
-                return Err(error.suggest(first, STATEMENTS.iter().copied(), all));
+                let all = format!("the statements are {}", Vec::from_iter(statements()).join(", "));
+                return Err(error.suggest(first, statements(), all));
             }
         };
         if !self.at_statement_end() {
@@ -298,19 +323,12 @@ impl<'a> Reader<'a> {
             "cap-bandwidth" => self.worsening(Metric::Bandwidth)?,
             "scale-reliability" => self.worsening(Metric::Reliability)?,
             "set-local" => Action::SetLocal(self.weight(Metric::Local)?),
-            "inflate" => Action::Inflate(self.number(0, 255)?),
+            "inflate" | "prepend" => Action::Inflate(self.number(0, 255)?),
+            "set-next-hop" => Action::SetNextHop(self.value("an address", next_hop)?),
             "remove-community" => {
                 Action::RemoveCommunity(self.value("a community", CommunityPattern::parse)?)
             }
-            _ => self.value("a community", |text| match CommunityPattern::parse(text)? {
-                CommunityPattern::Standard([Some(a), Some(b)]) => {
-                    Ok(Action::AddCommunity(Community::new(a, b)))
-                }
-                CommunityPattern::Large([Some(a), Some(b), Some(c)]) => {
-                    Ok(Action::AddLargeCommunity(LargeCommunity([a, b, c])))
-                }
-                _ => Err("a community to add cannot hold `*`".to_owned()),
-            })?,
+            _ => Action::AddCommunity(self.value("a community", CommunityPattern::parse_single)?),
         })
     }
 
@@ -384,11 +402,21 @@ impl<'a> Reader<'a> {
             "community" => {
                 RouteTest::Community(self.value("a community", CommunityPattern::parse)?)
             }
-            "path-has" => RouteTest::PathHas(self.value("an AS number", FromStr::from_str)?),
-            "origin-as" => RouteTest::OriginAs(self.value("an AS number", FromStr::from_str)?),
+            "path-has" => return self.path_test(PathPart::Any, start),
+            "origin-as" => return self.path_test(PathPart::Origin, start),
+            "next-hop" if self.keyword("is-neighbor") => RouteTest::NextHopIsNeighbor,
+            "next-hop" if self.keyword("in") => return self.set_test(Subject::NextHop, start),
+            "next-hop" => return Err(self.unexpected("`is-neighbor`, or `in` and a set")),
+            "rpki" => {
+                let state = self.one_of(Validity::ALL, Validity::name)?;
+                return Ok(Condition::Rpki(state, self.since(start)));
+            }
+            "aspa" => RouteTest::Aspa(self.one_of(PathValidity::ALL, PathValidity::name)?),
+            "med" => RouteTest::Med(self.comparison(Self::u32)?),
+            "community-count" => RouteTest::CommunityCount(self.comparison(Self::u32)?),
             "path-matches" => RouteTest::PathMatches(self.path_pattern()?),
-            "path-length" => self.comparison(Metric::Hops)?,
-            _ if let Some(metric) = Metric::named(name) => self.comparison(metric)?,
+            "path-length" => self.weight_test(Metric::Hops)?,
+            _ if let Some(metric) = Metric::named(name) => self.weight_test(metric)?,
             _ => {
                 let error = Error::new(self.since(start), format!("unknown condition `{name}`"));
                 let all = format!("the conditions are {}", TESTS.join(", "));
@@ -398,11 +426,39 @@ impl<'a> Reader<'a> {
         Ok(Condition::Route(test, self.since(start)))
     }
 
+    fn one_of<T: Copy>(&mut self, all: [T; 3], name: fn(T) -> &'static str) -> Result<T, Error> {
+        let [a, b, c] = all.map(name);
+        let found = all.into_iter().find(|&state| self.keyword(name(state)));
+        found.ok_or_else(|| self.unexpected(&format!("`{a}`, `{b}` or `{c}`")))
+    }
+
+    /// After `in`.
+    fn set_test(&mut self, subject: Subject, start: usize) -> Result<Condition, Error> {
+        let at = self.offset();
+        let name = self.eat(word).ok_or_else(|| self.unexpected("the name of a set"))?;
+        Ok(Condition::InSet(subject, name.to_owned(), [self.since(at), self.since(start)]))
+    }
+
+    fn path_test(&mut self, part: PathPart, start: usize) -> Result<Condition, Error> {
+        if self.keyword("in") {
+            return self.set_test(Subject::Path(part), start);
+        }
+        let test = if self.keyword("neighbor-as") {
+            RouteTest::PathHasNeighbor(part)
+        } else {
+            RouteTest::Path(part, self.value("an AS number", FromStr::from_str)?)
+        };
+        Ok(Condition::Route(test, self.since(start)))
+    }
+
     fn prefix_test(&mut self, start: usize) -> Result<Condition, Error> {
         if self.keyword("in") {
-            let at = self.offset();
-            let name = self.eat(word).ok_or_else(|| self.unexpected("the name of a prefix set"))?;
-            return Ok(Condition::InSet(name.to_owned(), self.since(at)));
+            return self.set_test(Subject::Prefix, start);
+        }
+        let at = self.offset();
+        if let Some(text) = self.eat(recognize((word, bird_bounds))) {
+            let range = text.parse().map_err(|why| Error::new(self.since(at), why))?;
+            return Ok(Condition::Prefix(range, self.since(start)));
         }
         let prefix = self.value("a prefix, or `in` and a set", FromStr::from_str)?;
         let mut bound = |keyword| self.keyword(keyword).then(|| self.number(0, 128)).transpose();
@@ -421,6 +477,8 @@ impl<'a> Reader<'a> {
                 "the path patterns of this file need over {} MiB",
                 MAX_PATTERN_MEMORY >> 20
             ))
+        } else if source.contains("neighbor-as") {
+            Err("a pattern cannot name `neighbor-as`: use `origin-as` or `path-has`".into())
         } else {
             PathPattern::new(source)
         };
@@ -429,9 +487,30 @@ impl<'a> Reader<'a> {
         pattern.map_err(|why| Error::new(self.since(start), why))
     }
 
-    fn comparison(&mut self, metric: Metric) -> Result<RouteTest, Error> {
+    fn weight_test(&mut self, metric: Metric) -> Result<RouteTest, Error> {
+        Ok(RouteTest::Weight(metric, self.comparison(|reader| reader.weight(metric))?))
+    }
+
+    fn comparison(
+        &mut self,
+        operand: impl FnOnce(&mut Self) -> Result<u32, Error>,
+    ) -> Result<Comparison, Error> {
         let found = COMPARISONS.iter().find(|(symbol, _)| self.eat(tag(*symbol)).is_some());
         let (_, accepts) = found.ok_or_else(|| self.unexpected("one of < <= == != >= >"))?;
-        Ok(RouteTest::Weight(metric, Comparison { accepts, operand: self.weight(metric)? }))
+        Ok(Comparison { accepts, operand: operand(self)? })
     }
+}
+
+/// An address that means the same on every link, and that a neighbor can accept as a next hop.
+fn next_hop(text: &str) -> Result<IpAddr, String> {
+    let address: IpAddr =
+        text.parse().map_err(|_| format!("`{}` is not an IPv4 or IPv6 address", Escaped(text)))?;
+    let is_odd = match address {
+        IpAddr::V4(address) => address.octets()[0] == 0 || address.is_broadcast(),
+        IpAddr::V6(address) => address.is_unicast_link_local(),
+    };
+    if is_odd || address.is_unspecified() || address.is_multicast() || address.is_loopback() {
+        return Err(format!("{address} cannot be set as a next hop"));
+    }
+    Ok(address)
 }

@@ -1,12 +1,14 @@
 //! Ranges of prefixes, and sets of them.
 
-use ipnet::IpNet;
-use prefix_trie::joint::JointPrefixMap;
+use super::fingerprint::Fingerprint;
+use crate::covering::Covering;
+use std::hash::{Hash, Hasher};
+use std::net::IpAddr;
 use std::{fmt, str::FromStr};
 use steadyd_proto::{Escaped, Family, Prefix};
 
-/// `P [ge N] [le N]`: the prefixes inside `P` with a length in a range.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// The prefixes inside `P` with a length in a range: `P [ge N] [le N]`, or BIRD's `P+` and `P{N,N}`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PrefixRange {
     prefix: Prefix,
     shortest: u8,
@@ -15,7 +17,7 @@ pub struct PrefixRange {
 
 impl PrefixRange {
     /// Without bounds it is the prefix alone; with `ge` alone it reaches to single addresses.
-    pub(super) fn new(prefix: Prefix, ge: Option<u8>, le: Option<u8>) -> Result<Self, String> {
+    pub fn new(prefix: Prefix, ge: Option<u8>, le: Option<u8>) -> Result<Self, String> {
         let length = prefix.length();
         let bits = prefix.family().bits();
         let shortest = ge.unwrap_or(length);
@@ -28,9 +30,13 @@ impl PrefixRange {
         Ok(PrefixRange { prefix, shortest, longest })
     }
 
+    /// The prefix, and all that lie inside it.
+    pub fn or_longer(prefix: Prefix) -> PrefixRange {
+        PrefixRange { prefix, shortest: prefix.length(), longest: prefix.family().bits() }
+    }
+
     pub(super) fn whole(family: Family) -> PrefixRange {
-        let prefix = Prefix::new(family.unspecified(), 0).expect("length 0 is valid");
-        PrefixRange { prefix, shortest: 0, longest: family.bits() }
+        PrefixRange::or_longer(Prefix::new(family.unspecified(), 0).expect("length 0 is valid"))
     }
 
     /// Whether the prefix is one of them.
@@ -43,57 +49,120 @@ impl FromStr for PrefixRange {
     type Err = String;
 
     fn from_str(text: &str) -> Result<PrefixRange, String> {
-        let shape = || format!("`{}` is not of the form PREFIX [ge N] [le N]", Escaped(text));
-        let length = |word: &str| word.parse().map(Some).map_err(|_| shape());
-        let (prefix, ge, le) = match text.split_whitespace().collect::<Vec<_>>()[..] {
-            [prefix] => (prefix, None, None),
-            [prefix, "ge", ge] => (prefix, length(ge)?, None),
-            [prefix, "le", le] => (prefix, None, length(le)?),
-            [prefix, "ge", ge, "le", le] => (prefix, length(ge)?, length(le)?),
+        let shape = || {
+            format!(
+                "`{}` is not of the form PREFIX [ge N] [le N], PREFIX+ or PREFIX{{N,N}}",
+                Escaped(text)
+            )
+        };
+        let length = |word: &str| word.trim().parse().map(Some).map_err(|_| shape());
+        let parse =
+            |prefix: &str| prefix.trim().parse::<Prefix>().map_err(|error| error.to_string());
+        let text = text.trim();
+        if let Some(prefix) = text.strip_suffix('+') {
+            return parse(prefix).map(PrefixRange::or_longer);
+        }
+        if let Some(opened) = text.strip_suffix('}') {
+            let (prefix, bounds) = opened.split_once('{').ok_or_else(shape)?;
+            let (ge, le) = bounds.split_once(',').ok_or_else(shape)?;
+            return PrefixRange::new(parse(prefix)?, length(ge)?, length(le)?);
+        }
+        let mut words = text.split_whitespace();
+        let (prefix, ge, le) = match [(); 6].map(|()| words.next().unwrap_or_default()) {
+            [prefix, "", ..] => (prefix, None, None),
+            [prefix, "ge", ge, "", ..] => (prefix, length(ge)?, None),
+            [prefix, "le", le, "", ..] => (prefix, None, length(le)?),
+            [prefix, "ge", ge, "le", le, ""] => (prefix, length(ge)?, length(le)?),
             _ => return Err(shape()),
         };
-        PrefixRange::new(prefix.parse().map_err(|e| format!("{e}"))?, ge, le)
+        PrefixRange::new(parse(prefix)?, ge, le)
     }
 }
 
-/// A union of ranges. A lookup costs the same at any size.
-#[derive(Clone, Default, PartialEq, Eq)]
+/// A union of ranges. A lookup costs about the same at any size.
+#[derive(Clone, Default)]
 pub struct PrefixSet {
     /// The ranges of one prefix, which most of a long list are.
     exact: ahash::AHashSet<Prefix>,
-    /// For each base prefix of the others, one bit for each length from 0 to 128.
-    lengths: JointPrefixMap<IpNet, [u8; 17]>,
+    /// The others, each as its longest and its shortest length. Those of one prefix do not overlap.
+    ranges: Covering<(u8, u8)>,
+    fingerprint: Fingerprint,
 }
 
 impl PrefixSet {
     /// Whether any range holds the prefix.
+    #[inline]
     pub fn contains(&self, prefix: Prefix) -> bool {
-        let length = usize::from(prefix.length());
-        let admits = |bits: &[u8; 17]| bits[length / 8] >> (length % 8) & 1 == 1;
-        self.exact.contains(&prefix)
-            || !self.lengths.is_empty() && self.lengths.cover_values(&prefix.into()).any(admits)
+        self.exact.contains(&prefix) || self.ranges.counts() != [0; 2] && self.is_in_a_range(prefix)
+    }
+
+    fn is_in_a_range(&self, prefix: Prefix) -> bool {
+        let length = prefix.length();
+        let found = self.ranges.find(prefix, |_, bounds| {
+            bounds.first_from((length, 0)).filter(|&(_, shortest)| shortest <= length)
+        });
+        found.is_some()
+    }
+
+    /// Whether the address lies in the prefix of any range, whatever its bounds.
+    pub(super) fn covers(&self, address: IpAddr) -> bool {
+        let host = Prefix::host(address);
+        let mut outer = (0..=host.length()).filter_map(|length| host.truncate(length));
+        self.ranges.find(host, |_, _| Some(())).is_some()
+            || outer.any(|prefix| self.exact.contains(&prefix))
     }
 }
 
 impl FromIterator<PrefixRange> for PrefixSet {
     fn from_iter<I: IntoIterator<Item = PrefixRange>>(ranges: I) -> PrefixSet {
-        let mut set = PrefixSet::default();
-        for range in ranges {
-            if range.longest == range.prefix.length() {
-                set.exact.insert(range.prefix);
-                continue;
+        let (exact, mut ranges): (Vec<_>, Vec<_>) =
+            ranges.into_iter().partition(|range| range.longest == range.prefix.length());
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let touches = next.prefix == kept.prefix && next.shortest <= kept.longest + 1;
+            if touches {
+                kept.longest = kept.longest.max(next.longest);
             }
-            let bits = set.lengths.entry(range.prefix.into()).or_default();
-            for length in usize::from(range.shortest)..=usize::from(range.longest) {
-                bits[length / 8] |= 1 << (length % 8);
-            }
+            touches
+        });
+        let exact: ahash::AHashSet<Prefix> = exact.iter().map(|range| range.prefix).collect();
+        let mut fingerprint = Fingerprint::default();
+        for prefix in &exact {
+            fingerprint.add(prefix);
         }
-        set
+        fingerprint.add(&ranges);
+        let ranges = ranges.iter().map(|range| (range.prefix, (range.longest, range.shortest)));
+        PrefixSet { exact, ranges: ranges.collect(), fingerprint }
+    }
+}
+
+impl PrefixSet {
+    fn len(&self) -> usize {
+        self.exact.len() + self.ranges.counts().iter().sum::<usize>()
+    }
+
+    /// `None` if it is empty, however it was made.
+    fn identity(&self) -> Option<Fingerprint> {
+        (self.len() > 0).then_some(self.fingerprint)
+    }
+}
+
+impl PartialEq for PrefixSet {
+    fn eq(&self, other: &PrefixSet) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for PrefixSet {}
+
+impl Hash for PrefixSet {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
     }
 }
 
 impl fmt::Debug for PrefixSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "PrefixSet({} prefixes)", self.exact.len() + self.lengths.len())
+        write!(f, "PrefixSet({} prefixes)", self.len())
     }
 }

@@ -1,11 +1,14 @@
 //! A policy as written.
 
-use super::pattern::{CommunityPattern, PathPattern};
+use super::community::CommunityPattern;
+use super::pattern::PathPattern;
 use super::{PrefixRange, Span};
 use crate::algebra::Metric;
+use crate::rpki::{PathValidity, Validity};
 use std::cmp::Ordering;
+use std::net::IpAddr;
 use std::sync::Arc;
-use steadyd_proto::{Asn, Community, LargeCommunity};
+use steadyd_proto::Asn;
 
 #[derive(Debug)]
 pub(super) struct Statement {
@@ -18,24 +21,27 @@ pub(super) enum StatementKind {
     Accept,
     Reject(Option<Arc<String>>),
     Act(Action),
+    /// A word that stands alone: a named policy, a building block, `discard` or `fallback`.
     Call(String),
     /// `if`, each `else if`, and the `else`.
     If(Vec<(Condition, Vec<Statement>)>, Vec<Statement>),
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Hash)]
 pub(super) enum Action {
     LowerPref(u32),
     CapPref(u32),
     Inflate(u8),
-    AddCommunity(Community),
-    AddLargeCommunity(LargeCommunity),
+    AddCommunity(CommunityPattern),
     RemoveCommunity(CommunityPattern),
     SetPref(u32),
     SetMed(u32),
     /// As one more link of this weight would.
     Worsen(Metric, u32),
     SetLocal(u32),
+    SetNextHop(IpAddr),
+    Discard,
+    Fallback,
 }
 
 #[derive(Debug)]
@@ -45,21 +51,42 @@ pub(super) enum Condition {
     Any(Vec<Condition>),
     Route(RouteTest, Span),
     Prefix(PrefixRange, Span),
-    InSet(String, Span),
+    Rpki(Validity, Span),
+    /// The spans are of the set's name, and of the whole condition.
+    InSet(Subject, String, [Span; 2]),
+}
+
+/// What is looked for in a set.
+#[derive(Debug, Clone, Copy, Hash)]
+pub(super) enum Subject {
+    Prefix,
+    NextHop,
+    Path(PathPart),
+}
+
+/// Which ASes of the path a test is about.
+#[derive(Debug, Clone, Copy, Hash)]
+pub(super) enum PathPart {
+    Any,
+    Origin,
 }
 
 /// A test that does not look at the prefix.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Hash)]
 pub(super) enum RouteTest {
     Community(CommunityPattern),
-    PathHas(Asn),
-    OriginAs(Asn),
+    Path(PathPart, Asn),
+    PathHasNeighbor(PathPart),
     PathMatches(PathPattern),
     Weight(Metric, Comparison),
+    Med(Comparison),
+    CommunityCount(Comparison),
+    NextHopIsNeighbor,
+    Aspa(PathValidity),
 }
 
 /// `< 5` and the like.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Hash)]
 pub(super) struct Comparison {
     pub(super) accepts: &'static [Ordering],
     pub(super) operand: u32,

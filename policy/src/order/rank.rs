@@ -21,6 +21,8 @@ pub enum Reach {
     Routed(u32),
     /// No kernel route leads there. Only a router that installs nothing can choose such a route.
     Unresolved,
+    /// The kernel's route for it is a blackhole, so the route is discarded. It ranks as if on a link.
+    Blackhole,
 }
 
 impl std::fmt::Display for Reach {
@@ -28,6 +30,7 @@ impl std::fmt::Display for Reach {
         match self {
             Reach::OnLink => f.write_str("on a link"),
             Reach::Routed(metric) => write!(f, "at kernel metric {metric}"),
+            Reach::Blackhole => f.write_str("in a blackhole"),
             Reach::Unresolved => f.write_str("without a kernel route"),
         }
     }
@@ -116,7 +119,7 @@ impl Rank {
     #[must_use]
     pub fn with_reach(mut self, reach: Reach) -> Rank {
         self.0[REACH_WORD] = match reach {
-            Reach::OnLink => 0,
+            Reach::OnLink | Reach::Blackhole => 0,
             Reach::Routed(metric) => metric.min(u32::MAX - 2) + 1,
             Reach::Unresolved => u32::MAX,
         };

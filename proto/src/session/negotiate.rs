@@ -228,7 +228,7 @@ impl Parameters {
         {
             let why = format!(
                 "it does not think that it is our {}: compare `role` on both sides",
-                format!("{role:?}").to_lowercase()
+                role.name()
             );
             return Err(Down::Refused(Notification::ROLE_MISMATCH, why));
         }

@@ -2,7 +2,9 @@
 
 use crate::order::Effect;
 use crate::policy::Scope;
+use crate::records::RECORDS;
 use crate::route::{GRACEFUL_SHUTDOWN, Hop, METRICS, Route, unit};
+use crate::underlay::{length_of, lies_inside};
 use crate::{Kind, Medium, Network, Order};
 
 const CUSTOMER: i64 = 0;
@@ -27,8 +29,26 @@ fn is_private(asn: u32) -> bool {
 }
 
 impl Network {
-    pub(crate) fn scope<'a>(&'a self, prefix: &'a str, filler: Option<u32>) -> Scope<'a> {
-        Scope { prefix, filler, named: &self.named_policies }
+    pub(crate) fn scope<'a>(&'a self, router: usize, prefix: &'a str) -> Scope<'a> {
+        let records = self.routers[router].records.map(|which| &RECORDS[which]);
+        Scope { prefix, named: &self.named_policies, records, ..Scope::default() }
+    }
+
+    /// What the ASPAs say of a route that has arrived at an end, if that has records and a role.
+    pub(crate) fn path_validity(
+        &self,
+        link: usize,
+        end: usize,
+        route: &Route,
+    ) -> Option<&'static str> {
+        let near = &self.links[link].ends[end];
+        let first = (!near.has_route_server).then(|| self.as_of(link, 1 - end));
+        let from_provider = *near.weights.get("relation")? == PROVIDER;
+        Some(RECORDS[self.routers[near.router].records?].path_validity(route, first, from_provider))
+    }
+
+    pub(crate) fn sends_default(&self, link: usize, end: usize, prefix: &str) -> bool {
+        self.links[link].ends[end].has("default-originate") && length_of(prefix) == 0
     }
 
     pub(crate) fn has_family(&self, link: usize, prefix: &str) -> bool {
@@ -43,11 +63,19 @@ impl Network {
         let near = &self.links[link].ends[end];
         let receiver = &self.routers[near.router];
         let from_outside = !self.routers[self.across(link, near.router)].is_member();
-        let reenters = receiver.is_member()
-            && from_outside
+        let from_outside = from_outside || !receiver.is_member();
+        let in_domain =
+            self.routers.iter().filter(|router| router.is_member() && receiver.is_member());
+        let aliases = self
+            .links_of(near.router)
+            .filter_map(|(link, end)| self.links[link].ends[end].local_as);
+        let reenters = from_outside
             && !near.has("allow-reentry")
-            && self.routers.iter().any(|router| router.is_member() && route.has_as(router.asn));
-        route.has_as(receiver.asn) || route.interior.contains(&near.router) || reenters
+            && in_domain.map(|router| router.asn).chain(aliases).any(|asn| route.has_as(asn));
+        route.has_as(receiver.asn)
+            || route.has_as(self.as_of(link, end))
+            || route.interior.contains(&near.router)
+            || reenters
     }
 
     /// What an end sends for a route that its router keeps, and the router that is its next hop.
@@ -62,7 +90,18 @@ impl Network {
         let sender = &self.routers[near.router];
         let receiver = &self.routers[self.across(link, near.router)];
         let interior = self.is_interior(link);
-        let mut route = held.route.clone();
+        let [own, neighbor] = [end, 1 - end].map(|end| self.as_of(link, end));
+        let is_summarised =
+            |(outer, summary_only): (&&str, &bool)| *summary_only && lies_inside(prefix, outer);
+        if sender.aggregates.iter().any(is_summarised) {
+            return None;
+        }
+        let mut route = Route {
+            is_discarded: false,
+            is_fallback: false,
+            leads_to_discard_address: false,
+            ..held.route.clone()
+        };
         let mut next_hop = near.router;
         if let Some(((from_link, from_end), their_next_hop)) = held.learned {
             let barred: &[&str] = if interior {
@@ -90,14 +129,33 @@ impl Network {
             if matches!(role, Some(PEER | PROVIDER)) && route.only_to_customer.is_some() {
                 return None;
             }
-            if matches!(role, Some(CUSTOMER | PEER)) {
-                route.only_to_customer.get_or_insert(sender.asn);
+            if matches!(role, Some(CUSTOMER | PEER)) && !near.has_route_server {
+                route.only_to_customer.get_or_insert(own);
             }
             route.interior.clear();
             route.med.take_if(|_| !route.path.is_empty());
         }
-        let filler = if interior { route.first_as() } else { Some(sender.asn) };
-        let mut route = near.export.apply(route, &self.scope(prefix, filler))?;
+        let as_sent = |mut route: Route| {
+            let stays = |asn: &u32| {
+                !near.has("remove-private-as") || !is_private(*asn) || [own, neighbor].contains(asn)
+            };
+            for hop in &mut route.path {
+                if let Hop::Set(asns) = hop {
+                    asns.retain(stays);
+                }
+            }
+            route.path.retain(|hop| hop.asns().iter().any(stays));
+            route
+        };
+        let scope = Scope {
+            filler: if interior { route.first_as() } else { Some(own) },
+            neighbor: Some(neighbor),
+            origin: as_sent(route.clone()).origin_as(own),
+            ..self.scope(near.router, prefix)
+        };
+        if !self.sends_default(link, end, prefix) {
+            route = as_sent(near.export.apply(route, &scope)?);
+        }
         if !(sender.is_member() && receiver.is_member()) {
             route.pref = 100;
             route.weights.clear();
@@ -111,19 +169,10 @@ impl Network {
                 route.pref = 0;
             }
         }
-        if near.has("remove-private-as") {
-            let stays = |asn: &u32| !is_private(*asn) || [sender.asn, receiver.asn].contains(asn);
-            for hop in &mut route.path {
-                if let Hop::Set(asns) = hop {
-                    asns.retain(stays);
-                }
-            }
-            route.path.retain(|hop| hop.asns().iter().any(stays));
-        }
         if interior {
             route.interior.insert(0, near.router);
         } else {
-            route.path.insert(0, Hop::As(sender.asn));
+            route.path.insert(0, Hop::As(own));
         }
         Some((route, next_hop))
     }
@@ -135,14 +184,16 @@ impl Network {
         end: usize,
         prefix: &str,
         order: &Order,
-        mut route: Route,
+        (mut route, next_hop): (Route, usize),
     ) -> Option<Route> {
         let near = &self.links[link].ends[end];
-        let sender = &self.routers[self.across(link, near.router)];
+        let sender = self.as_of(link, 1 - end);
         let interior = self.is_interior(link);
-        let checks_first_as = !interior && near.flags.get("check-first-as") != Some(&false);
+        let checks_first_as =
+            !interior && *near.flags.get("check-first-as").unwrap_or(&!near.has_route_server);
         if self.has_come_back(link, end, &route)
-            || checks_first_as && route.first_as() != Some(sender.asn)
+            || !interior && route.path.is_empty()
+            || checks_first_as && route.first_as() != Some(sender)
             || route.has_set() && !near.has("accept-as-set")
         {
             return None;
@@ -150,8 +201,10 @@ impl Network {
         if let Some(&role) = near.weights.get("relation") {
             match (role, route.only_to_customer) {
                 (CUSTOMER, Some(_)) => return None,
-                (PEER, Some(marked_by)) if marked_by != sender.asn => return None,
-                (PEER | PROVIDER, None) => route.only_to_customer = Some(sender.asn),
+                (PEER, Some(marked_by)) if marked_by != sender && !near.has_route_server => {
+                    return None;
+                }
+                (PEER | PROVIDER, None) => route.only_to_customer = Some(sender),
                 _ => {}
             }
             route.pref = route.pref.min([u32::MAX, 90, 80][role as usize]);
@@ -170,8 +223,22 @@ impl Network {
                 route.cross(metric, weight)?;
             }
         }
-        let filler = route.first_as();
-        let mut route = near.import.apply(route, &self.scope(prefix, filler))?;
+        // A session between IPv6 addresses has such next hops for both families.
+        let is_by_ipv6 = self.session_address(link, end).is_ipv6();
+        let is_ipv6 = prefix.contains(':');
+        let is_set = route.leads_to_discard_address;
+        let scope = Scope {
+            filler: route.first_as(),
+            neighbor: Some(sender),
+            origin: route.origin_as(sender),
+            path_validity: self.path_validity(link, end, &route),
+            next_hop_is_neighbor: !is_set
+                && next_hop == self.across(link, near.router)
+                && (is_by_ipv6 || !is_ipv6),
+            next_hop_is_in_set: is_set || is_by_ipv6 || is_ipv6,
+            ..self.scope(near.router, prefix)
+        };
+        let mut route = near.import.apply(route, &scope)?;
         if route.communities.contains(GRACEFUL_SHUTDOWN) {
             route.pref = 0;
             for metric in compared {
@@ -196,6 +263,9 @@ impl Network {
                     && !near.has("accept-as-set")
                     && !route.has_as(self.routers[near.router].asn);
                 self.has_family(link, &announcement.prefix)
+                    && near
+                        .limited_family
+                        .is_none_or(|family| family == family_of(&announcement.prefix))
                     && (fails_sooner || !self.has_come_back(link, end, route))
             });
             feed.kind == Kind::Feed

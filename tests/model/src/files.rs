@@ -1,7 +1,8 @@
 //! A network's configuration files.
 
 use crate::iteration::{path_as_json, router_id};
-use crate::policy::{PREFIX_SETS, joined, range_text};
+use crate::policy::{AS_SET, NEXT_HOP_SET, PREFIX_SETS, joined, range_text};
+use crate::records::RECORDS;
 use crate::route::written;
 use crate::{Kind, Medium, Network};
 use std::collections::BTreeSet;
@@ -54,6 +55,13 @@ impl Network {
         }
         text.extend(router.port.map(|port| format!("port = {port}\n")));
         text.extend(router.lists_addresses.then_some("listen = ['0.0.0.0', '::']\n"));
+        text.extend(router.discards_originated.then_some("discard-originated = true\n"));
+        for (prefix, summary_only) in &router.aggregates {
+            writeln!(text, "[aggregate.'{prefix}']\nsummary-only = {summary_only}").unwrap();
+        }
+        text.extend(
+            router.records.map(|which| format!("[rpki]\nfile = '{}'\n", RECORDS[which].path)),
+        );
         text += "[redistribute]\n";
         for (key, policy) in
             [("connected", &router.connected_policy), ("static", &router.static_policy)]
@@ -92,8 +100,9 @@ impl Network {
         for (n, statements) in self.named_policies.iter().enumerate() {
             writeln!(text, "p{n} = '{}'", joined(statements)).unwrap();
         }
-        if rest.contains("prefix in") || text.contains("prefix in") {
-            text += "[prefix-set]\n";
+        if rest.contains(" in ") || text.contains(" in ") {
+            let asns = AS_SET.map(|(low, high)| format!("{low}-{high}"));
+            writeln!(text, "[as-set]\na0 = {asns:?}\n[prefix-set]\nn0 = {NEXT_HOP_SET:?}").unwrap();
             for (n, ranges) in PREFIX_SETS.into_iter().enumerate() {
                 let ranges: Vec<_> = ranges.iter().copied().map(range_text).collect();
                 writeln!(text, "s{n} = {ranges:?}").unwrap();
@@ -120,12 +129,21 @@ impl Network {
         };
         let mut text = format!(
             "[neighbor.l{n}]\n{place}\nasn = {}\nimport = '{}'\nexport = '{}'\n{}\n",
-            far.asn, near.import, near.export, link.keys
+            self.as_of(n, 1 - end),
+            near.import,
+            near.export,
+            link.keys
         );
         for (&metric, &value) in &near.weights {
             let key = if metric == "relation" { "role" } else { metric };
-            writeln!(text, "{key} = '{}'", written(metric, value)).unwrap();
+            let is_route_server = key == "role" && near.has_route_server;
+            let value =
+                if is_route_server { "route-server".into() } else { written(metric, value) };
+            writeln!(text, "{key} = '{value}'").unwrap();
         }
+        text.extend(near.local_as.map(|asn| format!("local-as = {asn}\n")));
+        text.extend(near.max_prefixes_out.map(|limit| format!("max-prefixes-out = {limit}\n")));
+        text.extend(near.holds_back.then_some("max-prefixes-action = 'hold'\n"));
         text.extend(near.flags.iter().map(|(key, value)| format!("{key} = {value}\n")));
         text.extend(far.port.map(|port| format!("port = {port}\n")));
         text.extend(link.multihop.then_some("multihop = 16\n"));
@@ -133,7 +151,8 @@ impl Network {
         if let Some(limit) = near.max_prefixes {
             // A feed would pass its limit again at every try.
             let retry = if far.kind == Kind::Feed { 65535 } else { 1 };
-            writeln!(text, "max-prefixes = {limit}\nmax-prefixes-retry = {retry}").unwrap();
+            let family = near.limited_family.map(|family| format!("-{family}")).unwrap_or_default();
+            writeln!(text, "max-prefixes{family} = {limit}\nmax-prefixes-retry = {retry}").unwrap();
         }
         text
     }

@@ -1,8 +1,9 @@
 //! The naive iteration.
 
 use crate::edge::Held;
+use crate::policy::DISCARD_ADDRESS;
 use crate::route::{COMMUNITIES, Hop, Origin, Route, unit};
-use crate::underlay::NextRouter;
+use crate::underlay::{NextRouter, length_of, lies_inside};
 use crate::{Kind, Medium, Network, Order};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,6 +16,9 @@ pub struct Choice {
     /// Where packets go: by the main table, and then by each class's.
     pub kernel: Vec<BTreeSet<NextRouter>>,
 }
+
+/// Stands where an interface would, for a blackhole.
+pub const DISCARD: &str = "discard";
 
 /// For each router, its choice for each prefix.
 pub type State = Vec<BTreeMap<String, Choice>>;
@@ -47,6 +51,8 @@ struct Iteration<'a> {
     /// Of members, and of the others.
     orders: &'a [Order; 2],
     alive: &'a [bool],
+    /// The routers that announce it as an aggregate, each with the worst ORIGIN inside it.
+    aggregated: &'a BTreeMap<usize, Origin>,
 }
 
 /// Lower ORIGIN, lower MED and fewer interior hops break the order's ties.
@@ -59,18 +65,22 @@ impl Iteration<'_> {
         &self.orders[usize::from(!self.network.routers[router].is_member())]
     }
 
-    fn own(&self, router: usize) -> Option<Route> {
-        let router = &self.network.routers[router];
+    fn own(&self, index: usize) -> Option<Route> {
+        let router = &self.network.routers[index];
         let accept = Default::default();
+        let originate_policy = router.originate_policy.as_ref().or(Some(&accept));
+        let has = |prefixes: &[String], origin| {
+            prefixes.iter().any(|own| own == self.prefix).then_some(origin)
+        };
         let sources = [
-            (&router.originate, router.originate_policy.as_ref().or(Some(&accept)), Origin::Igp),
-            (&router.services, router.connected_policy.as_ref(), Origin::Incomplete),
-            (&router.blackholes, router.static_policy.as_ref(), Origin::Incomplete),
+            (has(&router.originate, Origin::Igp), originate_policy),
+            (has(&router.services, Origin::Incomplete), router.connected_policy.as_ref()),
+            (has(&router.blackholes, Origin::Incomplete), router.static_policy.as_ref()),
+            (self.aggregated.get(&index).copied(), originate_policy),
         ];
-        sources.into_iter().find_map(|(prefixes, policy, origin)| {
-            let policy = policy.filter(|_| prefixes.iter().any(|own| own == self.prefix))?;
-            let route = Route { pref: 100, origin, ..Route::default() };
-            policy.apply(route, &self.network.scope(self.prefix, None))
+        sources.into_iter().find_map(|(origin, policy)| {
+            let route = Route { pref: 100, origin: origin?, ..Route::default() };
+            policy?.apply(route, &self.network.scope(index, self.prefix))
         })
     }
 
@@ -86,6 +96,10 @@ impl Iteration<'_> {
             let announced = announced.filter(|announcement| announcement.prefix == self.prefix);
             return announced.map(|a| (Route { pref: 100, ..a.route.clone() }, far)).collect();
         }
+        if network.sends_default(link, 1 - end, self.prefix) {
+            let held = Held { route: Route { pref: 100, ..Route::default() }, learned: None };
+            return Vec::from_iter(network.export(link, 1 - end, self.prefix, &held));
+        }
         let add_path = network.links[link].ends.iter().all(|end| {
             end.flags.get("add-path").copied().unwrap_or(self.order(end.router).is_partial())
         });
@@ -100,16 +114,27 @@ impl Iteration<'_> {
         let mut offers = Vec::new();
         for (link, end) in network.links_of(router).filter(|&(link, _)| usable(link)) {
             for (route, next_hop) in self.heard(link, end, kept) {
-                let Some(route) = network.import(link, end, self.prefix, order, route) else {
+                let Some(mut route) =
+                    network.import(link, end, self.prefix, order, (route, next_hop))
+                else {
                     continue;
                 };
-                let (next_router, reach) = match network.links[link].medium {
-                    Medium::Loopbacks => match network.toward(router, next_hop) {
-                        Some((next, metric)) => (Some(next), Reach::Metric(metric)),
-                        None if network.routers[router].installs_nothing => (None, Reach::Nowhere),
-                        None => continue,
-                    },
-                    _ => (Some((network.interface(link), next_hop)), Reach::OnLink),
+                let here = &network.routers[router];
+                let is_set = std::mem::take(&mut route.leads_to_discard_address);
+                route.is_discarded |=
+                    is_set && here.blackholes.contains(&format!("{DISCARD_ADDRESS}/32"));
+                let way = match network.links[link].medium {
+                    _ if route.is_discarded => Some((None, Reach::OnLink)),
+                    _ if is_set => None,
+                    Medium::Loopbacks => network
+                        .toward(router, next_hop)
+                        .map(|(next, metric)| (Some(next), Reach::Metric(metric))),
+                    _ => Some((Some((network.interface(link), next_hop)), Reach::OnLink)),
+                };
+                let Some((next_router, reach)) =
+                    way.or(here.installs_nothing.then_some((None, Reach::Nowhere)))
+                else {
+                    continue;
                 };
                 offers.push(Offer { route, link, end, next_hop, reach, next_router });
             }
@@ -143,14 +168,20 @@ impl Iteration<'_> {
     }
 
     fn choose(&self, router: usize, kept: &Kept, usable: impl Fn(usize) -> bool) -> Vec<Held> {
-        if let Some(route) = self.own(router) {
+        let offers = self.offers(router, kept, usable);
+        let metrics = self.order(router).metrics();
+        let rank = |route: &Route| (route.costs(&metrics), route.path.len(), tie_breaks(route));
+        let wins = |own: &Route| {
+            !own.is_fallback || offers.iter().all(|offer| rank(own) <= rank(&offer.route))
+        };
+        if let Some(route) = self.own(router).filter(wins) {
             return vec![Held { route, learned: None }];
         }
         let held = |offer: &Offer| Held {
             route: offer.route.clone(),
             learned: Some(((offer.link, offer.end), offer.next_hop)),
         };
-        self.unbeaten(router, &self.offers(router, kept, usable)).map(held).collect()
+        self.unbeaten(router, &offers).map(held).collect()
     }
 
     fn round(&self, kept: &Kept) -> Kept {
@@ -177,13 +208,21 @@ impl Iteration<'_> {
                 && network.routers[network.across(offer.link, router)].is_member()
                 && !network.routers[router].off_link_multipath
         };
+        if pick.route.is_discarded {
+            return Vec::new();
+        }
         if stands_alone(pick) {
             return vec![pick];
         }
         let metrics = self.order(router).metrics();
         let rank =
             |offer: &Offer| (offer.route.costs(&metrics), tie_breaks(&offer.route), offer.reach);
-        offers.iter().filter(|offer| rank(offer) == rank(pick) && !stands_alone(offer)).collect()
+        offers
+            .iter()
+            .filter(|offer| {
+                rank(offer) == rank(pick) && !stands_alone(offer) && !offer.route.is_discarded
+            })
+            .collect()
     }
 
     fn choice(&self, index: usize, kept: &Kept) -> Option<Choice> {
@@ -213,6 +252,11 @@ impl Iteration<'_> {
                     next_routers.insert(next);
                 }
             }
+            if pick.map_or(&chosen.route, |pick| &pick.route).is_discarded
+                && !router.installs_nothing
+            {
+                next_routers.insert((DISCARD.into(), index));
+            }
             kernel.push(next_routers);
         }
         let mut shown = show(self.prefix, &chosen.route);
@@ -221,6 +265,16 @@ impl Iteration<'_> {
         shown["multipath"] = json!(names[0]);
         for (class, names) in names[1..].iter().enumerate() {
             shown["classes"][format!("c{class}")] = json!(names);
+        }
+        if let Some(records) = network.scope(index, self.prefix).records {
+            shown["rpki"] =
+                json!(records.validity(self.prefix, chosen.route.origin_as(router.asn)));
+            let arrival = chosen.learned.filter(|_| records.has_aspas());
+            if let Some(state) =
+                arrival.and_then(|((link, end), _)| network.path_validity(link, end, &chosen.route))
+            {
+                shown["aspa"] = json!(state);
+            }
         }
         Some(Choice { shown, kernel })
     }
@@ -240,16 +294,24 @@ pub(crate) fn path_as_json(route: &Route) -> Value {
 
 fn show(prefix: &str, route: &Route) -> Value {
     let communities = COMMUNITIES.into_iter().filter(|known| route.communities.contains(known));
+    let (extended, communities): (Vec<_>, Vec<_>) =
+        communities.partition(|text| text.starts_with("rt:"));
     let mut shown = json!({
         "prefix": prefix,
         "pref": route.pref,
         "path": path_as_json(route),
-        "communities": communities.collect::<Vec<_>>(),
+        "communities": communities,
         "origin": route.origin.name(),
         "med": route.med,
         "chosen": true,
         "kept": true,
     });
+    if !extended.is_empty() {
+        shown["extended_communities"] = json!(extended);
+    }
+    if route.is_discarded {
+        shown["discard"] = json!(true);
+    }
     for (&metric, &value) in &route.weights {
         let one = if metric == "reliability" { 1_000_000 } else { unit(metric) };
         shown["weight"][metric] = json!(value as f64 / one as f64);
@@ -264,15 +326,26 @@ impl Network {
     fn iterate<T>(&self, work: impl FnOnce(Iteration<'_>) -> T) -> T {
         let alive: Vec<bool> = (0..self.links.len()).map(|link| self.session_lives(link)).collect();
         let orders = [self.order.made_strict(), Order::default()];
-        work(Iteration { network: self, prefix: "", orders: &orders, alive: &alive })
+        work(Iteration {
+            network: self,
+            prefix: "",
+            orders: &orders,
+            alive: &alive,
+            aggregated: &BTreeMap::new(),
+        })
     }
 
     /// The state that the iteration reaches from empty tables; `None` if it never settles.
     pub fn stable_state(&self) -> Option<State> {
         self.iterate(|any_prefix| {
             let mut state: State = vec![BTreeMap::new(); self.routers.len()];
-            for prefix in self.prefixes() {
-                let iteration = Iteration { prefix, ..any_prefix };
+            let mut prefixes = Vec::from_iter(self.prefixes());
+            prefixes.sort_by_key(|prefix| std::cmp::Reverse(length_of(prefix)));
+            for prefix in prefixes {
+                let aggregating = (0..state.len())
+                    .filter_map(|router| Some((router, self.aggregated(&state, router, prefix)?)));
+                let iteration =
+                    Iteration { prefix, aggregated: &aggregating.collect(), ..any_prefix };
                 let kept = iteration.settle()?;
                 for (router, table) in state.iter_mut().enumerate() {
                     table.extend(
@@ -282,6 +355,35 @@ impl Network {
             }
             Some(state)
         })
+    }
+
+    /// The worst ORIGIN inside a prefix, if it is one of the router's aggregates and has a route inside.
+    fn aggregated(&self, state: &State, router: usize, prefix: &str) -> Option<Origin> {
+        self.routers[router].aggregates.get(prefix)?;
+        let inside = state[router].iter().filter(|(inner, _)| lies_inside(inner, prefix));
+        let origin = |choice: &Choice| {
+            [Origin::Igp, Origin::Egp, Origin::Incomplete]
+                .into_iter()
+                .find(|origin| choice.shown["origin"] == origin.name())
+        };
+        inside.filter_map(|(_, choice)| origin(choice)).max()
+    }
+
+    /// The prefixes for which a router has a blackhole at the worst metric, in each of its tables.
+    pub fn anchors(&self, state: &State, index: usize) -> BTreeSet<String> {
+        let router = &self.routers[index];
+        let originated =
+            router.originate.iter().map(String::as_str).filter(|_| router.discards_originated);
+        let aggregates = router
+            .aggregates
+            .keys()
+            .copied()
+            .filter(|prefix| self.aggregated(state, index, prefix).is_some());
+        originated
+            .chain(aggregates)
+            .filter(|_| !router.installs_nothing)
+            .map(String::from)
+            .collect()
     }
 
     /// A route of the stable state that a link between members fails to make worse, if there is one.
@@ -306,11 +408,13 @@ impl Iteration<'_> {
         let order = &self.orders[0];
         for (n, link) in network.links.iter().enumerate() {
             let is_inside = link.ends.iter().all(|end| network.routers[end.router].is_member());
-            for end in (0..2).filter(|_| is_inside && self.alive[n]) {
+            for end in (0..2).filter(|&end| {
+                is_inside && self.alive[n] && !network.sends_default(n, end, self.prefix)
+            }) {
                 for before in &kept[link.ends[end].router] {
                     let sent = network.export(n, end, self.prefix, before);
-                    let after = sent
-                        .and_then(|(sent, _)| network.import(n, 1 - end, self.prefix, order, sent));
+                    let after =
+                        sent.and_then(|sent| network.import(n, 1 - end, self.prefix, order, sent));
                     let is_worse = |after: &Route| {
                         let by_order = order.compare(after, &before.route);
                         by_order.is_some_and(|by| {

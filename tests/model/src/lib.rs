@@ -13,12 +13,13 @@ mod iteration;
 mod network;
 mod order;
 mod policy;
+mod records;
 mod route;
 mod topology;
 mod underlay;
 
 pub use generate::{ANYCAST, Loader};
-pub use iteration::{Choice, State, router_id};
+pub use iteration::{Choice, DISCARD, State, router_id};
 pub use network::{Announcement, End, Kind, Link, Medium, Network, Router};
 pub use order::Order;
 pub use policy::{Condition, Policy, Statement};

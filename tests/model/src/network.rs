@@ -31,6 +31,11 @@ pub struct Router {
     /// Static blackhole routes, and the policy that redistributes them.
     pub blackholes: Vec<String>,
     pub static_policy: Option<Policy>,
+    pub discards_originated: bool,
+    /// Each with whether it is `summary-only`.
+    pub aggregates: BTreeMap<&'static str, bool>,
+    /// Which of the four sets of ROAs and ASPAs it has, if any.
+    pub records: Option<usize>,
     pub announcements: Vec<Announcement>,
     pub max_routes: Option<usize>,
     pub max_paths: Option<usize>,
@@ -72,6 +77,14 @@ pub struct End {
     /// The only family, if the session is limited to one.
     pub family: Option<&'static str>,
     pub max_prefixes: Option<usize>,
+    /// Set if that limit is on one family.
+    pub limited_family: Option<&'static str>,
+    /// Whether it holds routes back. Such a limit, and the next, is never passed in the stable state.
+    pub holds_back: bool,
+    pub max_prefixes_out: Option<usize>,
+    pub local_as: Option<u32>,
+    /// Whether the other end, whose `relation` is that of a peer, is a route server.
+    pub has_route_server: bool,
 }
 
 impl End {
@@ -158,6 +171,16 @@ impl Network {
         self.links[link].ends.iter().map(|end| end.router).sum::<usize>() - router
     }
 
+    /// The AS that an end speaks as.
+    pub(crate) fn as_of(&self, link: usize, end: usize) -> u32 {
+        let end = &self.links[link].ends[end];
+        end.local_as.unwrap_or(self.routers[end.router].asn)
+    }
+
+    pub fn has_default_originate(&self) -> bool {
+        self.links.iter().flat_map(|link| &link.ends).any(|end| end.has("default-originate"))
+    }
+
     pub(crate) fn is_interior(&self, link: usize) -> bool {
         let [a, b] = self.links[link].ends.each_ref().map(|end| self.routers[end.router].asn);
         a == b
@@ -180,6 +203,10 @@ impl Network {
             let own = router.originate.iter().chain(&router.services).chain(&router.blackholes);
             let announced = router.announcements.iter().map(|announcement| &announcement.prefix);
             prefixes.extend(own.chain(announced).map(String::as_str));
+            prefixes.extend(router.aggregates.keys().map(|prefix| &**prefix));
+        }
+        if self.has_default_originate() {
+            prefixes.extend(["0.0.0.0/0", "::/0"]);
         }
         prefixes
     }

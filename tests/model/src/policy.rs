@@ -1,7 +1,8 @@
 //! Policies: as text for the daemon, and as a tree that the model walks.
 
+use crate::records::Records;
 use crate::route::{Hop, Route, unit, written};
-use crate::underlay::covers;
+use crate::underlay::{covers, length_of};
 use std::fmt;
 
 /// The prefixes inside one, of a length between two bounds.
@@ -13,9 +14,16 @@ pub(crate) const PREFIX_SETS: [&[PrefixRange]; 2] = [
     &[("198.51.100.0/24", 24, 24), ("100.2.0.0/15", 16, 16), ("192.0.2.0/24", 25, 32)],
 ];
 
+/// The set `a0`.
+pub(crate) const AS_SET: [(u32, u32); 2] = [(64300, 64400), (65001, 100_002)];
+/// The only next hop that policies set. Some routers have a blackhole for it.
+pub(crate) const DISCARD_ADDRESS: &str = "198.18.0.1";
+/// The set `n0`: that address, and all of IPv6.
+pub(crate) const NEXT_HOP_SET: [&str; 2] = ["198.18.0.0/24", "::/0{3,4}"];
+
 #[derive(Debug, Clone)]
 pub enum Condition {
-    /// Parts may be `*`.
+    /// Parts may be `*`, ranges or `neighbor-as`.
     Community(&'static str),
     PathHas(u32),
     OriginAs(u32),
@@ -25,10 +33,18 @@ pub enum Condition {
     PathHolds(u32),
     PathIsEmpty,
     PathHasSet,
-    /// A metric, an operator and a value.
+    /// A metric, `med` or `community-count`; an operator and a value.
     Compare(&'static str, &'static str, i64),
     Prefix(PrefixRange),
     InSet(usize),
+    PathHasInSet,
+    OriginInSet,
+    PathHasNeighbor,
+    OriginIsNeighbor,
+    NextHopInSet,
+    NextHopIsNeighbor,
+    Rpki(&'static str),
+    Aspa(&'static str),
     Ipv4,
     Ipv6,
     Not(Box<Condition>),
@@ -44,6 +60,11 @@ pub enum Statement {
     SetMed(u32),
     SetLocal(i64),
     Inflate(usize),
+    Prepend(usize),
+    SetNextHop,
+    Discard,
+    Fallback,
+    RejectLongPrefixes,
     /// As a link of this weight in this metric would.
     Worsen(&'static str, i64),
     Add(&'static str),
@@ -62,26 +83,51 @@ pub enum Statement {
 pub struct Policy(pub Vec<Statement>);
 
 /// What a run depends on besides the route.
+#[derive(Default)]
 pub(crate) struct Scope<'a> {
     pub(crate) prefix: &'a str,
     /// The AS that inflation repeats.
     pub(crate) filler: Option<u32>,
     pub(crate) named: &'a [Vec<Statement>],
+    pub(crate) neighbor: Option<u32>,
+    pub(crate) records: Option<&'a Records>,
+    /// The AS whose ROAs count.
+    pub(crate) origin: Option<u32>,
+    pub(crate) path_validity: Option<&'static str>,
+    pub(crate) next_hop_is_neighbor: bool,
+    pub(crate) next_hop_is_in_set: bool,
 }
 
-fn community_matches(pattern: &str, community: &str) -> bool {
+fn community_matches(pattern: &str, community: &str, neighbor: Option<u32>) -> bool {
     let [wanted, found] = [pattern, community].map(|text| text.split(':').collect::<Vec<_>>());
-    wanted.len() == found.len() && wanted.iter().zip(found).all(|(&a, b)| a == "*" || a == b)
+    let part_matches = |(&wanted, found): (&&str, &str)| {
+        let number = found.parse::<u32>().ok();
+        let range = wanted
+            .split_once('-')
+            .and_then(|(low, high)| Some(low.parse().ok()?..=high.parse().ok()?));
+        wanted == found
+            || number.is_some_and(|number| {
+                wanted == "*"
+                    || wanted == "neighbor-as" && neighbor == Some(number)
+                    || range.is_some_and(|range| range.contains(&number))
+            })
+    };
+    wanted.len() == found.len() && wanted.iter().zip(found).all(part_matches)
 }
 
 fn in_range((outer, shortest, longest): PrefixRange, prefix: &str) -> bool {
-    let length: u8 = prefix.split_once('/').unwrap().1.parse().unwrap();
-    covers(outer, prefix) && (shortest..=longest).contains(&length)
+    covers(outer, prefix) && (shortest..=longest).contains(&length_of(prefix))
+}
+
+fn is_in_as_set(asn: &u32) -> bool {
+    AS_SET.iter().any(|(low, high)| (low..=high).contains(&asn))
 }
 
 pub(crate) fn range_text((outer, shortest, longest): PrefixRange) -> String {
     if shortest == longest && outer.ends_with(&format!("/{longest}")) {
         outer.into()
+    } else if longest == 32 {
+        format!("{outer}{{{shortest},{longest}}}")
     } else {
         format!("{outer} ge {shortest} le {longest}")
     }
@@ -92,11 +138,27 @@ impl Condition {
         Condition::Compare("hops", ">", hops)
     }
 
-    fn holds(&self, route: &Route, prefix: &str) -> bool {
+    fn holds(&self, route: &Route, scope: &Scope<'_>) -> bool {
+        let prefix = scope.prefix;
         match self {
-            Condition::Community(pattern) => {
-                route.communities.iter().any(|community| community_matches(pattern, community))
+            Condition::PathHasInSet => route.path.iter().flat_map(Hop::asns).any(is_in_as_set),
+            Condition::OriginInSet => {
+                matches!(route.path.last(), Some(Hop::As(asn)) if is_in_as_set(asn))
             }
+            Condition::PathHasNeighbor => route.has_as(scope.neighbor.unwrap()),
+            Condition::OriginIsNeighbor => {
+                route.path.last() == Some(&Hop::As(scope.neighbor.unwrap()))
+            }
+            Condition::NextHopInSet => scope.next_hop_is_in_set,
+            Condition::NextHopIsNeighbor => scope.next_hop_is_neighbor,
+            Condition::Rpki(state) => {
+                scope.records.unwrap().validity(prefix, scope.origin) == *state
+            }
+            Condition::Aspa(state) => scope.path_validity.unwrap() == *state,
+            Condition::Community(pattern) => route
+                .communities
+                .iter()
+                .any(|community| community_matches(pattern, community, scope.neighbor)),
             Condition::PathHas(asn) | Condition::PathHolds(asn) => route.has_as(*asn),
             Condition::OriginAs(asn) | Condition::PathEnds(asn) => {
                 route.path.last() == Some(&Hop::As(*asn))
@@ -105,7 +167,12 @@ impl Condition {
             Condition::PathIsEmpty => route.path.is_empty(),
             Condition::PathHasSet => route.has_set(),
             Condition::Compare(metric, operator, value) => {
-                let found = route.weight(metric).cmp(&(value * unit(metric)));
+                let found = match *metric {
+                    "med" => route.med.unwrap_or(0).into(),
+                    "community-count" => route.communities.len() as i64,
+                    _ => route.weight(metric),
+                };
+                let found = found.cmp(&(value * unit(metric)));
                 match *operator {
                     "<" => found.is_lt(),
                     "<=" => found.is_le(),
@@ -119,9 +186,9 @@ impl Condition {
             Condition::InSet(set) => PREFIX_SETS[*set].iter().any(|&range| in_range(range, prefix)),
             Condition::Ipv4 => !prefix.contains(':'),
             Condition::Ipv6 => prefix.contains(':'),
-            Condition::Not(inner) => !inner.holds(route, prefix),
-            Condition::Or(a, b) => a.holds(route, prefix) || b.holds(route, prefix),
-            Condition::And(a, b) => a.holds(route, prefix) && b.holds(route, prefix),
+            Condition::Not(inner) => !inner.holds(route, scope),
+            Condition::Or(a, b) => a.holds(route, scope) || b.holds(route, scope),
+            Condition::And(a, b) => a.holds(route, scope) && b.holds(route, scope),
         }
     }
 }
@@ -139,7 +206,14 @@ impl Statement {
             Statement::SetPref(pref) => route.pref = *pref,
             Statement::SetMed(med) => route.med = Some(*med),
             Statement::SetLocal(local) => route.set("local", *local),
-            Statement::Inflate(times) => {
+            Statement::SetNextHop => route.leads_to_discard_address = !scope.prefix.contains(':'),
+            Statement::Discard => route.is_discarded = true,
+            Statement::Fallback => route.is_fallback = true,
+            Statement::RejectLongPrefixes => {
+                let longest = if scope.prefix.contains(':') { 48 } else { 24 };
+                return (length_of(scope.prefix) > longest).then_some(false);
+            }
+            Statement::Inflate(times) | Statement::Prepend(times) => {
                 for asn in (0..*times).flat_map(|_| scope.filler) {
                     route.path.insert(0, Hop::As(asn));
                 }
@@ -150,19 +224,19 @@ impl Statement {
                 }
             }
             Statement::Add(community) => route.communities.extend([community]),
-            Statement::Remove(pattern) => {
-                route.communities.retain(|community| !community_matches(pattern, community))
-            }
+            Statement::Remove(pattern) => route
+                .communities
+                .retain(|community| !community_matches(pattern, community, scope.neighbor)),
             Statement::Accept => return Some(true),
             Statement::Reject => return Some(false),
             Statement::Call(policy) => return run_all(&scope.named[*policy], route, scope),
             Statement::If(condition, then) => {
-                if condition.holds(route, scope.prefix) {
+                if condition.holds(route, scope) {
                     return then.run(route, scope);
                 }
             }
             Statement::IfElse(condition, then, otherwise) => {
-                let branch = if condition.holds(route, scope.prefix) { then } else { otherwise };
+                let branch = if condition.holds(route, scope) { then } else { otherwise };
                 return run_all(branch, route, scope);
             }
         }
@@ -197,6 +271,14 @@ impl fmt::Display for Condition {
             }
             Condition::Prefix(range) => write!(f, "prefix {}", range_text(*range)),
             Condition::InSet(set) => write!(f, "prefix in s{set}"),
+            Condition::PathHasInSet => write!(f, "path-has in a0"),
+            Condition::OriginInSet => write!(f, "origin-as in a0"),
+            Condition::PathHasNeighbor => write!(f, "path-has neighbor-as"),
+            Condition::OriginIsNeighbor => write!(f, "origin-as neighbor-as"),
+            Condition::NextHopInSet => write!(f, "next-hop in n0"),
+            Condition::NextHopIsNeighbor => write!(f, "next-hop is-neighbor"),
+            Condition::Rpki(state) => write!(f, "rpki {state}"),
+            Condition::Aspa(state) => write!(f, "aspa {state}"),
             Condition::Ipv4 => write!(f, "ipv4"),
             Condition::Ipv6 => write!(f, "ipv6"),
             Condition::Not(inner) => write!(f, "not {inner}"),
@@ -219,6 +301,11 @@ impl fmt::Display for Statement {
             Statement::SetMed(med) => write!(f, "set-med {med}"),
             Statement::SetLocal(local) => write!(f, "set-local {local}"),
             Statement::Inflate(times) => write!(f, "inflate {times}"),
+            Statement::Prepend(times) => write!(f, "prepend {times}"),
+            Statement::SetNextHop => write!(f, "set-next-hop {DISCARD_ADDRESS}"),
+            Statement::Discard => write!(f, "discard"),
+            Statement::Fallback => write!(f, "fallback"),
+            Statement::RejectLongPrefixes => write!(f, "reject-long-prefixes"),
             Statement::Worsen(metric, by) => {
                 let verb = match *metric {
                     "bandwidth" => "cap",

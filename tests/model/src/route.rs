@@ -8,10 +8,11 @@ const LARGEST: i64 = u32::MAX as i64;
 
 pub(crate) const GRACEFUL_SHUTDOWN: &str = "graceful-shutdown";
 /// Every community that the generators use, in the order of their numbers.
-pub(crate) const COMMUNITIES: [&str; 10] = [
+pub(crate) const COMMUNITIES: [&str; 12] = [
     "1:1",
     "1:2",
     "2:1",
+    "64400:1",
     GRACEFUL_SHUTDOWN,
     "blackhole",
     "no-export",
@@ -19,6 +20,7 @@ pub(crate) const COMMUNITIES: [&str; 10] = [
     "no-export-subconfed",
     "1:1:1",
     "4200000000:1:2",
+    "rt:1:1",
 ];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -62,6 +64,10 @@ pub struct Route {
     /// The routers of this AS that it has passed, nearest first.
     pub(crate) interior: Vec<usize>,
     pub(crate) only_to_customer: Option<u32>,
+    pub(crate) is_discarded: bool,
+    pub(crate) is_fallback: bool,
+    /// Whether it is sent with the discard address as its next hop.
+    pub(crate) leads_to_discard_address: bool,
 }
 
 fn trivial(metric: &str) -> i64 {
@@ -136,6 +142,15 @@ impl Route {
 
     pub(crate) fn first_as(&self) -> Option<u32> {
         if let Some(Hop::As(asn)) = self.path.first() { Some(*asn) } else { None }
+    }
+
+    /// `nobody` is the origin of an empty path.
+    pub(crate) fn origin_as(&self, nobody: u32) -> Option<u32> {
+        match self.path.last() {
+            None => Some(nobody),
+            Some(Hop::As(asn)) => Some(*asn),
+            Some(Hop::Set(_)) => None,
+        }
     }
 
     /// What paths are compared by: their numbers, with a 0 before and after each set.

@@ -20,6 +20,14 @@ pub struct KernelRoute {
     pub metric: u32,
 }
 
+pub(crate) fn length_of(prefix: &str) -> u8 {
+    prefix.split_once('/').unwrap().1.parse().unwrap()
+}
+
+pub(crate) fn lies_inside(inner: &str, outer: &str) -> bool {
+    inner != outer && covers(outer, inner)
+}
+
 pub(crate) fn covers(outer: &str, inner: &str) -> bool {
     let bits = |prefix: &str| {
         let (address, length) = prefix.split_once('/').unwrap();

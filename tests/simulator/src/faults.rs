@@ -112,7 +112,7 @@ impl World {
         let index = self.rng.usize(..self.routers.len());
         let link = self.rng.usize(..self.network.links.len());
         let is_feed = self.network.routers[index].kind == Kind::Feed;
-        match self.rng.u8(0..13) {
+        match self.rng.u8(0..15) {
             0 | 1 => self.rewire(|network| network.toggle(link)),
             2 => self.partition(),
             3 => self.mend(),
@@ -133,6 +133,15 @@ impl World {
                 let router = end.router;
                 self.reload(router);
             }
+            12 => {
+                for index in 0..self.routers.len() {
+                    if let Some(which) = &mut self.network.routers[index].records {
+                        *which = self.rng.usize(..4);
+                        self.reload(index);
+                    }
+                }
+            }
+            13 if !is_feed && !self.network.is_ordinary_mesh => self.change_own_routes(index),
             _ => {
                 let sabotage = self.sabotage;
                 self.network.randomize_policies(&mut self.rng, link, &|text| sabotage.loads(text));
@@ -199,6 +208,20 @@ impl World {
         if originate.extract_if(.., |own| own == prefix).count() == 0 {
             originate.push(prefix.into());
         }
+        self.reload(index);
+    }
+
+    /// It adds no prefix to the network, since the limits on prefixes are tight.
+    fn change_own_routes(&mut self, index: usize) {
+        let known =
+            self.network.routers.iter().flat_map(|router| router.aggregates.keys().copied());
+        let aggregate = self.rng.choice(Vec::from_iter(known));
+        let router = &mut self.network.routers[index];
+        router.discards_originated = self.rng.bool();
+        router.aggregates.retain(|_, _| self.rng.bool());
+        router.aggregates.extend(
+            aggregate.filter(|_| router.is_member()).map(|prefix| (prefix, self.rng.bool())),
+        );
         self.reload(index);
     }
 

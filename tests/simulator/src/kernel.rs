@@ -49,7 +49,7 @@ pub(crate) fn host(network: &Network, router: usize) -> Host {
         let via = vec![Via { link: address.link, gateway: None }];
         routes.insert(
             address.subnet,
-            ForeignRoute { metric: 0, is_static: false, source: None, via },
+            ForeignRoute { metric: 0, is_static: false, source: None, drops: false, via },
         );
         addresses.push(address);
     }
@@ -62,6 +62,7 @@ pub(crate) fn host(network: &Network, router: usize) -> Host {
             metric: route.metric,
             is_static: true,
             source: None,
+            drops: route.via.is_none(),
             via: via.collect(),
         };
         routes.insert(route.prefix.parse().unwrap(), foreign);

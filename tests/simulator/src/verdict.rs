@@ -4,7 +4,7 @@ use crate::faults::HOLD_TIME;
 use crate::world::World;
 use std::collections::BTreeSet;
 use std::time::Duration;
-use steadyd_model::{Choice, Kind, Medium, NextRouter, State};
+use steadyd_model::{Choice, DISCARD, Kind, Medium, NextRouter, State};
 use steadyd_rib::host::Gateway;
 use steadyd_rib::report::guarantee::Guarantee;
 use steadyd_rib::report::view::RouteView;
@@ -77,6 +77,9 @@ impl World {
     fn next_routers(&self, index: usize, destination: Destination) -> BTreeSet<NextRouter> {
         let router = &self.routers[index];
         let next_router = |gateway: &Gateway| {
+            if gateway.is_blackhole() {
+                return (DISCARD.into(), index);
+            }
             let interface = router.host.borrow().link_name(gateway.link);
             let owner = self.network.owner(&interface, gateway.address).unwrap();
             (interface, owner)
@@ -97,9 +100,8 @@ impl World {
             let choice = |mut view: RouteView| {
                 view.drop_details();
                 let tables = 0..=view.classes.len() as u8;
-                let kernel = tables.map(|table| {
-                    self.next_routers(index, Destination { prefix: view.prefix, table })
-                });
+                let kernel = tables
+                    .map(|table| self.next_routers(index, Destination::new(view.prefix, table)));
                 let choice = Choice {
                     kernel: kernel.collect(),
                     shown: serde_json::to_value(&view).unwrap(),
@@ -130,9 +132,9 @@ impl World {
             return true;
         };
         trail.push(at);
-        let astray = choice.kernel[table]
-            .iter()
-            .any(|&(_, next)| self.goes_astray(seen, prefix, table, trail, next));
+        let astray = choice.kernel[table].iter().any(|(interface, next)| {
+            interface != DISCARD && self.goes_astray(seen, prefix, table, trail, *next)
+        });
         trail.pop();
         astray
     }
@@ -166,7 +168,10 @@ impl World {
             return Ok(());
         }
         for (index, table) in seen.iter().enumerate() {
-            for (prefix, choice) in table {
+            // Whoever is sent a default route in this way is promised nothing about it.
+            let is_promised =
+                |prefix: &str| !(prefix.ends_with("/0") && self.network.has_default_originate());
+            for (prefix, choice) in table.iter().filter(|(prefix, _)| is_promised(prefix)) {
                 if let Some(table) = (0..choice.kernel.len())
                     .find(|&table| self.goes_astray(seen, prefix, table, &mut Vec::new(), index))
                 {
@@ -185,6 +190,19 @@ impl World {
         let expected =
             expected.ok_or(Failure::WrongState("the iteration finds no stable state".into()))?;
         self.check_forwarding(&seen)?;
+        for index in 0..self.routers.len() {
+            let anchors = self.routers[index]
+                .kernel
+                .routes
+                .keys()
+                .filter(|route| route.is_anchor && route.table == 0);
+            let anchors: BTreeSet<String> = anchors.map(|route| route.prefix.to_string()).collect();
+            if seen == expected && anchors != self.network.anchors(&expected, index) {
+                return Err(Failure::WrongState(format!(
+                    "router {index} has blackholes for {anchors:?}"
+                )));
+            }
+        }
         for (index, (seen, expected)) in seen.iter().zip(&expected).enumerate() {
             let mut prefixes = seen.keys().chain(expected.keys());
             if let Some(prefix) = prefixes.find(|&prefix| seen.get(prefix) != expected.get(prefix))
@@ -199,8 +217,8 @@ impl World {
                 )));
             }
             let mut installed = self.routers[index].kernel.routes.keys();
-            if let Some(left) =
-                installed.find(|route| !seen.contains_key(&route.prefix.to_string()))
+            if let Some(left) = installed
+                .find(|route| !route.is_anchor && !seen.contains_key(&route.prefix.to_string()))
             {
                 return Err(Failure::WrongState(format!(
                     "router {index} has left {left:?} in the kernel"

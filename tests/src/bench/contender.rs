@@ -1,5 +1,6 @@
 //! The daemons, each configured as its manual would advise for the job.
 
+use super::rpki::CACHE;
 use super::table::{BARRED_ASES, address, asn};
 use crate::Host;
 use std::time::Duration;
@@ -26,6 +27,8 @@ pub(super) struct Job<'a> {
     pub(super) kernel: bool,
     /// If not empty, feeders' routes go through the policy, which rejects these.
     pub(super) barred: &'a [Prefix],
+    /// Whether feeders' routes are rejected if the cache's records make them invalid.
+    pub(super) validates: bool,
     /// This daemon's end, 1 or 2, of link 9 to another of its kind.
     pub(super) twin: Option<u32>,
 }
@@ -147,8 +150,14 @@ fn steadyd(job: &Job<'_>, transport: &str) -> String {
         r#"if prefix in barred or path-matches "_{through}_" or path-matches "_{from}$" or path-matches "_({a}|{b})_" {{ reject }}
         if community 3856:55300 {{ add-community 1:1 }}; remove-community 3856:*; add-community 1:2;"#
     ));
+    let (rpki, policy) = match job.validates {
+        true => {
+            (format!("[rpki]\nservers = '{CACHE}:3323'\n"), "if rpki invalid { reject };".into())
+        }
+        false => (String::new(), policy),
+    };
     format!(
-        "[router]\nasn = {}\nid = '1.1.1.{}'\n[domain]\nasns = '4000000000-4000000002'\n[kernel]\ninstall = {}\n[prefix-set]\nbarred = [\n{}]\n\
+        "{rpki}[router]\nasn = {}\nid = '1.1.1.{}'\n[domain]\nasns = '4000000000-4000000002'\n[kernel]\ninstall = {}\n[prefix-set]\nbarred = [\n{}]\n\
          [group.true]\npassive = true\nmax-prefixes = 20000000\nimport = '''{policy} accept'''\nexport = 'reject'\n\
          [group.false]\npassive = true\nimport = 'reject'\nexport = 'accept'\n{}{}",
         job.asn(),
@@ -183,6 +192,10 @@ fn bird(job: &Job<'_>) -> String {
     };
     let own = job.asn();
     let channels = |feeds| match feeds {
+        // Without an import table it would need the neighbor to send everything again.
+        true if job.validates => {
+            "ipv4 { import table on; import where roa_check(r4) != ROA_INVALID; export none; }; ipv6 { import none; export none; };"
+        }
         true if job.barred.is_empty() => {
             "ipv4 { import all; export none; }; ipv6 { import all; export none; };"
         }
@@ -191,8 +204,14 @@ fn bird(job: &Job<'_>) -> String {
         }
         false => "ipv4 { import none; export all; }; ipv6 { import none; export all; };",
     };
+    let rpki = match job.validates {
+        true => format!(
+            "roa4 table r4; roa6 table r6; protocol rpki cache {{ roa4 {{ table r4; }}; roa6 {{ table r6; }}; remote {CACHE} port 3323; }}"
+        ),
+        false => String::new(),
+    };
     format!(
-        "router id 1.1.1.{};\nprotocol device {{}}\n{}{}{}{}{}",
+        "router id 1.1.1.{};\nprotocol device {{}}\n{rpki}\n{}{}{}{}{}",
         own % 10,
         if job.kernel { "protocol kernel { scan time 3600; ipv4 { export all; }; }\n" } else { "" },
         filter(Family::Ipv4),

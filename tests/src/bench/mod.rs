@@ -3,9 +3,11 @@
 
 mod contender;
 mod events;
+mod lists;
 mod load;
 mod networks;
 mod plan;
+mod rpki;
 mod table;
 mod workloads;
 

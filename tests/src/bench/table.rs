@@ -49,6 +49,8 @@ pub(super) struct Table {
     index: AHashMap<Prefix, usize>,
     /// The prefix set of the policy, if there is one.
     pub(super) barred: Vec<Prefix>,
+    /// Of a real table, each prefix with its origin AS.
+    pub(super) origins: Vec<(Prefix, u32)>,
 }
 
 /// The policy also rejects paths through the first of these, or from the second, or through any of the rest.
@@ -207,6 +209,7 @@ impl Table {
                 || others.into_iter().chain([through]).any(|asn| path.contains(asn));
             winners.extend(prefixes.iter().map(|_| if rejected { NOBODY } else { 0 }));
             all.extend(prefixes.iter().copied());
+            table.origins.extend(prefixes.iter().map(|&p| (p, path.origin().unwrap().get())));
         }
         for n in
             Rng::with_seed(4).choose_multiple(0..all.len(), (100_000.0 * scale.min(1.0)) as usize)

@@ -2,9 +2,11 @@
 
 use super::contender::{Contender, Job, usage};
 use super::load::{self, Receiver};
+use super::rpki::Stages;
 use super::table::{self, Table};
 use super::{Options, Run, Sample};
 use crate::{Host, Peer, attributes, link};
+use std::cell::LazyCell;
 use std::io::Write;
 use std::net::{Shutdown, TcpStream, UdpSocket};
 use std::sync::Arc;
@@ -26,6 +28,8 @@ pub(super) enum Workload {
     Policy,
     /// The same with a real list of IPv4 and IPv6 prefixes
     DualStack,
+    /// 800,000 ROAs from StayRTR, the table of 2015 validated by them, and 1,000 changes
+    Rpki,
     /// 1,000 feeders of 100 prefixes each to 1 receiver
     Sessions,
     /// 20,000 prefixes across a link to the far kernel, without loss and with 30% each way
@@ -36,6 +40,8 @@ pub(super) enum Workload {
     Plan,
     /// steadyd alone: one route's longest wait during a reload and other walks of 4 × 1,000,000
     Events,
+    /// steadyd alone: loading 320 prefix sets with 3,200,000 entries in all
+    Lists,
     /// steadyd alone: a silent link under 1,000,000 prefixes, with BFD at 50 ms × 3
     Failover,
     /// steadyd alone: 250 routers on unnumbered links
@@ -55,6 +61,8 @@ impl Workload {
         match self {
             Workload::Lossy => [Contender::SteadydUdp, Contender::Bird].contains(&daemon),
             Workload::Transport => daemon.is_ours(),
+            Workload::Rpki => [Contender::Steadyd, Contender::Bird].contains(&daemon),
+            Workload::Lists => daemon == Contender::Steadyd,
             Workload::Plan
             | Workload::Events
             | Workload::Failover
@@ -82,12 +90,20 @@ impl Workload {
             Workload::FeedersTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::ReceiversTenfold => shared(200_000, 1),
             Workload::Kernel | Workload::Transport | Workload::Failover => shared(1_000_000, 1),
-            Workload::Fabric | Workload::Idle => shared(0, 1),
+            Workload::Fabric | Workload::Idle | Workload::Lists => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
-            Workload::Policy | Workload::DualStack if !crate::data::is_given() => return None,
-            Workload::Policy => Table::of_2015(options.scale),
+            Workload::Policy | Workload::DualStack | Workload::Rpki if !crate::data::is_given() => {
+                return None;
+            }
+            Workload::Policy | Workload::Rpki => Table::of_2015(options.scale),
             Workload::DualStack => Table::dual_stack(options.scale),
             Workload::Sessions => Table::separate(options.scaled(1000), 100),
+        });
+        let stages = LazyCell::new({
+            let table = table.clone();
+            move || {
+                Stages::new(&table.origins, options.scaled(800_000), options.scaled(1000).max(100))
+            }
         });
         Some(Box::new(move |daemon| {
             let mut trial = Trial { options, daemon, table: &table, samples: Vec::new() };
@@ -99,6 +115,8 @@ impl Workload {
                     trial.relay(1, false)
                 }
                 Workload::Kernel => trial.kernel(),
+                Workload::Rpki => super::rpki::run(&mut trial, &stages),
+                Workload::Lists => super::lists::run(&mut trial, options.scaled(3_200_000)),
                 Workload::Events => super::events::run(&mut trial),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
@@ -113,7 +131,7 @@ impl Workload {
 
 pub(super) struct Trial<'a> {
     options: &'a Options,
-    daemon: Contender,
+    pub(super) daemon: Contender,
     pub(super) table: &'a Arc<Table>,
     pub(super) samples: Vec<Sample>,
 }

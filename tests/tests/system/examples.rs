@@ -65,7 +65,7 @@ fn configurations() -> Vec<(String, String)> {
             };
             found.push((
                 format!("{} example {}", page.display(), n + 1),
-                format!("{router}{block}"),
+                format!("{block}{router}"),
             ));
         }
     }
@@ -94,11 +94,20 @@ fn every_example_loads_and_fits_the_schema() {
     let examples = configurations();
     let directory = tempfile::tempdir().unwrap();
     assert!(examples.len() > 10);
+    std::fs::create_dir(directory.path().join("peers")).unwrap();
     let mut paths = vec![directory.path().join("schema")];
     std::fs::write(&paths[0], steadyd_config::json_schema().to_string()).unwrap();
     for (n, (name, text)) in examples.iter().enumerate() {
-        Config::parse(name, text).unwrap_or_else(|report| panic!("{report}"));
-        std::fs::write(paths.push_mut(directory.path().join(n.to_string())), text).unwrap();
+        for file in text.split("file = \"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
+            let is_of_records = file.contains("roa") || file.contains("vrps");
+            let path = directory.path().join(file);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, if is_of_records { "route 10.0.0.0/8 max 8 as 1;" } else { "" })
+                .unwrap();
+        }
+        let path = paths.push_mut(directory.path().join(n.to_string()));
+        std::fs::write(&path, text).unwrap();
+        Config::load(path).unwrap_or_else(|report| panic!("{name}: {report}"));
     }
     python(
         "import sys, json, tomllib, jsonschema

@@ -257,12 +257,13 @@ fn it_starts_beside_unusual_routes_and_resolves_through_them() {
         (21, "10.0.2.2%e2"),
     ];
     wait_eq(
-        || r.kernel(),
+        || r.kernel_where("proto 179 type unicast"),
         expected
             .map(|(n, via)| (format!("20.{n}.0.0/16"), via.to_owned()))
             .into_iter()
             .collect::<KernelTable>(),
     );
+    wait_eq(|| Vec::from_iter(r.blackholes(254)[0].clone()), ["20.18.0.0/16"]);
     r.end("SIGTERM");
     assert_eq!(r.sh("ip route show table all; ip nexthop show"), others);
 }

@@ -70,7 +70,17 @@ fn prometheus_scrapes_a_lab_runs_the_dashboard_and_fires_when_a_link_is_cut() {
         wait_until(&expression, || !query(&expression).is_empty());
     }
     let rules = std::fs::read_to_string(shipped.join("alerts.yml")).unwrap();
-    let scraped = lab.on("leaf1", "cat /run/m");
+    let mut edge = Star::wired(1);
+    edge.router.write("roas", "route 10.0.0.0/8 max 8 as 1;");
+    edge.start(
+        &format!("{METRICS}\n[rpki]\nfile = 'roas'"),
+        "max-prefixes-ipv4 = 5\nmax-prefixes-out = 5",
+    );
+    wait_until("the file's age", || metric(&edge.router, "steadyd_rpki_source_age").is_some());
+    let scraped = lab.on("leaf1", "cat /run/m")
+        + &edge.router.sh(
+            "curl -sf 127.0.0.1:9179/metrics >/run/m; promtool check metrics </run/m; cat /run/m",
+        );
     for name in rules
         .split(|c: char| !c.is_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("steadyd_"))

@@ -50,14 +50,16 @@ fn every_shipped_lab_runs_as_planned_also_after_a_link_fails() {
         ("providers", "customer", "primary"),
         ("classes", "office", "fibre"),
         ("vendors", "steadyd", "frr"),
+        ("edge", "edge", "transit-a"),
     ];
     assert_eq!(cuts.len(), repository().join("docker/labs").read_dir().unwrap().count());
     for (name, router, neighbor) in cuts {
         let lab = Lab::start(name);
         let file = lab_file(name);
+        let has_vendors = file.with_file_name("announcements.toml").exists();
         let files = format!(
             "{name}.clab.yml {}",
-            if name == "vendors" { "--announce announcements.toml" } else { "" }
+            if has_vendors { "--announce announcements.toml" } else { "" }
         );
         for failure in [String::new(), format!("--fail {router}:{neighbor}")] {
             for (node, routes) in

@@ -58,7 +58,7 @@ mod tests {
         let mut now = Instant::now();
         let mut wait_after = |pause: Duration| {
             now += pause;
-            backoff.add(Destination { prefix: "10.0.0.0/8".parse().unwrap(), table: 0 });
+            backoff.add(Destination::new("10.0.0.0/8".parse().unwrap(), 0));
             let wait = backoff.deadline(now).unwrap().saturating_duration_since(now);
             now += wait;
             assert_eq!(backoff.take_due(now).len(), 1);

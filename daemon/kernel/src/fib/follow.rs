@@ -272,7 +272,7 @@ impl Fib {
         let tables = first_table..=self.kernel.classes.len() as u8;
         let connected = host.connected().filter(|&subnet| host.is_on_link(subnet));
         let connected = connected
-            .flat_map(|prefix| tables.clone().map(move |table| Destination { prefix, table }));
+            .flat_map(|prefix| tables.clone().map(move |table| Destination::new(prefix, table)));
         self.routes.set_blocked(connected.chain(self.clashes.iter().copied()).collect());
     }
 }

@@ -251,7 +251,10 @@ impl Mirror {
         let mut all = ForeignRoutes::default();
         for &(prefix, metric, link) in self.connected.known.keys() {
             let via = vec![Via { link, gateway: None }];
-            all.insert(prefix, ForeignRoute { metric, is_static: false, source: None, via });
+            all.insert(
+                prefix,
+                ForeignRoute { metric, is_static: false, source: None, drops: false, via },
+            );
         }
         for (&prefix, (_, routes)) in &self.others.known {
             routes.iter().for_each(|route| all.insert(prefix, route.clone()));

@@ -138,7 +138,7 @@ impl Fib {
                 "unused: the route on {} wins though it has no carrier; set the sysctl ignore_routes_with_linkdown",
                 Escaped(&link)
             ),
-            _ => self.routes.status(Destination { prefix, table: 0 }),
+            _ => self.routes.status(Destination::new(prefix, 0)),
         }
     }
 

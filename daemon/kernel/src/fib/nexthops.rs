@@ -47,7 +47,10 @@ impl Nexthops {
 
     pub(super) fn all_gateways(&self) -> Vec<Gateway> {
         let singles = self.objects.values().filter(|object| object.members.is_empty());
-        singles.flat_map(|object| object.gateways.iter().copied()).collect()
+        singles
+            .flat_map(|object| object.gateways.iter().copied())
+            .filter(|g| !g.is_blackhole())
+            .collect()
     }
 
     pub(super) fn retain(&mut self, id: ObjectId) {
@@ -198,6 +201,9 @@ impl Nexthops {
             let via = survey::via_object(id, kernel).into_iter();
             let mut gateways: Vec<_> =
                 via.filter_map(|v| Some(Gateway { link: v.link, address: v.gateway? })).collect();
+            if let NexthopKind::Blackhole(family) = kernel[&id].kind {
+                gateways.push(Gateway::blackhole(family));
+            }
             gateways.sort_unstable();
             if self.gateways(id).is_some_and(|known| **known != *gateways) {
                 different.insert(id);

@@ -117,7 +117,13 @@ impl Foreign {
         };
         self.dormant_links.extend(route.dormant_links());
         let is_static = matches!(route.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC);
-        let found = ForeignRoute { metric: route.key.metric, is_static, source: route.source, via };
+        let found = ForeignRoute {
+            metric: route.key.metric,
+            is_static,
+            source: route.source,
+            drops: route.drops,
+            via,
+        };
         self.routes.entry(route.key.prefix).or_default().push(found);
     }
 }

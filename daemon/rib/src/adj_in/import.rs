@@ -4,6 +4,7 @@ use super::{AdjRibIn, OverLimit};
 use crate::host::{Host, Resolution, Sender};
 use crate::loc_rib::{
     Candidate, CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
+    rank_if_usable,
 };
 use crate::session::{Adjacency, Step, Updates};
 use crate::store::bits::Row;
@@ -11,7 +12,7 @@ use crate::store::cache::prefetch_shared;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Instant;
-use steadyd_policy::{Memo, Reach, Reject};
+use steadyd_policy::{Memo, Reject};
 use steadyd_proto::{Attributes, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
@@ -81,6 +82,7 @@ impl AdjRibIn {
         stale.before_change(&[row], sender, loc_rib);
         loc_rib.set(row, Some(sender), None);
         stale.after_change(&[row], sender, loc_rib);
+        self.forget_if_not_held(row, loc_rib);
     }
 
     fn announce(
@@ -132,7 +134,6 @@ impl AdjRibIn {
         let LocRib { config, table, candidates, .. } = loc_rib;
         let expected = candidates.expect(sender, hop, path.attributes);
         let reach = candidates.hops[hop].resolution.reach;
-        let is_reachable = !config.kernel.install || reach != Reach::Unresolved;
         let Adjacency { neighbor, agreement, .. } = &*self.adjacency;
         let mut memo = Memo::default();
         let mut made = SmallVec::<[CandidateId; 4]>::new();
@@ -140,6 +141,7 @@ impl AdjRibIn {
         for &row in rows {
             outcomes.push(memo.get(table[row].prefix, |probe| {
                 let speaker = (agreement.asn, agreement.id);
+                probe.arrive_by(path.next_hop, neighbor.peering.address);
                 let status = match neighbor.import.apply(
                     &config.domain,
                     &neighbor.terms,
@@ -147,11 +149,10 @@ impl AdjRibIn {
                     path.attributes,
                     probe,
                 ) {
-                    Ok(route) if is_reachable => {
-                        let rank = config.domain.order().rank(&route).with_reach(reach);
-                        Status::Usable(route, rank)
-                    }
-                    Ok(route) => Status::Unreachable(route),
+                    Ok(mut route) => match rank_if_usable(config, &mut route, reach) {
+                        Some(rank) => Status::Usable(route, rank),
+                        None => Status::Unreachable(route),
+                    },
                     Err(reject) => Status::Rejected(reject),
                 };
                 let learned = Learned {
@@ -171,6 +172,10 @@ impl AdjRibIn {
         for same in outcomes.chunk_by(|a, b| a == b) {
             let rows;
             (rows, rest) = rest.split_at(same.len());
+            if self.must_hold_some(same[0], path.family, rows.len(), loc_rib) {
+                self.admit_within_limit(same[0], rows, loc_rib);
+                continue;
+            }
             let has_looped =
                 matches!(loc_rib.candidates[same[0]].status, Status::Rejected(Reject::Loop));
             let room =

@@ -7,8 +7,9 @@
 use super::{AdjRibIn, OverLimit};
 use crate::loc_rib::LocRib;
 use std::time::Instant;
+use steadyd_config::{LimitAction, Neighbor};
 use steadyd_policy::RejectKind;
-use steadyd_proto::Family;
+use steadyd_proto::{Family, PerFamily};
 use tracing::warn;
 
 /// So many routes that have come back are held for `show routes --rejected`, however low the limit.
@@ -20,20 +21,71 @@ pub fn allowance(max_prefixes: u32) -> u64 {
     u64::from(max_prefixes).max(LEAST_ALLOWANCE)
 }
 
+/// The most routes that a neighbor may offer before its session is closed. Routes that are held back
+/// take memory too, so they have a bound, far above the limit.
+pub fn closing_limit(neighbor: &Neighbor) -> u32 {
+    match neighbor.max_prefixes_action {
+        LimitAction::Hold => {
+            neighbor.max_prefixes.max(Neighbor::DEFAULT_MAX_PREFIXES).saturating_mul(2)
+        }
+        _ => neighbor.max_prefixes,
+    }
+}
+
+/// The limit that closes a neighbor's session if it offers so many routes, and the family to blame.
+pub fn passed_limit(
+    neighbor: &Neighbor,
+    total: u64,
+    offered: PerFamily<u64>,
+) -> Option<(Family, u32)> {
+    let limit = closing_limit(neighbor);
+    if total > limit.into() {
+        let is_ipv6 = offered[Family::Ipv6] > offered[Family::Ipv4];
+        return Some((if is_ipv6 { Family::Ipv6 } else { Family::Ipv4 }, limit));
+    }
+    let limits = Family::ALL
+        .into_iter()
+        .filter_map(|family| Some((family, neighbor.max_prefixes_of[family]?)));
+    limits
+        .filter(|_| neighbor.max_prefixes_action == LimitAction::Close)
+        .find(|&(family, limit)| offered[family] > limit.into())
+}
+
 impl AdjRibIn {
-    /// The routes that count toward `max-prefixes`. During a recount, the fewest that it can end with.
+    /// The routes that it offers. During a recount, the fewest that it can end with.
     pub(crate) fn offered(&self, loc_rib: &LocRib) -> u64 {
-        let source = loc_rib.source(self.source);
-        let received: u64 = source.tally.values().map(|tally| tally.received()).sum();
-        let stale: u64 = self.stale.values().map(|stale| stale.len()).sum();
+        self.offered_in(&Family::ALL, loc_rib)
+    }
+
+    pub(crate) fn offered_by_family(&self, loc_rib: &LocRib) -> PerFamily<u64> {
+        PerFamily::from_fn(|family| self.offered_in(&[family], loc_rib))
+    }
+
+    #[inline]
+    fn offered_in(&self, families: &[Family], loc_rib: &LocRib) -> u64 {
+        let tallies = || families.iter().map(|&family| &loc_rib.source(self.source).tally[family]);
+        let rejected =
+            |kind: RejectKind| tallies().map(|tally| tally.rejected[kind as usize]).sum::<u64>();
+        let received: u64 = tallies().map(|tally| tally.received()).sum();
+        let stale: u64 = families.iter().map(|&family| self.stale[family].len()).sum();
         // A reload can admit routes that left the domain, so none of them can be discarded.
         let allowance = allowance(self.neighbor().max_prefixes);
         let reentered = if self.is_recounting {
             allowance
         } else {
-            source.rejected(RejectKind::Reentry).min(allowance)
+            rejected(RejectKind::Reentry).min(allowance)
         };
-        received.saturating_sub(source.rejected(RejectKind::Loop) + reentered + stale)
+        received.saturating_sub(rejected(RejectKind::Loop) + reentered + stale)
+    }
+
+    /// The routes that count toward its limits.
+    pub(crate) fn counted_in(&self, families: &[Family], loc_rib: &LocRib) -> u64 {
+        match self.neighbor().max_prefixes_action {
+            LimitAction::Hold => {
+                families.iter().map(|&family| self.admitted(family, loc_rib)).sum()
+            }
+            _ => self.offered_in(families, loc_rib),
+        }
     }
 
     /// How many more routes that have come back to our AS may be held.
@@ -42,22 +94,53 @@ impl AdjRibIn {
         allowance(self.neighbor().max_prefixes).saturating_sub(held) as usize
     }
 
-    pub(crate) fn check_limit(&mut self, loc_rib: &LocRib, now: Instant) -> Result<(), OverLimit> {
-        let count = self.offered(loc_rib);
-        let limit = self.neighbor().max_prefixes;
-        let is_near = count > self.neighbor().max_prefixes_warning.into();
-        let was_near = std::mem::replace(&mut self.near_limit, is_near);
-        if is_near
-            && !was_near
-            && let Some(unlogged) = self.warnings.admit(now)
+    /// The limit that it is close to, if any: the key, its value, and the count.
+    fn near_limit(&self, loc_rib: &LocRib) -> Option<(&'static str, u32, u64)> {
+        let neighbor = self.neighbor();
+        let total = self.counted_in(&Family::ALL, loc_rib);
+        let is_holding = loc_rib.source(self.source).rejected(RejectKind::Limit) > 0;
+        for (family, key) in Family::ALL.into_iter().zip(["max-prefixes-ipv4", "max-prefixes-ipv6"])
         {
-            warn!(neighbor = %self.neighbor().name, unlogged, "it has sent {count} prefixes, and `max-prefixes` is {limit}");
+            if let Some(limit) = neighbor.max_prefixes_of[family]
+                && let count = self.counted_in(&[family], loc_rib)
+                && (count > (limit - limit / 10).into() || is_holding && count >= limit.into())
+            {
+                return Some((key, limit, count));
+            }
         }
-        if count <= limit.into() {
+        (total > neighbor.max_prefixes_warning.into() || is_holding).then_some((
+            "max-prefixes",
+            neighbor.max_prefixes,
+            total,
+        ))
+    }
+
+    #[inline]
+    pub(crate) fn check_limit(&mut self, loc_rib: &LocRib, now: Instant) -> Result<(), OverLimit> {
+        let neighbor = self.neighbor();
+        let received: u64 =
+            loc_rib.source(self.source).tally.values().map(|tally| tally.received()).sum();
+        if received <= neighbor.max_prefixes_warning.min(neighbor.max_prefixes).into()
+            && neighbor.max_prefixes_of == PerFamily::default()
+        {
+            self.near_limit = false;
             return Ok(());
         }
-        let [ipv4, ipv6] =
-            Family::ALL.map(|family| loc_rib.source(self.source).tally[family].received());
-        Err(OverLimit(if ipv6 > ipv4 { Family::Ipv6 } else { Family::Ipv4 }, limit))
+        self.check_limit_closely(loc_rib, now)
+    }
+
+    fn check_limit_closely(&mut self, loc_rib: &LocRib, now: Instant) -> Result<(), OverLimit> {
+        let near = self.near_limit(loc_rib);
+        let was_near = std::mem::replace(&mut self.near_limit, near.is_some());
+        if let Some((key, limit, count)) = near.filter(|_| !was_near)
+            && let Some(unlogged) = self.warnings.admit(now)
+        {
+            let holds = self.neighbor().max_prefixes_action == LimitAction::Hold;
+            let then = if holds { "; routes beyond that are held back" } else { "" };
+            warn!(neighbor = %self.neighbor().name, unlogged, "it has sent {count} prefixes, and `{key}` is {limit}{then}");
+        }
+        let passed =
+            passed_limit(self.neighbor(), self.offered(loc_rib), self.offered_by_family(loc_rib));
+        passed.map_or(Ok(()), |(family, limit)| Err(OverLimit(family, limit)))
     }
 }

@@ -3,14 +3,16 @@
 //! Its routes are stored in the Loc-RIB's rows, both as they arrived and as import made them. This
 //! holds the rest of what is known about them.
 
+mod hold;
 mod import;
 mod limit;
 mod stale;
 
-pub use limit::allowance;
+pub use limit::{allowance, closing_limit, passed_limit};
 
 use crate::loc_rib::{HopId, LocRib, SourceId};
 use crate::session::{Adjacency, NeighborId};
+use crate::store::bits::Dirty;
 use crate::throttle::Throttle;
 use stale::StaleRoutes;
 use std::sync::Arc;
@@ -35,6 +37,8 @@ pub(crate) struct AdjRibIn {
     has_supplied: bool,
     /// Whether it is above `max-prefixes-warning`.
     near_limit: bool,
+    /// The rows in which a route of it may be held back by a limit, the oldest first.
+    held: PerFamily<Dirty>,
     /// A reload has changed which routes count as re-entering the domain, and a job has yet to apply that.
     pub(crate) is_recounting: bool,
     /// The most paths that it has had for one prefix. A job's slices are shorter by this factor.
@@ -54,6 +58,7 @@ impl AdjRibIn {
             suspended: false,
             has_supplied: false,
             near_limit: false,
+            held: PerFamily::default(),
             is_recounting: false,
             most_paths: 1,
             warnings: Throttle::default(),

@@ -4,7 +4,7 @@
 //! A stale route is only an old message that is still believed. It goes within a bounded time,
 //! which is all that convergence asks of a link.
 
-use super::{AdjRibIn, OverLimit, allowance};
+use super::{AdjRibIn, OverLimit, allowance, closing_limit};
 use crate::loc_rib::{LocRib, SourceId, Status};
 use crate::session::Adjacency;
 use crate::store::bits::{Bits, Row, Word};
@@ -217,7 +217,7 @@ impl AdjRibIn {
             let may_stay =
                 self.adjacency.agreement.restart.is_some_and(|restart| restart.notification)
                     && loc_rib.source(self.source).tally[family].received()
-                        <= self.neighbor().max_prefixes.into();
+                        <= closing_limit(self.neighbor()).into();
             let unconfirmed = self.stale[family].marked.as_ref().filter(|_| self.loading[family]);
             let end = unconfirmed.map(|marked| marked.end.unwrap_or(marked.until));
             if end.is_some() && !may_stay {
@@ -278,7 +278,7 @@ impl AdjRibIn {
     ) -> Result<(), OverLimit> {
         // Stale routes do not count toward the limit, so they must not pile up. Unconfirmed ones
         // stay through another beginning only within the limit, and the sweep may not fall far behind.
-        let limit = self.neighbor().max_prefixes;
+        let limit = closing_limit(self.neighbor());
         let held_stale: u64 = self.stale.values().map(StaleRoutes::len).sum();
         if held_stale > 4 * allowance(limit) {
             return Err(OverLimit(family, limit));

@@ -1,7 +1,7 @@
 //! Some rows' kept routes, run through one update group's export policy and encoded.
 
 use super::rule::ExportRule;
-use crate::loc_rib::{CandidateId, LocRib};
+use crate::loc_rib::{CandidateId, LocRib, default_prefix};
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row, Word};
 use crate::store::cache::prefetch_shared;
@@ -71,12 +71,27 @@ impl Batch {
     /// Also gives the row of each of its prefixes.
     pub(super) fn new(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> (Batch, Vec<Row>) {
         let paths = rule.most_paths();
-        let items = items(words, paths, loc_rib);
+        let mut items = items(words, paths, loc_rib);
         let mut batch = Batch {
             prefixes: Vec::with_capacity(items.len()),
             runs: Vec::with_capacity(items.len() / 4),
         };
         let mut rows = Vec::with_capacity(items.len());
+        if rule.originates(default_prefix(Family::Ipv4)) {
+            for item in items.extract_if(.., |item| rule.originates(loc_rib.table[item.row].prefix))
+            {
+                let prefix = loc_rib.table[item.row].prefix;
+                batch.runs.push(Run {
+                    attributes: (item.path_id == 0).then(|| rule.encode(&rule.default_route())),
+                    from: None,
+                    next_hop: None,
+                    family: prefix.family(),
+                    items: rows.len()..rows.len() + 1,
+                });
+                batch.prefixes.push(Nlri { prefix, path_id: item.path_id });
+                rows.push(item.row);
+            }
+        }
         let mut bytes = 0;
         let mut memo = Memo::default();
         // The different results of the policy for one route, and which of them each item has.
@@ -94,8 +109,9 @@ impl Batch {
             memo.clear();
             for item in same {
                 let class = memo.get(loc_rib.table[item.row].prefix, |probe| {
-                    let sent = chosen.and_then(|(route, _)| rule.attributes(route, probe).ok());
-                    let sent = sent.map(|attributes| rule.encode(&attributes));
+                    let sent = chosen.and_then(|(route, _)| rule.run_policy(route, probe).ok());
+                    let sent =
+                        sent.map(|(attributes, next_hop)| (rule.encode(&attributes), next_hop));
                     outcomes.iter().position(|known| *known == sent).unwrap_or_else(|| {
                         outcomes.push(sent);
                         outcomes.len() - 1
@@ -106,10 +122,12 @@ impl Batch {
             classes.sort_by_key(|&(class, _)| class);
             let family = loc_rib.table[same[0].row].prefix.family();
             let from = chosen.and_then(|(_, from)| loc_rib.source(from?).neighbor);
-            let next_hop = chosen.and_then(|(route, _)| {
+            let kept_next_hop = chosen.and_then(|(route, _)| {
                 rule.kept_next_hop(route, || loc_rib.next_hop(same[0].route?))
             });
-            for (class, attributes) in classes.chunk_by(|a, b| a.0 == b.0).zip(outcomes.drain(..)) {
+            for (class, sent) in classes.chunk_by(|a, b| a.0 == b.0).zip(outcomes.drain(..)) {
+                let (attributes, set_next_hop) = sent.unzip();
+                let next_hop = set_next_hop.flatten().or(kept_next_hop);
                 bytes += attributes.as_ref().map_or(0, EncodedAttributes::size);
                 let items = rows.len()..rows.len() + class.len();
                 batch.runs.push(Run { attributes, from, next_hop, family, items });

@@ -112,13 +112,16 @@ impl Delivery {
         peer: &mut AdjRibOut,
         domain: &Domain,
     ) -> Option<Outgoing> {
-        let is_like_others = peer.advertised.len() == 1 && !self.sources.contains(id.0);
+        let is_like_others = peer.advertised.len() == 1
+            && !self.sources.contains(id.0)
+            && peer.adjacency.neighbor.max_prefixes_out.is_none();
         let mut outgoing = if is_like_others {
             self.serve_from_template(id, peer, domain)
         } else {
             self.go_through(id, peer, domain)
         };
         peer.dirty.trim();
+        peer.admit_withheld();
         let mut passed = |mark: &mut u64| peer.dirty.has_passed(*mark);
         if peer.end_of_rib.take_if(&mut passed).is_some() {
             outgoing.end_of_rib = peer.adjacency.agreement.families;
@@ -194,9 +197,15 @@ impl Delivery {
         let has_sets = peer.advertised.len() > 1;
         let mut announced = Bits::default();
         let mut withdrawn = Vec::new();
+        let limit = peer.adjacency.neighbor.max_prefixes_out.map(u64::from);
+        for &row in self.rows.iter().filter(|&&row| limit.is_some() && peer.dirty.contains(row)) {
+            peer.withheld.remove(row);
+        }
         for run in &self.batch.runs {
             let family = run.family;
+            let total: u64 = peer.sent.values().map(|sent| sent.advertised).sum();
             let sent = &mut peer.sent[family];
+            let of_other_family = total - sent.advertised;
             let admitted = rule.admits(family, run.from == Some(id));
             let next_hop =
                 admitted.and_then(|()| rule.next_hop(family, run.next_hop, next_hops[family]));
@@ -215,12 +224,18 @@ impl Delivery {
                 let advertised = &mut peer.advertised[prefix.path_id as usize];
                 let fits =
                     route.map(|(attributes, next_hop)| rule.fits(attributes, next_hop, prefix));
-                if fits == Some(true) {
+                let has_room = limit.is_none_or(|limit| {
+                    of_other_family + sent.advertised - u64::from(advertised.contains(row)) < limit
+                });
+                if fits == Some(true) && has_room {
                     announced.insert(item as u32);
                     sent.advertised += u64::from(advertised.insert(row));
                     continue;
                 }
-                sent.oversized += u64::from(fits.is_some());
+                sent.oversized += u64::from(fits == Some(false));
+                if fits == Some(true) {
+                    peer.withheld.insert(row);
+                }
                 if advertised.remove(row) {
                     sent.advertised -= 1;
                     withdrawn.push(prefix);

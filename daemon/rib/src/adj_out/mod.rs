@@ -19,6 +19,7 @@ use crate::store::bits::{self, Bits, Word};
 use ahash::AHashSet;
 use delivery::Delivery;
 use std::sync::Arc;
+use steadyd_config::{Config, Neighbor};
 use steadyd_policy::Memo;
 use steadyd_proto::Family;
 
@@ -45,6 +46,8 @@ impl From<bool> for Room {
 /// Some neighbors have gone from one export to another. The rows for which those differ must be sent again.
 pub(crate) struct ExportChange {
     before: Arc<Adjacency>,
+    /// The earlier export ran with this configuration's records and aggregates.
+    config_before: Arc<Config>,
     after: Arc<Adjacency>,
     groups: (u64, u64),
     neighbors: Vec<NeighborId>,
@@ -139,27 +142,24 @@ impl AdjRibsOut {
         }
     }
 
-    /// Takes a neighbor's new keys or our new next hops. A change of its export is added to `changes`.
+    /// Takes a neighbor's new keys or our new next hops. If its export has changed, gives the session as
+    /// it was and the group that it was in.
     pub(crate) fn update(
         &mut self,
         id: NeighborId,
         new: Arc<Adjacency>,
-        changes: &mut Vec<ExportChange>,
         loc_rib: &LocRib,
-    ) {
-        let Some((old, old_group)) =
-            self.peers.get(id).map(|peer| (peer.adjacency.clone(), peer.group))
-        else {
-            return;
-        };
+    ) -> Option<(Arc<Adjacency>, u64)> {
+        let (old, old_group) =
+            self.peers.get(id).map(|peer| (peer.adjacency.clone(), peer.group))?;
         let domain = &loc_rib.config.domain;
         let is_same = Arc::ptr_eq(&old.neighbor, &new.neighbor)
             || rule_of(&old, domain).is_like(&rule_of(&new, domain));
         let group = if is_same { old_group } else { self.group_for(&new, loc_rib) };
-        let Some(peer) = self.peers.get_mut(id) else { return };
+        let peer = self.peers.get_mut(id)?;
         peer.group = group;
         peer.adjacency = new.clone();
-        let was_silent = std::mem::replace(&mut peer.silent, new.neighbor.export.is_silent());
+        let was_silent = std::mem::replace(&mut peer.silent, rule_of(&new, domain).is_silent());
         if peer.silent && !was_silent {
             for word in peer.advertised.iter().flat_map(Bits::words) {
                 peer.dirty.add(word);
@@ -170,22 +170,62 @@ impl AdjRibsOut {
         {
             peer.resend(family, loc_rib);
         }
-        if is_same || peer.silent {
-            return;
+        if old.neighbor.max_prefixes_out != new.neighbor.max_prefixes_out {
+            peer.apply_new_limit(loc_rib);
         }
-        let groups = (old_group, group);
-        match changes.iter_mut().find(|change| change.groups == groups) {
-            Some(change) => change.neighbors.push(id),
-            None => {
-                changes.push(ExportChange { before: old, after: new, groups, neighbors: vec![id] })
+        if !is_same && (old.neighbor.default_originate || new.neighbor.default_originate) {
+            peer.mark_defaults(loc_rib);
+        }
+        if peer.silent {
+            peer.withheld = Default::default();
+        }
+        (!is_same && !peer.silent).then_some((old, old_group))
+    }
+
+    /// Groups the neighbors for which [`AdjRibsOut::update`] has found a change.
+    pub(crate) fn changes(
+        &self,
+        earlier: impl IntoIterator<Item = (NeighborId, (Arc<Adjacency>, u64))>,
+        config_before: &Arc<Config>,
+    ) -> Vec<Arc<ExportChange>> {
+        let mut changes = Vec::<ExportChange>::new();
+        for (id, (before, old_group)) in earlier {
+            let Some(peer) = self.peers.get(id) else { continue };
+            let groups = (old_group, peer.group);
+            match changes.iter_mut().find(|change| change.groups == groups) {
+                Some(change) => change.neighbors.push(id),
+                None => changes.push(ExportChange {
+                    before,
+                    config_before: config_before.clone(),
+                    after: peer.adjacency.clone(),
+                    groups,
+                    neighbors: vec![id],
+                }),
             }
         }
+        changes.into_iter().map(Arc::new).collect()
+    }
+
+    /// The same for neighbors whose export stays, while what it depends on has changed.
+    pub(crate) fn changes_of_input(
+        &self,
+        depends: impl Fn(&Neighbor) -> bool,
+        config_before: &Arc<Config>,
+    ) -> Vec<Arc<ExportChange>> {
+        let affected =
+            self.peers.iter().filter(|(_, peer)| !peer.silent && depends(&peer.adjacency.neighbor));
+        self.changes(
+            affected.map(|(id, peer)| (id, (peer.adjacency.clone(), peer.group))),
+            config_before,
+        )
     }
 
     /// Marks those of these rows for which the two exports give different results.
     pub(crate) fn compare(&mut self, change: &ExportChange, words: &[Word], loc_rib: &LocRib) {
-        let rules = [&change.before, &change.after]
-            .map(|adjacency| rule_of(adjacency, &loc_rib.config.domain));
+        let rules = [
+            rule_of(&change.before, &change.config_before.domain),
+            rule_of(&change.after, &loc_rib.config.domain),
+        ];
         let mut different = Vec::new();
         let mut memo = Memo::default();
         let mut last = None;
@@ -200,7 +240,7 @@ impl AdjRibsOut {
                     let differs = memo.get(loc_rib.table[row].prefix, |probe| {
                         let Some((route, _)) = loc_rib.route(id) else { return false };
                         let [old, new] = rules.map(|rule| {
-                            Some((rule.attributes(route, probe).ok()?, rule.reflects(route)))
+                            Some((rule.run_policy(route, probe).ok()?, rule.reflects(route)))
                         });
                         old != new
                     });

@@ -4,7 +4,7 @@
 use super::rule::ExportRule;
 use crate::loc_rib::LocRib;
 use crate::session::Adjacency;
-use crate::store::bits::{Bits, Dirty, Word};
+use crate::store::bits::{Bits, Dirty, Row, Word};
 use std::sync::Arc;
 use steadyd_policy::Domain;
 use steadyd_proto::{Family, PerFamily};
@@ -29,6 +29,8 @@ pub(crate) struct AdjRibOut {
     pub(super) dirty: Dirty,
     /// For each path number, the rows in which it holds a route of ours.
     pub(crate) advertised: Vec<Bits>,
+    /// The rows with a route that `max-prefixes-out` has kept from it, the oldest first.
+    pub(crate) withheld: Dirty,
     /// The mark in `dirty` at which End-of-RIB is due.
     pub(super) end_of_rib: Option<u64>,
     /// The refreshes whose beginning it has yet to be told, and the marks at which they end.
@@ -46,20 +48,68 @@ impl AdjRibOut {
         let mut peer = AdjRibOut {
             sent: PerFamily::default(),
             group,
-            silent: adjacency.neighbor.export.is_silent(),
+            silent: rule_of(&adjacency, &loc_rib.config.domain).is_silent(),
             held_back: true,
             dirty: Dirty::default(),
             advertised: vec![
                 Bits::default();
                 rule_of(&adjacency, &loc_rib.config.domain).most_paths()
             ],
+            withheld: Dirty::default(),
             end_of_rib: None,
             refresh_begins: PerFamily::default(),
             refresh_ends: PerFamily::default(),
             adjacency,
         };
-        peer.mark(loc_rib.originated().words(), loc_rib);
+        peer.mark(loc_rib.always_ours().words(), loc_rib);
+        if peer.adjacency.neighbor.default_originate {
+            peer.mark_defaults(loc_rib);
+        }
         peer
+    }
+
+    /// Even if it is held back.
+    pub(super) fn mark_defaults(&mut self, loc_rib: &LocRib) {
+        for row in loc_rib.table.default_rows() {
+            self.dirty.insert(row);
+        }
+    }
+
+    /// Has routes compete for the room that `max-prefixes-out` now gives. Our own keep theirs, if they fit.
+    pub(super) fn apply_new_limit(&mut self, loc_rib: &LocRib) {
+        self.withheld = Dirty::default();
+        let mut ours = Bits::default();
+        for (index, rows) in loc_rib.always_ours().words() {
+            ours.add((index, rows & self.advertised[0].word(index)));
+        }
+        if self
+            .adjacency
+            .neighbor
+            .max_prefixes_out
+            .is_some_and(|limit| ours.iter().count() > limit as usize)
+        {
+            ours = Bits::default();
+        }
+        let others = loc_rib.table.words().map(|(index, rows)| (index, rows & !ours.word(index)));
+        self.mark(others, loc_rib);
+    }
+
+    /// Whether a row waits for the end of a start.
+    pub(crate) fn holds_back(&self, row: Row, loc_rib: &LocRib) -> bool {
+        self.held_back && !loc_rib.always_ours().contains(row) && !self.advertised[0].contains(row)
+    }
+
+    /// Marks routes that were withheld, as far as `max-prefixes-out` now has room for them.
+    pub(super) fn admit_withheld(&mut self) {
+        let Some(limit) = self.adjacency.neighbor.max_prefixes_out else { return };
+        let mut room =
+            u64::from(limit).saturating_sub(self.sent.values().map(|sent| sent.advertised).sum());
+        while room > 0
+            && let Some(word) = self.withheld.pop()
+        {
+            room = room.saturating_sub(word.1.count_ones().into());
+            self.dirty.add(word);
+        }
     }
 
     #[inline]
@@ -69,7 +119,7 @@ impl AdjRibOut {
         }
         for (index, rows) in words {
             let due = if self.held_back {
-                loc_rib.originated().word(index) | self.advertised[0].word(index)
+                loc_rib.always_ours().word(index) | self.advertised[0].word(index)
             } else {
                 u64::MAX
             };

@@ -6,9 +6,11 @@
 
 use std::fmt;
 use steadyd_config::Neighbor;
-use steadyd_policy::{Audience, Domain, Export, Probe, Reject, Route};
+use steadyd_policy::{Audience, Domain, Export, Feature, Probe, Reject, Route};
 use steadyd_proto::session::Agreement;
-use steadyd_proto::{Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer};
+use steadyd_proto::{
+    Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, Prefix,
+};
 
 /// Why a neighbor is not sent a route.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,6 +22,8 @@ pub enum Withheld {
     NextHopFamily,
     Policy(Reject),
     TooLarge,
+    Limit,
+    Start,
 }
 
 impl fmt::Display for Withheld {
@@ -30,6 +34,10 @@ impl fmt::Display for Withheld {
             Withheld::NoAddress => "the link has no address of this family",
             Withheld::NextHopFamily => "it cannot take an IPv6 next hop for an IPv4 route",
             Withheld::Policy(why) => return why.fmt(f),
+            Withheld::Limit => "it has as many routes as max-prefixes-out allows",
+            Withheld::Start => {
+                "learned routes wait for the end of our start: see `show rpki` and `show neighbors`"
+            }
             Withheld::TooLarge => "its attributes fit no message",
         })
     }
@@ -56,21 +64,61 @@ pub struct ExportRule<'a> {
     export: &'a Export,
     audience: Audience,
     agreement: &'a Agreement,
+    default_originate: bool,
 }
 
 impl<'a> ExportRule<'a> {
     #[inline]
     pub fn new(domain: &'a Domain, neighbor: &'a Neighbor, agreement: &'a Agreement) -> Self {
         let audience = neighbor.terms.audience(domain, agreement.asn);
-        ExportRule { domain, export: &neighbor.export, audience, agreement }
+        ExportRule {
+            domain,
+            export: &neighbor.export,
+            audience,
+            agreement,
+            default_originate: neighbor.default_originate,
+        }
     }
 
     /// Whether two sessions can be in one update group, and so share each batch of encoded routes.
     pub(crate) fn is_like(&self, other: &ExportRule<'_>) -> bool {
         let key = |rule: &ExportRule<'_>| {
-            (rule.audience, rule.agreement.encoding.four_byte_as, rule.most_paths())
+            (
+                rule.audience,
+                rule.agreement.encoding.four_byte_as,
+                rule.most_paths(),
+                rule.default_originate,
+            )
         };
-        key(self) == key(other) && self.export == other.export
+        key(self) == key(other)
+            && self.export == other.export
+            && (self.agreement.asn == other.agreement.asn
+                || self.export.uses(Feature::NeighborAs).is_none())
+    }
+
+    /// Whether it plainly sends nothing.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.export.is_silent() && !self.default_originate
+    }
+
+    /// Whether it is sent [`ExportRule::default_route`] for this prefix, in place of any that we keep.
+    #[inline]
+    pub fn originates(&self, prefix: Prefix) -> bool {
+        self.default_originate && prefix.length() == 0
+    }
+
+    pub fn default_route(&self) -> Attributes {
+        self.export.default_route(self.domain, self.audience)
+    }
+
+    /// That route with its next hop. `own` is the one that we have to offer.
+    pub(crate) fn apply_default(
+        &self,
+        family: Family,
+        own: Option<NextHop>,
+    ) -> Result<(Attributes, NextHop), Withheld> {
+        self.admits(family, false)?;
+        Ok((self.default_route(), self.next_hop(family, None, own)?))
     }
 
     /// How many of a prefix's kept routes it is offered. Each has its place among them as its path number.
@@ -132,10 +180,16 @@ impl<'a> ExportRule<'a> {
         }
     }
 
-    /// Runs the export policy.
+    /// Runs the export policy. Gives the attributes, and the next hop if the policy sets one.
     #[inline]
-    pub fn attributes(&self, route: &Route, probe: &mut Probe<'a>) -> Result<Attributes, Withheld> {
-        self.export.apply(self.domain, self.audience, route, probe).map_err(Withheld::Policy)
+    pub fn run_policy(
+        &self,
+        route: &Route,
+        probe: &mut Probe<'a>,
+    ) -> Result<(Attributes, Option<NextHop>), Withheld> {
+        let attributes = self.export.apply(self.domain, self.audience, route, probe);
+        let next_hop = probe.take_next_hop();
+        Ok((attributes.map_err(Withheld::Policy)?, next_hop))
     }
 
     pub(crate) fn encode(&self, attributes: &Attributes) -> EncodedAttributes {
@@ -162,9 +216,11 @@ impl<'a> ExportRule<'a> {
     ) -> Result<(Attributes, NextHop), Withheld> {
         let family = offer.name.prefix.family();
         self.admits(family, offer.is_its_own)?;
-        let next_hop =
-            self.next_hop(family, self.kept_next_hop(offer.route, || offer.next_hop), own)?;
-        let attributes = self.attributes(offer.route, probe)?;
+        let outcome = self.run_policy(offer.route, probe);
+        let set = outcome.as_ref().ok().and_then(|&(_, set)| set);
+        let named = set.or_else(|| self.kept_next_hop(offer.route, || offer.next_hop));
+        let next_hop = self.next_hop(family, named, own)?;
+        let (attributes, _) = outcome?;
         if self.fits(&self.encode(&attributes), next_hop, offer.name) {
             Ok((attributes, next_hop))
         } else {

@@ -23,6 +23,17 @@ pub struct Gateway {
     pub address: IpAddr,
 }
 
+impl Gateway {
+    /// Stands for a blackhole, alone in its set. No interface has the index 0.
+    pub fn blackhole(family: Family) -> Gateway {
+        Gateway { link: 0, address: family.unspecified() }
+    }
+
+    pub fn is_blackhole(self) -> bool {
+        self.link == 0
+    }
+}
+
 /// Sorted, without repeats.
 pub type Gateways = Arc<[Gateway]>;
 
@@ -80,7 +91,9 @@ pub struct ForeignRoute {
     pub is_static: bool,
     /// The source address that it names for our own packets.
     pub source: Option<IpAddr>,
-    /// Empty for a blackhole and its like.
+    /// Whether it is a `blackhole`, `unreachable` or `prohibit` route.
+    pub drops: bool,
+    /// Empty for those, and for others that lead to no link, such as `throw`.
     pub via: Vec<Via>,
 }
 
@@ -200,6 +213,17 @@ impl Host {
         next_hops.copied().filter(|via| self.is_up(via.link))
     }
 
+    /// Whether a next hop leads to a blackhole that was made for the purpose (RFC 5635, 3).
+    ///
+    /// One that also holds the sender or an address of ours anchors an aggregate. A next hop ends up
+    /// there when its own route is lost, and its routes must then give way to others.
+    fn discards(&self, next_hop: IpAddr, sender: Sender) -> bool {
+        self.longest_match(Prefix::host(next_hop)).is_some_and(|(prefix, route)| {
+            let mut in_use = self.addresses.iter().map(|ours| ours.local).chain([sender.address]);
+            route.drops && prefix.length() > 0 && !in_use.any(|address| prefix.contains(address))
+        })
+    }
+
     /// How packets reach a next hop, for a route of this family.
     pub fn resolve(&self, next_hop: NextHop, family: Family, sender: Sender) -> Resolution {
         let Sender { link: session, passes_on_next_hops: anywhere, .. } = sender;
@@ -235,7 +259,7 @@ impl Host {
         // The kernel forwards IPv4 through IPv6 gateways, but not the other way round.
         gateways.retain(|gateway| family == Family::Ipv4 || gateway.address.is_ipv6());
         let reach = if gateways.is_empty() {
-            Reach::Unresolved
+            if self.discards(address, sender) { Reach::Blackhole } else { Reach::Unresolved }
         } else if on_session_link.is_some() || gateways.iter().all(|g| g.address == address) {
             Reach::OnLink
         } else {

@@ -4,7 +4,8 @@ use crate::host::Resolution;
 use crate::store::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
-use steadyd_policy::{Rank, Reject, Route};
+use steadyd_config::Config;
+use steadyd_policy::{Rank, Reach, Reject, Route};
 use steadyd_proto::{Attributes, Family, NextHop};
 
 /// The number of a session whose routes are in the table. It is not the neighbor's number, because the
@@ -33,6 +34,18 @@ pub(crate) enum Status {
     /// Accepted, but no kernel route leads to its next hop.
     Unreachable(Route),
     Rejected(Reject),
+}
+
+/// The rank of an imported route whose next hop is reached in this way, unless it cannot be used. A
+/// route that is discarded needs no next hop, and one whose next hop is a blackhole is discarded.
+#[inline]
+pub fn rank_if_usable(config: &Config, route: &mut Route, reach: Reach) -> Option<Rank> {
+    if reach == Reach::Blackhole {
+        route.discard();
+    }
+    let reach = if route.is_discarded() { Reach::OnLink } else { reach };
+    (reach != Reach::Unresolved || !config.kernel.install)
+        .then(|| config.domain.order().rank(route).with_reach(reach))
 }
 
 #[derive(PartialEq, Eq)]

@@ -4,9 +4,11 @@ mod candidate;
 mod source;
 mod table;
 
+pub use candidate::rank_if_usable;
 pub(crate) use candidate::{Candidate, CandidateId, Hop, HopId, Learned, Sender, SourceId, Status};
 pub(crate) use source::Source;
 pub(crate) use table::Guess;
+pub use table::default_prefix;
 
 use crate::session::{Adjacency, NeighborId};
 use crate::store::bits::{Bits, Dirty, Row, Word};
@@ -41,6 +43,8 @@ pub(crate) enum Interest {
     Choice,
     /// Where packets go.
     Forwarding,
+    /// The chosen routes, while there are aggregates.
+    Aggregation,
 }
 
 /// Whatever follows the Loc-RIB. It is only told which rows have changed, and reads their current
@@ -63,10 +67,14 @@ pub(crate) struct LocRib {
     sources: Slab<Source>,
     /// The rows in which this router has a route of its own.
     originated: Bits,
+    /// Those of them in which that route wins whatever neighbors send.
+    always_ours: Bits,
+    /// Whether anyone reads [`Interest::Aggregation`].
+    pub(crate) is_aggregating: bool,
     /// How many prefixes have a chosen route.
     chosen: PerFamily<u64>,
     /// For each [`Interest`], the rows that have changed and are not yet published.
-    changed: [Dirty; 2],
+    changed: [Dirty; 3],
 }
 
 impl LocRib {
@@ -77,6 +85,8 @@ impl LocRib {
             candidates: Candidates::default(),
             sources: Slab::new(),
             originated: Bits::default(),
+            always_ours: Bits::default(),
+            is_aggregating: false,
             chosen: PerFamily::default(),
             changed: Default::default(),
         }
@@ -84,6 +94,10 @@ impl LocRib {
 
     pub(crate) fn originated(&self) -> &Bits {
         &self.originated
+    }
+
+    pub(crate) fn always_ours(&self) -> &Bits {
+        &self.always_ours
     }
 
     pub(crate) fn chosen(&self) -> PerFamily<u64> {
@@ -239,11 +253,23 @@ impl LocRib {
         }
         if let Some(growth) = change.choice {
             self.note_change(Interest::Choice, rows);
+            if self.is_aggregating {
+                self.note_change(Interest::Aggregation, rows);
+            }
             self.chosen[family] = self.chosen[family].wrapping_add_signed(growth * count as i64);
         }
         if self.table[model].candidates.is_empty() {
             for &row in rows {
                 self.table.note_emptied(row);
+            }
+        }
+        if sender.is_none() {
+            let always_wins = self.contenders(model).next().is_some_and(|best| best.always_wins());
+            for &row in rows {
+                self.always_ours.remove(row);
+                if always_wins {
+                    self.always_ours.insert(row);
+                }
             }
         }
         let has_other_path =

@@ -5,7 +5,11 @@ use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use crate::store::index;
 use smallvec::SmallVec;
 use std::ops::{Index, IndexMut};
-use steadyd_proto::{Nlri, PerFamily, Prefix};
+use steadyd_proto::{Family, Nlri, PerFamily, Prefix};
+
+pub fn default_prefix(family: Family) -> Prefix {
+    Prefix::new(family.unspecified(), 0).expect("length 0 is valid")
+}
 
 pub(crate) struct Entry {
     pub(crate) prefix: Prefix,
@@ -112,7 +116,7 @@ impl Table {
         }
     }
 
-    pub(crate) fn rows_of(&self, family: steadyd_proto::Family) -> &Bits {
+    pub(crate) fn rows_of(&self, family: Family) -> &Bits {
         &self.used[family]
     }
 
@@ -134,13 +138,28 @@ impl Table {
         })
     }
 
+    /// The rows of the default routes, as far as they have any. They are never freed, because
+    /// `default-originate` sends them without a candidate.
+    pub(crate) fn default_rows(&self) -> impl Iterator<Item = Row> {
+        Family::ALL.into_iter().filter_map(|family| self.find(default_prefix(family)))
+    }
+
+    pub(crate) fn add_default_rows(&mut self) {
+        for family in Family::ALL {
+            self.find_or_add(default_prefix(family));
+        }
+    }
+
     /// Frees those of these rows that are still empty. The `held` ones are tried again another time.
     pub(crate) fn free(&mut self, (index, rows): Word, held: u64) {
         self.emptied.add((index, rows & held));
         for row in bits::rows((index, rows & !held)) {
             let hash = self.hash(&self[row].prefix);
             let entry = &mut self.entries[row as usize];
-            if entry.candidates.is_empty() && self.index.remove(hash, row) {
+            if entry.candidates.is_empty()
+                && entry.prefix.length() > 0
+                && self.index.remove(hash, row)
+            {
                 entry.candidates.shrink_to_fit();
                 self.used[entry.prefix.family()].remove(row);
                 self.free.insert(row);

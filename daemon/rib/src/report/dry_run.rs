@@ -2,22 +2,24 @@
 //! prefix at a time, so this needs no second copy of the table.
 
 use super::{Report, exported};
-use crate::adj_in::AdjRibIn;
+use crate::adj_in::{AdjRibIn, passed_limit};
+use crate::aggregate::Aggregates;
 use crate::host::Gateways;
-use crate::loc_rib::{Interest, LocRib};
+use crate::loc_rib::{Interest, LocRib, Status, default_prefix};
 use crate::session::{Adjacency, PerNeighbor};
 use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use steadyd_config::{Config, Neighbor};
-use steadyd_policy::Route;
-use steadyd_proto::{Attributes, Family, NextHop, Prefix};
+use steadyd_config::{Config, LimitAction, Neighbor};
+use steadyd_policy::{Reject, Route};
+use steadyd_proto::{Attributes, Family, NextHop, Origin, Prefix};
 
 #[derive(Default, PartialEq)]
 struct Outcome {
     kept: Vec<(Route, Option<Arc<str>>)>,
     gateways: Gateways,
+    is_anchored: bool,
     told: BTreeMap<Arc<str>, Vec<(Attributes, NextHop)>>,
 }
 
@@ -38,6 +40,7 @@ impl Outcome {
                 })
                 .collect(),
             gateways: fib_feed::gateways(row, loc_rib),
+            is_anchored: false,
             told: told.collect(),
         }
     }
@@ -47,7 +50,11 @@ impl Outcome {
             None => "no route".into(),
             Some((_, None)) => "originated".into(),
             Some((route, Some(name))) => {
-                format!("from {name}, pref {}, path {}", route.pref.0, route.attributes.path)
+                let discard = if route.is_discarded() { ", discard" } else { "" };
+                format!(
+                    "from {name}, pref {}, path {}{discard}",
+                    route.pref.0, route.attributes.path
+                )
             }
         }
     }
@@ -60,6 +67,8 @@ pub struct DryRun {
     /// The name of each in the running RIB, which may meanwhile give its number to another neighbor.
     names: PerNeighbor<Arc<str>>,
     loc_rib: LocRib,
+    /// Each aggregate, with the worst ORIGIN of the routes inside it that have been compared so far.
+    aggregates: BTreeMap<Prefix, Option<Origin>>,
 }
 
 impl DryRun {
@@ -69,7 +78,7 @@ impl DryRun {
         let mut loc_rib = LocRib::new(config.clone());
         let mut adj_in = PerNeighbor::default();
         let mut names = PerNeighbor::default();
-        own::update(&mut loc_rib, running.host);
+        own::update(&mut loc_rib, running.host, &Aggregates::default());
         for (id, peer) in running.adj_in.iter() {
             let old = peer.neighbor();
             let renamed = || {
@@ -88,18 +97,31 @@ impl DryRun {
             }
             if !neighbor.disabled
                 && wanted.expected.admits(adjacency.agreement.asn)
-                && peer.offered(running.loc_rib) <= neighbor.max_prefixes.into()
+                && passed_limit(
+                    neighbor,
+                    peer.offered(running.loc_rib),
+                    peer.offered_by_family(running.loc_rib),
+                )
+                .is_none()
             {
                 adj_in.insert(id, AdjRibIn::new(id, Arc::new(adjacency), &mut loc_rib));
                 names.insert(id, old.name.clone());
             }
         }
-        DryRun { adj_in, names, loc_rib }
+        let aggregates =
+            config.origination.aggregates.iter().map(|aggregate| (aggregate.prefix, None));
+        DryRun { adj_in, names, loc_rib, aggregates: aggregates.collect() }
     }
 
-    /// The prefixes that the router would originate. The running RIB may not have them.
-    pub fn own_prefixes(&self) -> Vec<Prefix> {
-        self.loc_rib.originated().iter().map(|row| self.loc_rib.table[row].prefix).collect()
+    /// Adds the prefixes that the running RIB may not have, and puts all in the order in which they must
+    /// be compared: an aggregate comes after everything inside it.
+    pub fn complete(&self, prefixes: &mut Vec<Prefix>) {
+        prefixes.extend(self.loc_rib.originated().iter().map(|row| self.loc_rib.table[row].prefix));
+        prefixes.extend(Family::ALL.map(default_prefix));
+        prefixes.sort();
+        prefixes.dedup();
+        prefixes.retain(|prefix| !self.aggregates.contains_key(prefix));
+        prefixes.extend(self.aggregates.keys().rev());
     }
 
     /// A line for each of these prefixes that would fare differently.
@@ -107,9 +129,10 @@ impl DryRun {
         let mut lines = Vec::new();
         for &prefix in prefixes {
             let row = running.loc_rib.table.find(prefix);
-            let before = row
+            let mut before = row
                 .map(|row| Outcome::of(row, running.adj_in, running.loc_rib))
                 .unwrap_or_default();
+            before.is_anchored = running.fib_feed.anchors().contains(&prefix);
             let after = self.outcome(prefix, row, running);
             if before != after {
                 lines.push(format!("{prefix}: {}", difference(&before, &after)));
@@ -128,6 +151,10 @@ impl DryRun {
         running: Report<'_>,
     ) -> Outcome {
         let row = self.loc_rib.table.find_or_add(prefix);
+        let aggregated = self.aggregates.get(&prefix).copied().flatten();
+        if aggregated.is_some() {
+            own::update_one(&mut self.loc_rib, running.host, prefix, aggregated);
+        }
         let mut senders = Vec::new();
         for &id in running_row.iter().flat_map(|&row| &running.loc_rib.table[row].candidates) {
             if let Some(learned) = &running.loc_rib.candidates[id].learned
@@ -137,18 +164,42 @@ impl DryRun {
                 && self.names.get(sender) == Some(&source.name)
                 && let Some(peer) = self.adj_in.get_mut(sender)
                 && peer.adjacency.agreement.families[prefix.family()]
+                && !(matches!(
+                    running.loc_rib.candidates[id].status,
+                    Status::Rejected(Reject::Limit)
+                ) && running
+                    .adj_in
+                    .get(sender)
+                    .is_some_and(|old| stays_held(old.neighbor(), peer.neighbor())))
             {
                 peer.import_copy(learned, next_hop, row, &mut self.loc_rib, running.host);
                 senders.push((peer.source, learned.path_id));
             }
         }
-        let outcome = Outcome::of(row, &self.adj_in, &self.loc_rib);
+        let mut outcome = Outcome::of(row, &self.adj_in, &self.loc_rib);
+        let config = &self.loc_rib.config;
+        outcome.is_anchored = config.kernel.install && own::is_anchored(config, prefix, aggregated);
+        if let Some((best, _)) = outcome.kept.first().filter(|_| !self.aggregates.is_empty()) {
+            for outer in (0..prefix.length()).filter_map(|length| prefix.truncate(length)) {
+                self.aggregates
+                    .entry(outer)
+                    .and_modify(|worst| *worst = Some(best.attributes.origin).max(*worst));
+            }
+        }
         for sender in senders {
             self.loc_rib.set(row, Some(sender), None);
         }
         self.loc_rib.table.free(bits::word_of(row), 0);
         outcome
     }
+}
+
+/// Whether a route that a limit holds back is taken to stay so. If a limit rises, all are taken to come in.
+fn stays_held(old: &Neighbor, new: &Neighbor) -> bool {
+    let limit = |neighbor: &Neighbor, family| neighbor.max_prefixes_of[family].unwrap_or(u32::MAX);
+    new.max_prefixes_action == LimitAction::Hold
+        && new.max_prefixes <= old.max_prefixes
+        && Family::ALL.into_iter().all(|family| limit(new, family) <= limit(old, family))
 }
 
 fn difference(before: &Outcome, after: &Outcome) -> String {
@@ -162,6 +213,10 @@ fn difference(before: &Outcome, after: &Outcome) -> String {
     }
     if before.gateways != after.gateways {
         parts.push("other next hops".into());
+    }
+    if before.is_anchored != after.is_anchored {
+        let verb = if after.is_anchored { "gets" } else { "loses" };
+        parts.push(format!("{verb} a blackhole at the worst metric"));
     }
     let gone = before.told.keys().filter(|name| !after.told.contains_key(*name));
     let changed = after.told.iter().filter(|(name, sent)| before.told.get(*name) != Some(sent));

@@ -2,11 +2,12 @@
 //! heard, and this runs import, choice and export on it again, recording each step.
 
 use super::view::RouteView;
-use crate::adj_out::{ExportRule, Offer};
+use crate::adj_out::{ExportRule, Offer, Withheld};
+use crate::loc_rib::rank_if_usable;
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
-use steadyd_policy::{Contender, Probe, Rank, Reach, Route, Source, compare};
+use steadyd_policy::{Contender, Probe, Rank, Reach, Reject, Route, Source, compare};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, Escaped, NextHop, Nlri, Prefix};
 
@@ -18,6 +19,8 @@ pub struct SessionInput<'a> {
     pub sent: Vec<Received>,
     /// The next hop that we have to offer it for this family.
     pub own_next_hop: Option<NextHop>,
+    /// What keeps the prefix from it for now, whatever its export says.
+    pub withheld: Option<Withheld>,
 }
 
 /// A route as it came over a session.
@@ -27,6 +30,8 @@ pub struct Received {
     /// `None` if a plan cannot know it.
     pub next_hop: Option<NextHop>,
     pub reach: Reach,
+    /// Whether a limit of prefixes holds it back.
+    pub is_held: bool,
 }
 
 /// `explain --json`. Fields may be added, never changed.
@@ -56,14 +61,21 @@ pub struct StepView {
     pub text: String,
     /// What came of a condition.
     pub held: Option<bool>,
+    /// For `rpki` and `aspa`, the state and the record that decided it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
 }
 
 pub fn steps(config: &Config, probe: &Probe<'_>) -> Vec<StepView> {
-    let view = |step: &steadyd_policy::Step| StepView {
-        file: config.source.name().into(),
-        line: config.source.position(step.span.start).0,
-        text: config.source.text().get(step.span.clone()).unwrap_or_default().into(),
-        held: step.held,
+    let view = |step: &steadyd_policy::Step| {
+        let (file, text) = config.source.quote(&step.span);
+        StepView {
+            file: file.into(),
+            line: config.source.position(step.span.start).0,
+            text: text.into(),
+            held: step.held,
+            cause: step.cause.clone(),
+        }
     };
     probe.steps().iter().map(view).collect()
 }
@@ -85,33 +97,38 @@ impl Usable<'_> {
     }
 }
 
-/// `own` is the route that the router originates, with the steps that made it.
+/// `own` is the route that the router originates, with the steps that made it. `is_anchored` says whether
+/// the prefix has a blackhole at the worst metric.
 pub fn explain(
     config: &Config,
     prefix: Prefix,
     own: Option<(Route, Vec<StepView>)>,
     sessions: &[SessionInput<'_>],
+    is_anchored: bool,
 ) -> Explanation {
     let domain = &config.domain;
     let mut usable = Vec::new();
     let mut refused = Vec::new();
-    let mut admit = |route: Route, reach, from, mut trace: Trace| {
+    let mut admit = |route: Route, rank, from, mut trace: Trace| {
         trace.result = Some(RouteView::of(prefix, &route));
-        let rank = domain.order().rank(&route).with_reach(reach);
         usable.push(Usable { rank, route, from, trace });
     };
     if let Some((route, steps)) = own {
+        let rank = domain.order().rank(&route);
         admit(
             route,
-            Reach::OnLink,
+            rank,
             None,
             Trace { neighbor: None, received: None, steps, result: None, verdict: String::new() },
         );
     }
     for session in sessions {
         for sent @ Received { attributes, reach, .. } in &session.sent {
-            let (SessionInput { neighbor, agreement, .. }, mut probe) =
-                (session, Probe::tracing(prefix));
+            let SessionInput { neighbor, agreement, .. } = session;
+            let mut probe = Probe::tracing(prefix);
+            let next_hop =
+                sent.next_hop.unwrap_or(neighbor.peering.assumed_next_hop(prefix.family()));
+            probe.arrive_by(next_hop, neighbor.peering.address);
             let outcome = neighbor.import.apply(
                 domain,
                 &neighbor.terms,
@@ -119,19 +136,23 @@ pub fn explain(
                 attributes,
                 &mut probe,
             );
-            let received = Some(RouteView::new(prefix, attributes));
+            let mut received = RouteView::new(prefix, attributes);
+            received.validate(config, &attributes.path, Some((neighbor, agreement.asn)));
             let trace = |verdict| Trace {
                 neighbor: Some(neighbor.name.clone()),
-                received,
+                received: Some(received),
                 steps: steps(config, &probe),
                 result: None,
                 verdict,
             };
             match outcome {
-                Ok(route) if *reach != Reach::Unresolved || !config.kernel.install => {
-                    admit(route, *reach, Some((session, sent)), trace(String::new()))
+                Ok(_) if sent.is_held => {
+                    refused.push(trace(format!("rejected: {}", Reject::Limit)))
                 }
-                Ok(_) => refused.push(trace(format!("rejected: {}", super::view::UNREACHABLE))),
+                Ok(mut route) => match rank_if_usable(config, &mut route, *reach) {
+                    Some(rank) => admit(route, rank, Some((session, sent)), trace(String::new())),
+                    None => refused.push(trace(format!("rejected: {}", super::view::UNREACHABLE))),
+                },
                 Err(why) => refused.push(trace(format!("rejected: {why}"))),
             }
         }
@@ -147,7 +168,9 @@ pub fn explain(
             (_, true, _) => format!("shares the traffic, and is not the one advertised: {why}"),
             (_, _, true) => format!("kept and advertised too, though not the first: {why}"),
             _ if domain.order().ties(&usable[at].rank, &usable[0].rank)
-                && usable[0].from.is_some() =>
+                && !forwarding.is_empty()
+                && usable[at].from.is_some()
+                && !usable[at].route.is_discarded() =>
             {
                 format!("lost: {why}; routes through off-link members share no traffic")
             }
@@ -158,6 +181,17 @@ pub fn explain(
     let mut told = Vec::new();
     for session in sessions {
         let rule = ExportRule::new(domain, session.neighbor, session.agreement);
+        if rule.originates(prefix) {
+            let outcome = rule.apply_default(prefix.family(), session.own_next_hop);
+            told.push(told_trace(
+                prefix,
+                session,
+                Vec::new(),
+                outcome,
+                "sent, by default-originate",
+            ));
+            continue;
+        }
         for (path_id, &at) in rule.select(prefix.family(), &kept) {
             told.push(tell(config, Nlri { prefix, path_id }, rule, session, &usable[at]));
         }
@@ -165,6 +199,8 @@ pub fn explain(
     let names = forwarding.iter().filter_map(|&at| usable[at].trace.neighbor.as_deref());
     let kernel = match names.take(config.kernel.max_paths.into()).collect::<Vec<_>>() {
         _ if !config.kernel.install => "nothing, since `install` is off".into(),
+        _ if usable.first().is_some_and(|best| best.route.is_discarded()) => "a blackhole".into(),
+        names if names.is_empty() && is_anchored => "a blackhole at the worst metric".into(),
         names if names.is_empty() => "nothing".into(),
         names => format!("through {}", names.join(", ")),
     };
@@ -188,12 +224,23 @@ fn tell(
     };
     let mut probe = Probe::tracing(name.prefix);
     let outcome = rule.apply(offer, to.own_next_hop, &mut probe);
+    told_trace(name.prefix, to, steps(config, &probe), outcome, "sent")
+}
+
+fn told_trace(
+    prefix: Prefix,
+    to: &SessionInput<'_>,
+    steps: Vec<StepView>,
+    outcome: Result<(Attributes, NextHop), Withheld>,
+    if_sent: &str,
+) -> Trace {
+    let outcome = outcome.and_then(|sent| to.withheld.clone().map_or(Ok(sent), Err));
     Trace {
         neighbor: Some(to.neighbor.name.clone()),
         received: None,
-        steps: steps(config, &probe),
-        result: outcome.as_ref().ok().map(|(sent, _)| RouteView::new(name.prefix, sent)),
-        verdict: outcome.map_or_else(|why| format!("nothing: {why}"), |_| "sent".into()),
+        steps,
+        result: outcome.as_ref().ok().map(|(sent, _)| RouteView::new(prefix, sent)),
+        verdict: outcome.map_or_else(|why| format!("nothing: {why}"), |_| if_sent.into()),
     }
 }
 
@@ -206,7 +253,8 @@ impl fmt::Display for StepView {
             Escaped(&self.file),
             self.line,
             Escaped(&self.text).to_string().replace("\\\"", "\"")
-        )
+        )?;
+        self.cause.iter().try_for_each(|cause| write!(f, " ({cause})"))
     }
 }
 

@@ -3,8 +3,9 @@
 use crate::host::is_link_local;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt, sync::Arc};
-use steadyd_config::{Config, Neighbor, Search, Selector};
+use steadyd_config::{Config, LimitAction, Neighbor, Search, Selector};
 use steadyd_policy::Import;
+use steadyd_proto::{Family, Prefix};
 
 /// `show guarantee --json`. Fields may be added, never changed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,15 +63,62 @@ impl Condition {
                 add("next-hop", "no member that its next hops lead to sends those packets back")
             }
         }
-        if !neighbor.is_member() || neighbor.disabled {
+        if neighbor.disabled {
             return conditions;
         }
-        if neighbor.max_prefixes < Neighbor::DEFAULT_MAX_PREFIXES {
-            let limit = neighbor.max_prefixes;
+        if let Some(asn) = neighbor.terms.local_as.filter(|&asn| !config.domain.asns.contains(asn))
+            && config.neighbors.iter().any(|other| other.is_member())
+        {
             add(
-                "max-prefixes",
-                &format!("it never offers more than {limit} routes, even for a moment"),
+                "local-as",
+                &format!(
+                    "no route that leaves as AS {asn} comes back to a member; `[domain] asns` can ensure that"
+                ),
             );
+        }
+        let holds_it = |prefix: &Prefix| prefix.contains(neighbor.peering.address);
+        let mut aggregates = config.origination.aggregates.iter().map(|aggregate| aggregate.prefix);
+        if neighbor.peering.multihop.is_some()
+            && let Some(prefix) = aggregates.find(holds_it)
+        {
+            add(
+                "aggregate",
+                &format!("its address has a longer route than the blackhole for {prefix}"),
+            );
+        }
+        // Which routes are held back depends on the order in which they came.
+        let holds = neighbor.max_prefixes_action == LimitAction::Hold;
+        if holds || neighbor.is_member() {
+            let total = (neighbor.max_prefixes < Neighbor::DEFAULT_MAX_PREFIXES)
+                .then_some(neighbor.max_prefixes);
+            let limits = [
+                ("max-prefixes", total, ""),
+                ("max-prefixes-ipv4", neighbor.max_prefixes_of[Family::Ipv4], "IPv4 "),
+                ("max-prefixes-ipv6", neighbor.max_prefixes_of[Family::Ipv6], "IPv6 "),
+            ];
+            for (key, limit, kind) in limits {
+                match limit {
+                    Some(limit) if holds => {
+                        add(key, &format!("we accept no more than {limit} of its {kind}routes"))
+                    }
+                    Some(limit) => add(
+                        key,
+                        &format!(
+                            "it never offers more than {limit} {kind}routes, even for a moment"
+                        ),
+                    ),
+                    None => {}
+                }
+            }
+        }
+        if !neighbor.is_member() {
+            return conditions;
+        }
+        if let Some(limit) = neighbor.max_prefixes_out {
+            add("max-prefixes-out", &format!("we have no more than {limit} routes for it"));
+        }
+        if neighbor.default_originate {
+            add("default-originate", "no default route of ours leads back to it");
         }
         let by_mark = config.kernel.classes.iter().any(|c| matches!(c.selector, Selector::Mark(_)));
         if by_mark && config.domain.order().is_partial() {

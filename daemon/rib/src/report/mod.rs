@@ -14,6 +14,8 @@ pub use summary::{Counts, Summary};
 
 use crate::adj_in::AdjRibIn;
 use crate::adj_out::{AdjRibsOut, Offer, rule_of};
+use crate::aggregate::Aggregates;
+use crate::bounce::Bounces;
 use crate::fib_feed::FibFeed;
 use crate::host::Host;
 use crate::loc_rib::{CandidateId, LocRib};
@@ -32,7 +34,10 @@ pub struct Report<'a> {
     pub(crate) loc_rib: &'a LocRib,
     pub(crate) adj_out: &'a AdjRibsOut,
     pub(crate) fib_feed: &'a FibFeed,
+    pub(crate) aggregates: &'a Aggregates,
+    pub(crate) bounces: &'a Bounces,
     pub(crate) deferral: Option<&'a Deferral>,
+    pub(crate) awaits_records: bool,
     pub(crate) job_backlog: usize,
     pub(crate) last_change: Instant,
 }
@@ -40,7 +45,8 @@ pub struct Report<'a> {
 /// One route as a neighbor is sent it.
 struct Exported {
     path_id: u32,
-    candidate: CandidateId,
+    /// `None` for the route of `default-originate`.
+    candidate: Option<CandidateId>,
     attributes: Attributes,
     next_hop: NextHop,
 }
@@ -49,6 +55,18 @@ struct Exported {
 fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
     let rule = rule_of(&to.adjacency, &loc_rib.config.domain);
     let prefix = loc_rib.table[row].prefix;
+    let own_next_hop = to.adjacency.next_hops[prefix.family()];
+    if rule.originates(prefix) {
+        let sent = rule.apply_default(prefix.family(), own_next_hop).into_iter();
+        return sent
+            .map(|(attributes, next_hop)| Exported {
+                path_id: 0,
+                candidate: None,
+                attributes,
+                next_hop,
+            })
+            .collect();
+    }
     let export = |(path_id, candidate)| {
         let (route, from) = loc_rib.route(candidate)?;
         let next_hop = loc_rib.next_hop(candidate);
@@ -58,10 +76,9 @@ fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
             next_hop,
             is_its_own: from == Some(to.source),
         };
-        let (attributes, next_hop) = rule
-            .apply(offer, to.adjacency.next_hops[prefix.family()], &mut Probe::new(prefix))
-            .ok()?;
-        Some(Exported { path_id, candidate, attributes, next_hop })
+        let (attributes, next_hop) =
+            rule.apply(offer, own_next_hop, &mut Probe::new(prefix)).ok()?;
+        Some(Exported { path_id, candidate: Some(candidate), attributes, next_hop })
     };
     rule.select(prefix.family(), loc_rib.kept(row)).filter_map(export).collect()
 }

@@ -4,6 +4,7 @@ use super::explain::{self, Explanation, Received, SessionInput};
 use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session};
 use super::{Exported, Report, exported};
 use crate::adj_in::AdjRibIn;
+use crate::adj_out::Withheld;
 use crate::host::Gateway;
 use crate::loc_rib::{Candidate, Status};
 use crate::session::NeighborId;
@@ -12,8 +13,8 @@ use crate::{fib_feed, own};
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 use std::sync::Arc;
-use steadyd_policy::Probe;
-use steadyd_proto::Prefix;
+use steadyd_policy::{Probe, Reject};
+use steadyd_proto::{AsPath, Prefix};
 
 /// So many rows are listed in one call.
 const PAGE_ROWS: usize = 64 * 1024;
@@ -53,7 +54,9 @@ impl<'a> Report<'a> {
             _ => None,
         };
         let is_wanted = |&row: &Row| {
-            sent_by_one.is_none_or(|rows| rows.contains(row)) && !table[row].candidates.is_empty()
+            let may_have_routes =
+                !table[row].candidates.is_empty() || table[row].prefix.length() == 0;
+            sent_by_one.is_none_or(|rows| rows.contains(row)) && may_have_routes
         };
         Some(rows.map(|row| row as Row).filter(is_wanted).map(|row| table[row].prefix).collect())
     }
@@ -132,6 +135,11 @@ impl<'a> Report<'a> {
         view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
         view.kept = loc_rib.kept(row).contains(&id);
         view.rejected = rejected;
+        let sender = candidate.from().and_then(|id| self.adj_in.get(loc_rib.source(id).neighbor?));
+        let sender = sender.map(|peer| (&**peer.neighbor(), peer.adjacency.agreement.asn));
+        let own_path = AsPath::default();
+        let path = candidate.learned.as_ref().map_or(&own_path, |learned| &learned.received.path);
+        view.validate(&loc_rib.config, path, sender);
         if at == 0 && view.kept {
             let sender =
                 |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates[at]]).cloned();
@@ -140,7 +148,9 @@ impl<'a> Report<'a> {
                 address: gateway.address,
                 interface: self.host.link_name(gateway.link),
             };
-            view.gateways = fib_feed::gateways(row, loc_rib).iter().map(shown).collect();
+            let gateways = fib_feed::gateways(row, loc_rib);
+            view.gateways =
+                gateways.iter().filter(|gateway| !gateway.is_blackhole()).map(shown).collect();
             let victim =
                 self.fib_feed.victim(row, 0, loc_rib).filter(|_| loc_rib.config.kernel.install);
             view.kernel = victim.map(diverts_session);
@@ -153,8 +163,9 @@ impl<'a> Report<'a> {
         let config = &loc_rib.config;
         let row = loc_rib.table.find(prefix);
         let mut probe = Probe::tracing(prefix);
-        let own = own::own_route(config, self.host, prefix, &mut probe);
-        let session = |peer: &'a AdjRibIn| {
+        let own =
+            own::own_route(config, self.host, prefix, self.aggregates.origin(prefix), &mut probe);
+        let session = |(id, peer): (NeighborId, &'a AdjRibIn)| {
             let sent = row
                 .into_iter()
                 .flat_map(|row| loc_rib.sent_by(row, peer.source))
@@ -166,6 +177,10 @@ impl<'a> Report<'a> {
                         attributes: learned.received.clone(),
                         next_hop: Some(hop.next_hop),
                         reach: hop.resolution.reach,
+                        is_held: matches!(
+                            loc_rib.candidates[id].status,
+                            Status::Rejected(Reject::Limit)
+                        ),
                     })
                 });
             SessionInput {
@@ -173,16 +188,21 @@ impl<'a> Report<'a> {
                 agreement: &peer.adjacency.agreement,
                 source: &loc_rib.source(peer.source).tie_breaks,
                 sent: sent.collect(),
+                withheld: row.zip(self.adj_out.get(id)).and_then(|(row, out)| {
+                    let by_start = out.holds_back(row, loc_rib).then_some(Withheld::Start);
+                    by_start.or(out.withheld.contains(row).then_some(Withheld::Limit))
+                }),
                 own_next_hop: peer.adjacency.next_hops[prefix.family()],
             }
         };
-        let mut sessions: Vec<_> = self.adj_in.values().map(session).collect();
+        let mut sessions: Vec<_> = self.adj_in.iter().map(session).collect();
         sessions.sort_by_key(|session| &session.neighbor.name);
         explain::explain(
             config,
             prefix,
             own.map(|route| (route, explain::steps(config, &probe))),
             &sessions,
+            self.fib_feed.anchors().contains(&prefix),
         )
     }
 
@@ -192,9 +212,12 @@ impl<'a> Report<'a> {
         let Some((peer, out)) = found else { return Vec::new() };
         let entry = &self.loc_rib.table[row];
         let view = |route: Exported| RouteView {
-            neighbor: self.sender_name(&self.loc_rib.candidates[route.candidate]).cloned(),
+            neighbor: route
+                .candidate
+                .and_then(|id| self.sender_name(&self.loc_rib.candidates[id]))
+                .cloned(),
             next_hop: Some(route.next_hop.address()),
-            chosen: entry.candidates[0] == route.candidate,
+            chosen: route.candidate.is_none_or(|id| entry.candidates[0] == id),
             kept: true,
             ..RouteView::new(entry.prefix, &route.attributes)
         };

@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::{fmt, sync::Arc};
-use steadyd_config::Config;
+use steadyd_config::{Config, Neighbor};
 use steadyd_policy::algebra::{Algebra, Metric};
 use steadyd_policy::{Contender, Route};
-use steadyd_proto::{Attributes, Hop, Origin, Prefix};
+use steadyd_proto::{AsPath, Asn, Attributes, Hop, Origin, Prefix};
 
 /// The kernel status of a route that another's route keeps out.
 pub const CLASH: &str = "clash: another route holds this prefix";
@@ -69,6 +69,15 @@ pub struct RouteView {
     pub classes: BTreeMap<String, Vec<Arc<str>>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rejected: Option<String>,
+    /// Whether it is a blackhole, if it is chosen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub discard: bool,
+    /// `valid`, `invalid` or `not-found`, if the router has `[rpki]`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<String>,
+    /// `valid`, `invalid` or `unknown`, if there are ASPAs and the neighbor has a role.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aspa: Option<String>,
 
     // What only a running router knows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -130,6 +139,9 @@ impl RouteView {
             multipath: Vec::new(),
             classes: BTreeMap::new(),
             rejected: None,
+            discard: false,
+            rpki: None,
+            aspa: None,
             next_hop: None,
             gateways: Vec::new(),
             kernel: None,
@@ -137,7 +149,25 @@ impl RouteView {
     }
 
     pub fn of(prefix: Prefix, route: &Route) -> RouteView {
-        RouteView { pref: Some(route.pref.0), ..RouteView::new(prefix, &route.attributes) }
+        RouteView {
+            pref: Some(route.pref.0),
+            discard: route.is_discarded(),
+            ..RouteView::new(prefix, &route.attributes)
+        }
+    }
+
+    /// Adds what the RPKI says of its path, which this neighbor in this AS has sent, or none.
+    pub fn validate(&mut self, config: &Config, path: &AsPath, sender: Option<(&Neighbor, Asn)>) {
+        if config.rpki.is_none() {
+            return;
+        }
+        let domain = &config.domain;
+        let origin = domain.origin_of(path);
+        self.rpki = Some(domain.records.roas.validity(self.prefix, origin).name().into());
+        let aspas = &domain.records.aspas;
+        self.aspa = sender.filter(|_| aspas.count() > 0).and_then(|(neighbor, asn)| {
+            Some(aspas.verify(path, asn, neighbor.terms.role?).validity.name().into())
+        });
     }
 
     /// Makes this the chosen route among `sorted`. `sender` names the neighbor at each place.
@@ -178,7 +208,7 @@ impl RouteView {
         self.path.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
     }
 
-    /// Its MED and weights, each with its name.
+    /// Its weights, its MED and its states, each with its name.
     pub fn measures(&self) -> impl Iterator<Item = String> {
         let weights = self.weight.iter().filter_map(|(name, value)| {
             let metric = Metric::named(name)?;
@@ -187,12 +217,17 @@ impl RouteView {
                 metric.show(metric.parse(&value.to_string()).unwrap_or(*value as u32))
             ))
         });
-        weights.chain(self.med.map(|med| format!("MED {med}")))
+        let states = [("rpki", &self.rpki), ("aspa", &self.aspa)].into_iter();
+        weights
+            .chain(self.med.map(|med| format!("MED {med}")))
+            .chain(states.filter_map(|(name, state)| Some(format!("{name} {}", state.as_ref()?))))
+            .chain(self.discard.then(|| "discard".into()))
     }
 
     /// With where its packets go.
     pub fn with_way(view: Option<&RouteView>) -> String {
         view.map_or("no route".into(), |view| match &view.multipath[..] {
+            [] if let Some(name) = &view.neighbor => format!("from {name}: {}", view.in_brief()),
             [] => "own".into(),
             names => format!("via {}: {}", names.join(" "), view.in_brief()),
         })

@@ -1,5 +1,6 @@
 //! The parts of the routing table, and the order in which each event reaches them.
 
+mod configure;
 mod output;
 #[cfg(test)]
 mod tests;
@@ -7,17 +8,20 @@ mod work;
 
 use crate::adj_in::{AdjRibIn, OverLimit};
 use crate::adj_out::AdjRibsOut;
+use crate::aggregate::Aggregates;
+use crate::bounce::Bounces;
 use crate::fib_feed::FibFeed;
 use crate::host::Host;
 use crate::jobs::Jobs;
 use crate::loc_rib::LocRib;
 use crate::own;
 use crate::restart::{Deferral, EarlierRun};
+use crate::revalidate::RecordWait;
 use crate::session::{Adjacency, Event, NeighborId, PerNeighbor};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
 use steadyd_proto::Family;
-use tracing::info;
+use tracing::{info, warn};
 use work::Work;
 
 /// The routing table. It owns the parts, and passes each event on to those that it concerns.
@@ -38,7 +42,10 @@ pub struct Rib {
     loc_rib: LocRib,
     adj_out: AdjRibsOut,
     fib_feed: FibFeed,
+    aggregates: Aggregates,
+    bounces: Bounces,
     deferral: Option<Deferral>,
+    record_wait: Option<RecordWait>,
     jobs: Jobs<Work>,
     /// When a chosen route last changed.
     last_change: Instant,
@@ -59,7 +66,10 @@ impl Rib {
             loc_rib: LocRib::new(config),
             adj_out: AdjRibsOut::default(),
             fib_feed: FibFeed::default(),
+            aggregates: Aggregates::default(),
+            bounces: Bounces::default(),
             deferral: None,
+            record_wait: None,
             jobs: Jobs::new(),
             last_change: now,
             next_expiry: None,
@@ -67,7 +77,8 @@ impl Rib {
             suppliers_changed: true,
             frozen: false,
         };
-        own::update(&mut rib.loc_rib, &rib.host);
+        rib.add_default_rows();
+        rib.update_own_routes();
         rib.fib_feed.guard_sessions(&rib.loc_rib, &rib.host);
         rib.conclude();
         rib
@@ -81,6 +92,20 @@ impl Rib {
                     Some(Deferral::new(earlier, &self.loc_rib.config, &self.host, self.now))
             }
             None => self.fib_feed.sweep_after_backlog(),
+        }
+        self.conclude();
+    }
+
+    /// Holds learned routes back until [`Rib::records_have_come`], or at most until this time. It must
+    /// come before [`Rib::recover`].
+    pub fn await_records(&mut self, until: Instant) {
+        self.record_wait = Some(RecordWait { until, have_come: false });
+    }
+
+    /// The configuration now has the records that the start has waited for, or none will come.
+    pub fn records_have_come(&mut self) {
+        if let Some(wait) = &mut self.record_wait {
+            wait.have_come = true;
         }
         self.conclude();
     }
@@ -109,7 +134,7 @@ impl Rib {
             }
             (Event::NextHops(next_hops), Some(peer)) => {
                 Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
-                self.adj_out.update(id, peer.adjacency.clone(), &mut Vec::new(), &self.loc_rib);
+                self.adj_out.update(id, peer.adjacency.clone(), &self.loc_rib);
             }
             (Event::Suspended, Some(peer)) if peer.restarts_gracefully() => {
                 info!(neighbor = %peer.neighbor().name, "keeping its routes while it restarts");
@@ -140,7 +165,7 @@ impl Rib {
         if let Some(deferral) = &mut self.deferral {
             deferral.note_session(&adjacency);
         }
-        self.adj_out.add(id, adjacency, self.is_deferring(), &self.loc_rib);
+        self.adj_out.add(id, adjacency, self.holds_output(), &self.loc_rib);
     }
 
     /// Ends a neighbor's session and its routes.
@@ -167,6 +192,10 @@ impl Rib {
             return self.close(id);
         }
         self.suppliers_changed |= peer.note_supply(&self.loc_rib);
+        let rows = peer.take_rows_to_admit(&self.loc_rib);
+        if !rows.is_empty() {
+            self.jobs.add(Work::ImportAgain(id), peer.most_paths, rows.into_iter());
+        }
         if let Some(deferral) = &mut self.deferral {
             let hops = self.loc_rib.candidates.hops.values().filter(|hop| hop.from == peer.source);
             deferral.claim(hops.flat_map(|hop| hop.resolution.gateways.iter().copied()));
@@ -181,47 +210,6 @@ impl Rib {
             let outcome = peer.check_limit(&self.loc_rib, self.now);
             self.after_import(id, outcome);
         }
-    }
-
-    /// Applies a new configuration in place. Once its jobs are done, all is as after a fresh start.
-    pub fn configure(&mut self, config: Arc<Config>, now: Instant) {
-        self.now = now;
-        let old = std::mem::replace(&mut self.loc_rib.config, config.clone());
-        let mut export_changes = Vec::new();
-        for id in self.adj_in.ids() {
-            let Some(peer) = self.adj_in.get_mut(id) else { continue };
-            let before = peer.neighbor().clone();
-            let after = config
-                .neighbor(&before.name)
-                .filter(|new| new.peering == before.peering && !new.disabled);
-            let Some(after) = after else {
-                self.close(id);
-                continue;
-            };
-            Arc::make_mut(&mut peer.adjacency).neighbor = after.clone();
-            self.adj_out.update(id, peer.adjacency.clone(), &mut export_changes, &self.loc_rib);
-            peer.is_recounting |= (&old.domain, before.terms) != (&config.domain, after.terms);
-            if peer.is_recounting || before.import != after.import {
-                self.import_again(id);
-            }
-            self.check_limit(id);
-        }
-        for change in export_changes {
-            self.jobs.add(
-                Work::CompareExports(Arc::new(change)),
-                config.domain.max_routes.into(),
-                self.loc_rib.table.words(),
-            );
-        }
-        if (&old.origination, &old.domain) != (&config.origination, &config.domain) {
-            own::update(&mut self.loc_rib, &self.host);
-        }
-        if old.kernel.max_paths != config.kernel.max_paths
-            || old.domain.off_link_multipath != config.domain.off_link_multipath
-        {
-            self.fib_feed.mark_all(&self.loc_rib);
-        }
-        self.follow_neighbors();
     }
 
     /// Follows a change of links, addresses or others' routes.
@@ -240,7 +228,7 @@ impl Rib {
             self.import_again(id);
         }
         if own::follow_host(&self.loc_rib.config) {
-            own::update(&mut self.loc_rib, &self.host);
+            own::update(&mut self.loc_rib, &self.host, &self.aggregates);
         }
         self.follow_neighbors();
     }
@@ -258,6 +246,7 @@ impl Rib {
 
     /// The configured neighbors, or the ways to them, may have changed.
     fn follow_neighbors(&mut self) {
+        self.bounces.note_change(&self.loc_rib, self.now);
         self.fib_feed.guard_sessions(&self.loc_rib, &self.host);
         if let Some(deferral) = &mut self.deferral {
             deferral.give_up_unreachable(&self.loc_rib.config, &self.host);
@@ -266,16 +255,26 @@ impl Rib {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.deferral.iter().map(Deferral::deadline).chain(self.next_expiry).min()
+        let wait = match &self.record_wait {
+            Some(wait) => Some(wait.until),
+            None => self.deferral.as_ref().map(Deferral::deadline),
+        };
+        [wait, self.next_expiry, self.bounces.next_look].into_iter().flatten().min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.now = now;
-        if let Some(deferral) = &mut self.deferral {
+        if self.record_wait.take_if(|wait| wait.until <= now).is_some_and(|wait| !wait.have_come) {
+            warn!(
+                "`start-wait` is over, and no cache has answered: routes are used without its records"
+            );
+        }
+        if let Some(deferral) = self.deferral.as_mut().filter(|_| self.record_wait.is_none()) {
             deferral.handle_timeout(now);
         }
         self.expire_stale_routes();
         self.conclude();
+        self.bounces.handle_timeout(&self.loc_rib, &self.host, now);
     }
 
     fn expire_stale_routes(&mut self) {
@@ -294,12 +293,44 @@ impl Rib {
         self.next_expiry = self.adj_in.values().filter_map(AdjRibIn::next_expiry).min();
     }
 
+    /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB.
+    #[inline]
+    fn publish(&mut self) {
+        while self.loc_rib.is_aggregating {
+            self.aggregates.set_held(self.record_wait.is_some());
+            self.loc_rib.publish(&mut self.aggregates);
+            let changed = self.aggregates.take_changed();
+            if changed.is_empty() {
+                self.loc_rib.is_aggregating = !self.aggregates.is_empty();
+                break;
+            }
+            for prefix in changed {
+                own::update_one(
+                    &mut self.loc_rib,
+                    &self.host,
+                    prefix,
+                    self.aggregates.origin(prefix),
+                );
+                self.update_anchor(prefix);
+            }
+        }
+        if self.loc_rib.publish(&mut self.fib_feed) {
+            self.bounces.note_change(&self.loc_rib, self.now);
+        }
+    }
+
     /// What every event ends with.
     fn conclude(&mut self) {
-        self.loc_rib.publish(&mut self.fib_feed);
+        self.publish();
         self.fib_feed.note_time(self.now);
         self.suppliers_changed |= self.deferral.is_some();
-        if self.deferral.take_if(Deferral::review).is_some() {
+        let is_judging = || {
+            self.jobs.tasks().any(|work| matches!(work, Work::Revalidate(_) | Work::ImportAgain(_)))
+        };
+        if self.record_wait.take_if(|wait| wait.have_come && !is_judging()).is_some() {
+            self.publish();
+        }
+        if self.record_wait.is_none() && self.deferral.take_if(Deferral::review).is_some() {
             self.fib_feed.sweep_after_backlog();
         }
     }

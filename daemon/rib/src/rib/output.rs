@@ -19,8 +19,12 @@ impl Rib {
     ) -> bool {
         self.publish_choices();
         let may_hear = self.deferral.as_ref().map(Deferral::may_hear);
-        self.adj_out
-            .release(|adjacency| may_hear.as_ref().is_none_or(|may| may(adjacency)), &self.loc_rib);
+        if self.record_wait.is_none() {
+            self.adj_out.release(
+                |adjacency| may_hear.as_ref().is_none_or(|may| may(adjacency)),
+                &self.loc_rib,
+            );
+        }
         let mut round = self.adj_out.begin_round(|id| room(id).into());
         let mut has_served = false;
         while let Some((leader, words)) = self.adj_out.next_rows(&round) {
@@ -43,7 +47,7 @@ impl Rib {
 
     /// The next batch for the kernel, if anything has changed.
     pub fn poll_fib(&mut self) -> Option<FibBatch> {
-        if !self.is_deferring() {
+        if !self.holds_output() {
             self.fib_feed.begin_round(&self.loc_rib);
         }
         let mut count = self.fib_feed.next_rows(&self.loc_rib).len();
@@ -76,6 +80,11 @@ impl Rib {
         self.deferral.as_ref().is_some_and(Deferral::holds_back)
     }
 
+    /// The same, or until the first records have come.
+    pub(super) fn holds_output(&self) -> bool {
+        self.is_deferring() || self.record_wait.is_some()
+    }
+
     /// Whether [`Rib::suppliers`] may have changed since the last call.
     pub fn poll_suppliers(&mut self) -> bool {
         std::mem::take(&mut self.suppliers_changed)
@@ -101,7 +110,10 @@ impl Rib {
             loc_rib: &self.loc_rib,
             adj_out: &self.adj_out,
             fib_feed: &self.fib_feed,
+            aggregates: &self.aggregates,
+            bounces: &self.bounces,
             deferral: self.deferral.as_ref(),
+            awaits_records: self.record_wait.is_some(),
             job_backlog: self.jobs.backlog(),
             last_change: self.last_change,
         }

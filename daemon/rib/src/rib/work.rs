@@ -4,6 +4,7 @@ use super::Rib;
 use crate::adj_out::ExportChange;
 use crate::jobs::Task;
 use crate::loc_rib::{Reader, SourceId};
+use crate::revalidate::RecordChange;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row, Word};
 use std::{sync::Arc, time::Instant};
@@ -15,6 +16,10 @@ pub(super) enum Work {
     SweepStale(NeighborId),
     ImportAgain(NeighborId),
     CompareExports(Arc<ExportChange>),
+    /// Finds the routes that new records can affect, and has them imported and compared again.
+    Revalidate(Arc<RecordChange>),
+    /// Finds the routes inside new aggregates.
+    Aggregate,
     /// Frees the rows of prefixes that are gone, once all who knew of them have been told.
     FreeRows,
 }
@@ -22,8 +27,8 @@ pub(super) enum Work {
 impl Task for Work {
     fn cost(&self) -> usize {
         match self {
-            Work::Clear(_) | Work::FreeRows => 1,
-            Work::SweepStale(_) => 2,
+            Work::Clear(_) | Work::Revalidate(_) | Work::FreeRows => 1,
+            Work::SweepStale(_) | Work::Aggregate => 2,
             Work::CompareExports(_) => 4,
             Work::ImportAgain(_) => 8,
         }
@@ -33,7 +38,7 @@ impl Task for Work {
         match self {
             Work::Clear(_) | Work::SweepStale(_) => 0,
             Work::ImportAgain(_) => 1,
-            Work::CompareExports(_) => 2,
+            Work::CompareExports(_) | Work::Revalidate(_) | Work::Aggregate => 2,
             Work::FreeRows => 3,
         }
     }
@@ -53,7 +58,8 @@ impl Rib {
             match work {
                 Work::Clear(source) => self.loc_rib.remove_source(source),
                 Work::SweepStale(id) => {
-                    self.adj_in.get_mut(id).into_iter().for_each(|peer| peer.finish_sweep())
+                    self.adj_in.get_mut(id).into_iter().for_each(|peer| peer.finish_sweep());
+                    self.check_limit(id);
                 }
                 Work::ImportAgain(id) => {
                     if let Some(peer) = self.adj_in.get_mut(id) {
@@ -61,7 +67,8 @@ impl Rib {
                     }
                     self.check_limit(id);
                 }
-                Work::CompareExports(_) | Work::FreeRows => {}
+                Work::Aggregate => self.aggregates.remove_others(&self.loc_rib.config),
+                Work::CompareExports(_) | Work::Revalidate(_) | Work::FreeRows => {}
             }
         }
         self.conclude();
@@ -100,6 +107,8 @@ impl Rib {
                 Work::CompareExports(change) => {
                     self.adj_out.compare(&change, &words, &self.loc_rib)
                 }
+                Work::Revalidate(change) => self.find_affected(&change, &words),
+                Work::Aggregate => self.aggregates.mark(&words, &self.loc_rib),
                 Work::FreeRows => {
                     for &word in &words {
                         let held = self.adj_out.holds(word.0) | self.fib_feed.holds(word.0);
@@ -107,8 +116,23 @@ impl Rib {
                     }
                 }
             }
-            // The FIB must hold a row that has just been emptied, before a later task can free it.
-            self.loc_rib.publish(&mut self.fib_feed);
+            // The FIB and the aggregates must hear of a row that has just been emptied, before a later
+            // task can free it.
+            self.publish();
+        }
+    }
+
+    fn find_affected(&mut self, change: &RecordChange, words: &[Word]) {
+        let covered = change.covered(words, &self.loc_rib);
+        for (id, peer) in self.adj_in.iter() {
+            let rows = change.rows_of(peer, words, &covered, &self.loc_rib);
+            if !rows.is_empty() {
+                self.jobs.add(Work::ImportAgain(id), peer.most_paths, rows.into_iter());
+            }
+        }
+        let paths = self.loc_rib.config.domain.max_routes.into();
+        for export in change.exports.iter().filter(|_| covered.iter().any(|word| word.1 != 0)) {
+            self.jobs.add(Work::CompareExports(export.clone()), paths, covered.iter().copied());
         }
     }
 }

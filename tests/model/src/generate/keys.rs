@@ -2,6 +2,7 @@
 
 use super::language::{Vocabulary, weight};
 use super::{Loader, one_in, pick};
+use crate::policy::DISCARD_ADDRESS;
 use crate::{Condition, Kind, Link, Medium, Network, Policy, Statement};
 use fastrand::Rng;
 
@@ -54,6 +55,14 @@ impl Network {
         if is_member && one_in(rng, 4) {
             router.blackholes.push(format!("192.0.2.{}/28", 128 + 16 * rng.u8(0..2)));
         }
+        router.blackholes.extend(rng.bool().then(|| format!("{DISCARD_ADDRESS}/32")));
+        router.discards_originated = one_in(rng, 4);
+        router.records = one_in(rng, 3).then(|| rng.usize(..4));
+        while is_member && one_in(rng, 5) {
+            let outer =
+                ["100.0.0.0/8", "100.0.0.0/14", "192.0.2.0/24", "198.51.100.0/23", "2001:db8::/32"];
+            router.aggregates.insert(pick(rng, &outer), one_in(rng, 3));
+        }
         // Only what lies in the range for services is redistributed.
         let redistribution = |rng: &mut Rng| {
             let other = Condition::Not(Box::new(Condition::Prefix(("192.0.2.0/24", 25, 32))));
@@ -63,11 +72,34 @@ impl Network {
         loop {
             let router = &mut self.routers[index];
             router.originate_policy = one_in(rng, 3).then(|| vocabulary.policy(rng));
+            // Outside, `local-as` and `remove-private-as` can hide a router's own route from it, and it would flap.
+            if is_member && one_in(rng, 5) {
+                let worse = Statement::SetPref(pick(rng, &[10, 90, 100]));
+                router
+                    .originate_policy
+                    .get_or_insert_default()
+                    .0
+                    .splice(..0, [Statement::Fallback, worse]);
+            }
             router.connected_policy =
                 (is_member && !router.services.is_empty()).then(|| redistribution(rng));
             router.static_policy = (is_member && rng.bool()).then(|| redistribution(rng));
             if self.loads(index, &[], loads) {
                 break;
+            }
+        }
+    }
+
+    /// A default route would also carry the sessions between loopbacks.
+    pub(super) fn draw_default_routes(&mut self, rng: &mut Rng) {
+        if self.has_loopback_sessions() || !one_in(rng, 4) {
+            return;
+        }
+        for link in self.links.iter_mut().filter(|link| link.medium != Medium::Bare) {
+            for end in
+                link.ends.iter_mut().filter(|end| self.routers[end.router].kind != Kind::Feed)
+            {
+                end.flags.extend(one_in(rng, 5).then_some(("default-originate", true)));
             }
         }
     }
@@ -104,6 +136,13 @@ impl Network {
                     for (end, role) in link.ends.iter_mut().zip([role, 2 - role]).take(ends) {
                         end.weights.insert("relation", role);
                     }
+                });
+            }
+            if !with_roles && one_in(rng, 4) {
+                self.attempt(n, loads, |link| {
+                    let end = &mut link.ends[usize::from(!has_feed)];
+                    end.has_route_server = true;
+                    end.weights.insert("relation", 1);
                 });
             }
             if one_in(rng, 12) {
@@ -143,8 +182,25 @@ impl Network {
                 self.links[n].ends[end].weights.insert(metric, weight(rng, metric));
             }
         }
-        if one_in(rng, 8) {
-            self.links[n].ends[end].max_prefixes = Some(self.tight_limit(rng, n, end));
+        let router = self.links[n].ends[end].router;
+        if self.links[n].ends.iter().any(|end| !self.routers[end.router].is_member())
+            && one_in(rng, 4)
+        {
+            self.links[n].ends[end].local_as = Some(64700 + router as u32);
+        }
+        if one_in(rng, 6) {
+            let limit = self.tight_limit(rng, n, end);
+            let is_never_passed = self.routers[self.across(n, router)].announcements.len() <= limit;
+            let near = &mut self.links[n].ends[end];
+            near.max_prefixes = Some(limit);
+            near.limited_family = one_in(rng, 3).then(|| pick(rng, &["ipv4", "ipv6"]));
+            near.holds_back = is_never_passed && one_in(rng, 3);
+        }
+        if one_in(rng, 12) {
+            let mut prefixes = self.prefixes();
+            prefixes.insert(super::ANYCAST);
+            let most = prefixes.len() * if self.order.is_partial() { 4 } else { 1 };
+            self.links[n].ends[end].max_prefixes_out = Some(most);
         }
     }
 

@@ -18,7 +18,11 @@ fn community(rng: &mut Rng) -> &'static str {
 }
 
 fn community_pattern(rng: &mut Rng) -> &'static str {
-    if one_in(rng, 4) { pick(rng, &["1:*", "*:1", "*:1:*"]) } else { community(rng) }
+    if one_in(rng, 4) {
+        pick(rng, &["1:*", "*:1", "*:1:*", "1-2:1", "neighbor-as:1", "rt:*:1-5"])
+    } else {
+        community(rng)
+    }
 }
 
 /// A weight for a link or a statement. One sum in forty is so large that two of them overflow.
@@ -45,7 +49,19 @@ impl Vocabulary {
     fn condition(&self, rng: &mut Rng) -> Condition {
         let asn = pick(rng, &self.asns);
         let inner = |rng: &mut Rng| Box::new(self.condition(rng));
-        match rng.u8(..20) {
+        match rng.u8(..26) {
+            20 | 21 => Condition::Rpki(pick(rng, &["valid", "invalid", "not-found"])),
+            22 => Condition::Aspa(pick(rng, &["valid", "invalid", "unknown"])),
+            23 => pick(rng, &[Condition::NextHopInSet, Condition::NextHopIsNeighbor]),
+            24 => {
+                use Condition::{OriginInSet, OriginIsNeighbor, PathHasInSet, PathHasNeighbor};
+                pick(rng, &[PathHasInSet, OriginInSet, PathHasNeighbor, OriginIsNeighbor])
+            }
+            25 => Condition::Compare(
+                pick(rng, &["med", "community-count"]),
+                pick(rng, &["==", ">"]),
+                rng.i64(0..2),
+            ),
             0..3 => Condition::Community(community_pattern(rng)),
             3..6 => Condition::PathHas(asn),
             6 => Condition::OriginAs(asn),
@@ -99,6 +115,13 @@ impl Vocabulary {
                 Statement::IfElse(self.condition(rng), then, otherwise)
             }
             5 if self.named_policies > 0 => Statement::Call(rng.usize(..self.named_policies)),
+            6 => {
+                use Statement::{Discard, Fallback, Prepend, RejectLongPrefixes, SetNextHop};
+                pick(
+                    rng,
+                    &[Discard, Fallback, Prepend(1), RejectLongPrefixes, SetNextHop, SetNextHop],
+                )
+            }
             16 | 17 => Statement::Accept,
             18 | 19 => Statement::Reject,
             _ => {
@@ -106,6 +129,13 @@ impl Vocabulary {
                 pick(rng, &actions)
             }
         }
+    }
+
+    /// A test of the RPKI's records, as an edge has it.
+    pub(super) fn validation(&self, rng: &mut Rng) -> Statement {
+        let state = pick(rng, &["valid", "invalid"]);
+        let condition = if rng.bool() { Condition::Rpki(state) } else { Condition::Aspa(state) };
+        Statement::If(condition, Box::new(self.statement(rng, 2)))
     }
 
     pub(super) fn block(&self, rng: &mut Rng) -> Vec<Statement> {

@@ -78,6 +78,7 @@ impl Network {
         let vocabulary = Vocabulary::of(&network);
         network.named_policies = (0..rng.usize(0..3)).map(|_| vocabulary.block(rng)).collect();
         (0..network.routers.len()).for_each(|router| network.draw_router_keys(rng, router, loads));
+        network.draw_default_routes(rng);
         network.draw_neighbor_keys(rng, loads);
         (0..network.links.len()).for_each(|link| network.randomize_policies(rng, link, loads));
         if one_in(rng, 3) {
@@ -215,10 +216,16 @@ impl Network {
             if kind == Kind::Feed {
                 continue;
             }
+            let has_records = self.routers[router].records.is_some();
             loop {
                 let near = &mut self.links[link].ends[end];
                 near.import = vocabulary.policy(rng);
                 near.export = vocabulary.policy(rng);
+                for policy in [&mut near.import, &mut near.export] {
+                    policy.0.extend(
+                        (has_records && one_in(rng, 3)).then(|| vocabulary.validation(rng)),
+                    );
+                }
                 let is_plain = near.import.0.is_empty() && near.export.0.is_empty();
                 if kind == Kind::Stub {
                     let learned = crate::Condition::longer_than(0);

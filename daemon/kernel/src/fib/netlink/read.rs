@@ -33,6 +33,7 @@ pub(in crate::fib) struct RouteMessage<'a> {
     pub(in crate::fib) nexthop: Option<u32>,
     pub(in crate::fib) source: Option<IpAddr>,
     pub(in crate::fib) forwards: bool,
+    pub(in crate::fib) drops: bool,
     attributes: &'a [u8],
 }
 
@@ -47,7 +48,7 @@ pub(in crate::fib) struct NexthopMessage {
 pub(in crate::fib) enum NexthopKind {
     Single(Via),
     Group(Vec<u32>),
-    Blackhole,
+    Blackhole(Family),
 }
 
 /// One message of a datagram, not yet interpreted.
@@ -191,6 +192,7 @@ fn route(body: &[u8], deleted: bool, flags: u16) -> Option<RouteMessage<'_>> {
         protocol,
         nexthop: number(list, RTA_NH_ID),
         source: address(list, libc::RTA_PREFSRC),
+        drops: matches!(kind, libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT),
         forwards: kind == libc::RTN_UNICAST,
         attributes: list,
     })
@@ -252,7 +254,7 @@ fn rule(body: &[u8]) -> Option<Message<'static>> {
 }
 
 fn nexthop(body: &[u8]) -> Option<NexthopMessage> {
-    let (&[_, _, protocol, ..], list) = body.split_first_chunk::<8>()?;
+    let (&[family, _, protocol, ..], list) = body.split_first_chunk::<8>()?;
     let kind = match (attribute(list, NHA_GROUP), number(list, NHA_OIF)) {
         (Some(members), _) => {
             NexthopKind::Group(members.chunks(8).filter_map(|m| u32_at(m, 0)).collect())
@@ -260,7 +262,8 @@ fn nexthop(body: &[u8]) -> Option<NexthopMessage> {
         (None, Some(link)) => {
             NexthopKind::Single(Via { link, gateway: address(list, NHA_GATEWAY) })
         }
-        (None, None) => NexthopKind::Blackhole,
+        (None, None) if i32::from(family) == libc::AF_INET6 => NexthopKind::Blackhole(Family::Ipv6),
+        (None, None) => NexthopKind::Blackhole(Family::Ipv4),
     };
     Some(NexthopMessage { id: number(list, NHA_ID)?, protocol, kind })
 }

@@ -17,12 +17,19 @@ pub(in crate::fib) struct RouteKey {
 }
 
 impl RouteKey {
+    pub(in crate::fib) const WORST_METRIC: u32 = u32::MAX;
+
     /// Which of our routes would have this key.
     pub(in crate::fib) fn destination(self, kernel: &Kernel) -> Option<Destination> {
         let mut tables =
             [kernel.table].into_iter().chain(kernel.classes.iter().map(|class| class.table));
-        let table = tables.position(|table| (table, kernel.metric) == (self.table, self.metric))?;
-        Some(Destination { prefix: self.prefix, table: table as u8 })
+        let table = tables.position(|table| table == self.table)? as u8;
+        let is_anchor = self.metric != kernel.metric;
+        (!is_anchor || self.metric == RouteKey::WORST_METRIC).then_some(Destination {
+            prefix: self.prefix,
+            table,
+            is_anchor,
+        })
     }
 }
 
@@ -183,8 +190,12 @@ impl Requests {
         let header = [[family(gateway.address), 0, self.protocol, 0], flags.to_ne_bytes()];
         self.message(RTM_NEWNEXTHOP, creation(false), header.as_flattened(), |out| {
             out.number(NHA_ID, id);
-            out.number(NHA_OIF, gateway.link);
-            out.address(NHA_GATEWAY, gateway.address);
+            if gateway.is_blackhole() {
+                out.attribute(NHA_BLACKHOLE, &[]);
+            } else {
+                out.number(NHA_OIF, gateway.link);
+                out.address(NHA_GATEWAY, gateway.address);
+            }
         });
     }
 

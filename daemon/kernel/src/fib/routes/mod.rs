@@ -117,7 +117,7 @@ impl Routes {
         RouteKey {
             prefix: to.prefix,
             table: class.unwrap_or(self.kernel.table),
-            metric: self.kernel.metric,
+            metric: if to.is_anchor { RouteKey::WORST_METRIC } else { self.kernel.metric },
         }
     }
 
@@ -224,6 +224,7 @@ impl Routes {
         let Some(set) = route.want else { return Ok(None) };
         if let Some(logged) = self.blocked.get_mut(&to) {
             if !std::mem::replace(logged, true)
+                && !to.is_anchor
                 && !self.host.connected().any(|subnet| subnet == to.prefix)
             {
                 warn!(prefix = %to.prefix, "not installed: another route has this prefix and our metric; ours goes in when it leaves");
@@ -231,8 +232,11 @@ impl Routes {
             return Ok(None);
         }
         let (gateways, object) = plans.entry(set).or_insert_with(|| {
-            let live: Vec<_> =
-                self.sets[set].iter().copied().filter(|g| self.host.is_up(g.link)).collect();
+            let live: Vec<_> = self.sets[set]
+                .iter()
+                .copied()
+                .filter(|g| g.is_blackhole() || self.host.is_up(g.link))
+                .collect();
             // One gateway that the kernel refuses must not cost a route its others.
             let taken = |&g: &Gateway| self.nexthops.obtain(&mut self.socket, &[g].into()).is_ok();
             let taken: Gateways = live.iter().copied().filter(taken).collect();

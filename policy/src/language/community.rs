@@ -1,0 +1,225 @@
+//! Communities as a policy writes them: to test for, to remove and to add.
+
+use std::net::Ipv4Addr;
+use steadyd_proto::{Asn, Attributes, Community, Escaped, ExtendedCommunity, LargeCommunity};
+
+const SHORT: u32 = u16::MAX as u32;
+/// The subtypes of a route target and of a route origin (RFC 4360, 4 and 5).
+const SUBTYPES: [(&str, u8); 2] = [("rt", 2), ("soo", 3)];
+/// The types of extended community, by what their first part is.
+const SHORT_AS: u8 = 0;
+const ADDRESS: u8 = 1;
+const LONG_AS: u8 = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    /// From the first to the second.
+    Range(u32, u32),
+    NeighborAs,
+}
+
+impl Part {
+    fn parse(text: &str, max: u32) -> Option<Part> {
+        let number = |text: &str| text.parse().ok().filter(|&number| number <= max);
+        match (text, text.split_once('-')) {
+            ("*", _) => Some(Part::Range(0, max)),
+            ("neighbor-as", _) => Some(Part::NeighborAs),
+            (_, Some((low, high))) => number(low)
+                .zip(number(high))
+                .filter(|(low, high)| low <= high)
+                .map(|(a, b)| Part::Range(a, b)),
+            (_, None) => number(text).map(|number| Part::Range(number, number)),
+        }
+    }
+
+    #[inline]
+    fn admits(self, value: u32, neighbor: Option<Asn>) -> bool {
+        match self {
+            Part::Range(low, high) => low <= value && value <= high,
+            Part::NeighborAs => neighbor.map(Asn::get) == Some(value),
+        }
+    }
+
+    fn value(self, neighbor: Option<Asn>) -> Option<u32> {
+        match self {
+            Part::Range(value, _) => Some(value),
+            Part::NeighborAs => neighbor.map(Asn::get),
+        }
+    }
+}
+
+/// A community whose parts may each stand for several values.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum CommunityPattern {
+    Standard([Part; 2]),
+    Large([Part; 3]),
+    /// With its subtype. The first part is an AS, or with `by_address` an IPv4 address.
+    Extended {
+        subtype: u8,
+        by_address: bool,
+        parts: [Part; 2],
+    },
+}
+
+#[inline]
+fn fits<const N: usize>(pattern: [Part; N], values: [u32; N], neighbor: Option<Asn>) -> bool {
+    pattern.iter().zip(values).all(|(part, value)| part.admits(value, neighbor))
+}
+
+impl CommunityPattern {
+    pub(super) fn parse(text: &str) -> Result<CommunityPattern, String> {
+        if let Some((_, named)) = Community::NAMED.iter().find(|(name, _)| *name == text) {
+            let parts = named.parts().map(|part| Part::Range(part.into(), part.into()));
+            return Ok(CommunityPattern::Standard(parts));
+        }
+        CommunityPattern::parse_parts(&Vec::from_iter(text.split(':'))).ok_or_else(|| {
+            let names: Vec<_> = Community::NAMED.iter().map(|(name, _)| *name).collect();
+            format!(
+                "`{}` is not a community: write two parts up to 65535 (65000:80), three up to \
+                 4294967295 (4200000001:1:80), rt:65000:1 or soo:65000:1, or one of {}",
+                Escaped(text),
+                names.join(", ")
+            )
+        })
+    }
+
+    fn parse_parts(words: &[&str]) -> Option<CommunityPattern> {
+        let long = |text| Part::parse(text, u32::MAX);
+        Some(match *words {
+            [a, b] => CommunityPattern::Standard([Part::parse(a, SHORT)?, Part::parse(b, SHORT)?]),
+            [name, a, b]
+                if let Some(&(_, subtype)) = SUBTYPES.iter().find(|(known, _)| *known == name) =>
+            {
+                let address =
+                    a.parse().ok().map(Ipv4Addr::to_bits).map(|bits| Part::Range(bits, bits));
+                let first = address.or_else(|| long(a))?;
+                // The two parts have six bytes between them.
+                let is_long =
+                    address.is_some() || matches!(first, Part::Range(low, _) if low > SHORT);
+                let second = Part::parse(b, if is_long { SHORT } else { u32::MAX })?;
+                CommunityPattern::Extended {
+                    subtype,
+                    by_address: address.is_some(),
+                    parts: [first, second],
+                }
+            }
+            [a, b, c] => CommunityPattern::Large([long(a)?, long(b)?, long(c)?]),
+            _ => return None,
+        })
+    }
+
+    /// One that stands for a single community, as far as the neighbor is known.
+    pub(super) fn parse_single(text: &str) -> Result<CommunityPattern, String> {
+        let pattern = CommunityPattern::parse(text)?;
+        if pattern.parts().iter().any(|part| matches!(part, Part::Range(low, high) if low != high))
+        {
+            return Err("a community to add cannot hold `*` or a range".into());
+        }
+        Ok(pattern)
+    }
+
+    fn parts(&self) -> &[Part] {
+        match self {
+            CommunityPattern::Standard(parts) | CommunityPattern::Extended { parts, .. } => parts,
+            CommunityPattern::Large(parts) => parts,
+        }
+    }
+
+    pub(super) fn names_neighbor(&self) -> bool {
+        self.parts().contains(&Part::NeighborAs)
+    }
+
+    /// Whether it names the neighbor's AS in a place that a four-byte number does not fit.
+    pub(super) fn needs_short_neighbor(self) -> bool {
+        self.names_neighbor() && !self.add_to(&mut Attributes::default(), Asn::new(u32::MAX))
+    }
+
+    fn matches_extended(self, community: ExtendedCommunity, neighbor: Option<Asn>) -> bool {
+        let CommunityPattern::Extended { subtype, by_address, parts } = self else { return false };
+        let [kind, found, ..] = community.0;
+        let bits = u64::from_be_bytes(community.0);
+        let values = match kind {
+            SHORT_AS => [(bits >> 32) as u32 & SHORT, bits as u32],
+            ADDRESS | LONG_AS => [(bits >> 16) as u32, bits as u32 & SHORT],
+            _ => return false,
+        };
+        let admits_any = parts[0] == Part::Range(0, u32::MAX);
+        found == subtype
+            && (admits_any || by_address == (kind == ADDRESS))
+            && fits(parts, values, neighbor)
+    }
+
+    #[inline]
+    pub(super) fn is_in(&self, attributes: &Attributes, neighbor: Option<Asn>) -> bool {
+        match *self {
+            CommunityPattern::Standard(pattern) => attributes
+                .communities()
+                .iter()
+                .any(|c| fits(pattern, c.parts().map(u32::from), neighbor)),
+            CommunityPattern::Large(pattern) => {
+                attributes.extras().large_communities.iter().any(|c| fits(pattern, c.0, neighbor))
+            }
+            CommunityPattern::Extended { .. } => attributes
+                .extras()
+                .extended_communities
+                .iter()
+                .any(|&c| self.matches_extended(c, neighbor)),
+        }
+    }
+
+    pub(super) fn remove_from(self, attributes: &mut Attributes, neighbor: Option<Asn>) {
+        match self {
+            CommunityPattern::Standard(pattern) => {
+                attributes
+                    .retain_communities(|c| !fits(pattern, c.parts().map(u32::from), neighbor));
+            }
+            CommunityPattern::Large(pattern) => attributes.edit_extras(|extras| {
+                extras.large_communities.retain(|c| !fits(pattern, c.0, neighbor));
+            }),
+            CommunityPattern::Extended { .. } => attributes.edit_extras(|extras| {
+                extras.extended_communities.retain(|&c| !self.matches_extended(c, neighbor));
+            }),
+        }
+    }
+
+    /// Says whether it was added. It is not if the neighbor's AS does not fit its place.
+    #[inline]
+    pub(super) fn add_to(self, attributes: &mut Attributes, neighbor: Option<Asn>) -> bool {
+        let value = |part: Part| part.value(neighbor);
+        let short = |part: Part| u16::try_from(value(part)?).ok();
+        let mut add = || {
+            match self {
+                CommunityPattern::Standard([a, b]) => {
+                    attributes.add_community(Community::new(short(a)?, short(b)?))
+                }
+                CommunityPattern::Large([a, b, c]) => {
+                    let community = LargeCommunity([value(a)?, value(b)?, value(c)?]);
+                    attributes.edit_extras(|extras| extras.large_communities.push(community));
+                }
+                CommunityPattern::Extended { subtype, by_address, parts: [a, b] } => {
+                    let (kind, bits) = match short(a).filter(|_| !by_address) {
+                        Some(asn) => (SHORT_AS, u64::from(asn) << 32 | u64::from(value(b)?)),
+                        None => (
+                            if by_address { ADDRESS } else { LONG_AS },
+                            u64::from(value(a)?) << 16 | u64::from(short(b)?),
+                        ),
+                    };
+                    let head = u64::from(u16::from_be_bytes([kind, subtype])) << 48;
+                    let community = ExtendedCommunity((head | bits).to_be_bytes());
+                    attributes.edit_extras(|extras| extras.extended_communities.push(community));
+                }
+            }
+            Some(())
+        };
+        add().is_some()
+    }
+}
+
+/// Adds a community that is written as in a policy.
+pub fn add_community(attributes: &mut Attributes, text: &str) -> Result<(), String> {
+    CommunityPattern::parse(text)?;
+    match CommunityPattern::parse_single(text) {
+        Ok(pattern) if pattern.add_to(attributes, None) => Ok(()),
+        _ => Err("a route's community cannot hold `*`, a range or `neighbor-as`".into()),
+    }
+}
