@@ -7,11 +7,11 @@ use crate::terms::{self, Kind};
 use crate::transport::{self, is_udp};
 use crate::value::{self, Converted};
 use std::collections::{BTreeMap, HashMap};
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 use steadyd_policy::{Domain, Error, Export, Import, Terms};
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::Secret;
-use steadyd_proto::{Escaped, Family, PerFamily, bfd};
+use steadyd_proto::{Asn, Escaped, Family, NextHop, PerFamily, bfd};
 use toml::de::DeValue;
 
 /// One neighbor, with its group's keys and the defaults filled in.
@@ -30,6 +30,8 @@ pub struct Neighbor {
     pub terms: Terms,
     /// What it is told.
     pub export: Export,
+    /// If we are its route server, further addresses that its AS may name as next hop.
+    pub next_hops: Vec<IpAddr>,
     /// Whether it is sent a default route of ours, whatever we hold.
     pub default_originate: bool,
     /// The most prefixes that it may offer at one time, accepted or not.
@@ -72,6 +74,24 @@ impl Neighbor {
     pub fn is_member(&self) -> bool {
         self.peering.session.membership.is_some()
     }
+
+    /// If we are its route server, the addresses that the file shows its AS to have.
+    pub(crate) fn client_addresses(&self) -> impl Iterator<Item = (Asn, IpAddr)> {
+        let asn = match self.peering.session.expected {
+            ExpectedAs::Exactly(asn) if self.terms.is_served() => Some(asn),
+            _ => None,
+        };
+        // A session's link-local address means something on its own link only.
+        let is_global =
+            |address: &IpAddr| !matches!(NextHop::from(*address), NextHop::LinkLocal(_));
+        let addresses = self
+            .peering
+            .fixed_address()
+            .filter(is_global)
+            .into_iter()
+            .chain(self.next_hops.clone());
+        addresses.filter_map(move |address| Some((asn?, address)))
+    }
 }
 
 pub(crate) fn read_all<'a>(
@@ -90,6 +110,7 @@ pub(crate) fn read_all<'a>(
     }
     let mut neighbors = Vec::new();
     let mut places = HashMap::new();
+    let mut next_hops = Vec::new();
     for (name, table) in reader.named(file, "neighbor") {
         let mut table = reader.table(Some(table), keys::NEIGHBOR);
         if let Some(group) = reader.get(&table, "group", value::text) {
@@ -122,7 +143,23 @@ pub(crate) fn read_all<'a>(
                 "remove one, or give each its `interface`",
             );
         }
-        neighbors.push(Arc::new(neighbor));
+        let neighbor = neighbors.push_mut(Arc::new(neighbor));
+        next_hops
+            .extend(table.has("next-hops").then(|| (neighbor.clone(), table.span_of("next-hops"))));
+    }
+    for (client, span) in next_hops {
+        let is_third_party = |other: &&Arc<Neighbor>| {
+            client.next_hops.contains(&other.peering.address)
+                && other.peering.session.expected != client.peering.session.expected
+        };
+        if let Some(other) = neighbors.iter().find(is_third_party) {
+            let cause = format!(
+                "{} belongs to neighbor `{}`, in another AS",
+                other.peering.address, other.name
+            );
+            reader
+                .error(Error::new(span, cause).help("list only addresses of the client's own AS"));
+        }
     }
     neighbors.sort_by(|a, b| a.name.cmp(&b.name));
     neighbors
@@ -145,7 +182,13 @@ fn read<'a>(
     };
     let member = kind.is_member();
     let mut terms = terms::read(reader, table, kind, domain);
-    let (import, export) = terms::read_policies(reader, table, name, kind, domain, foreign);
+    let (mut import, mut export) = terms::read_policies(reader, table, name, kind, domain, foreign);
+    terms::bind_sets(reader, table, name, (&mut import, &mut export));
+    let next_hops = reader.list(table, "next-hops", value::address).unwrap_or_default();
+    if !next_hops.is_empty() && matches!(expected, Some(ExpectedAs::Outside(_))) {
+        let cause = "next hops belong to an AS, and this neighbor can be in any";
+        reader.refuse(table, "next-hops", cause, "give `asn` as a number");
+    }
     // Other software asks nobody for the member capability.
     terms.trusted |= foreign && member;
 
@@ -209,6 +252,7 @@ fn read<'a>(
         import,
         terms,
         export,
+        next_hops,
         default_originate,
         max_prefixes,
         max_prefixes_of,

@@ -156,6 +156,8 @@ fn run<'a>(
     } else {
         let mut route = if given.path.is_empty() {
             Route::entering(Arc::new(given))
+        } else if neighbor.terms.is_served() {
+            Route::served(Arc::new(given))
         } else {
             Route::learned(Arc::new(given))
         };
@@ -169,7 +171,7 @@ fn run<'a>(
         sent.map(|attributes| Accepted {
             attributes,
             is_discarded: false,
-            next_hop: probe.take_next_hop(),
+            next_hop: probe.take_next_hop().or(next_hop.filter(|_| route.is_served())),
         })
     };
     judge(reader, test, verdict, outcome);
@@ -224,7 +226,7 @@ fn judge<'a>(
         }
         Ok(Accepted { attributes: found, next_hop: set, .. }) => {
             if let Some(wanted) = next_hop.filter(|&wanted| set != Some(wanted.into())) {
-                let found = set.map_or("ours".into(), |next_hop| next_hop.to_string());
+                let found = set.map_or("left as it is".into(), |next_hop| next_hop.to_string());
                 fail("expect-next-hop", format!("the next hop is {found}, not {wanted}"));
             }
             let shown = |attributes: &Attributes| {

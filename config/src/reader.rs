@@ -12,6 +12,9 @@ use steadyd_proto::Escaped;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+/// In all the sets of a configuration.
+pub(crate) const MAX_SET_ENTRIES: usize = 16_000_000;
+
 pub(crate) type Value<'a> = &'a Spanned<DeValue<'a>>;
 
 /// A table with known keys. A missing one reads as empty.
@@ -55,6 +58,8 @@ pub(crate) struct Reader<'a> {
     pub(crate) order: Option<steadyd_policy::Order>,
     /// Whether `[rpki]` names a source.
     pub(crate) has_records: bool,
+    /// How many more entries of sets may be read from files.
+    pub(crate) room_in_sets: usize,
     pub(crate) errors: Vec<Error>,
     pub(crate) warnings: Vec<Error>,
     /// Values that are, or may be meant as, secrets.
@@ -75,6 +80,7 @@ impl<'a> Reader<'a> {
             library: Library::default(),
             order: None,
             has_records: false,
+            room_in_sets: MAX_SET_ENTRIES,
             errors: Vec::new(),
             warnings: Vec::new(),
             secrets: Vec::new(),

@@ -23,7 +23,6 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
         reader.error(error);
     }
     let file = reader.table(Some(&tree), keys::FILE);
-    library::read(&mut reader, &file);
 
     if !file.has("router") {
         let fix = "start with `[router]`, `asn = 65001` and `id = \"192.0.2.1\"`, each on a line";
@@ -34,6 +33,8 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let asn = reader.require(&router, "asn", "65001", value::asn).unwrap_or(Asn::TRANS);
     let id = reader.require(&router, "id", "\"192.0.2.1\"", value::parsed);
     let id = id.or(RouterId::new(1)).expect("1 is a router ID");
+    reader.library.define_own_as(asn);
+    library::read(&mut reader, &file);
 
     let section = reader.section(&file, "kernel");
     let mut kernel = read_kernel(&mut reader, &section);
@@ -68,6 +69,7 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let neighbors = neighbor::read_all(&mut reader, &file, &domain, foreign);
     domain.local_asns = neighbors.iter().filter_map(|neighbor| neighbor.terms.local_as).collect();
     sort_unique(&mut domain.local_asns);
+    domain.clients = neighbors.iter().flat_map(|neighbor| neighbor.client_addresses()).collect();
     let tests = crate::policy_tests::run_all(&mut reader, &file, &domain, &neighbors);
 
     let Reader { errors, warnings, secrets, .. } = reader;

@@ -26,7 +26,7 @@ pub fn read_text(path: &Path) -> Result<String, String> {
             format!("is not UTF-8 at line {line} (byte {:#04x}): save it as UTF-8", rest[0])
         })?,
     };
-    Ok(if text.contains(['\r', '\u{feff}']) { plain(&text) } else { text })
+    Ok(if text.contains('\r') || text.starts_with('\u{feff}') { plain(&text) } else { text })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {

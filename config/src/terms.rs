@@ -1,6 +1,6 @@
 //! What a neighbor's keys say about its routes: checks, role, link weights and policies.
 
-use crate::reader::{Reader, Table};
+use crate::reader::{Reader, Table, Value};
 use crate::value;
 use steadyd_policy::algebra::{Algebra, Metric};
 use steadyd_policy::{Domain, EdgeKind, Error, Export, Feature, Import, Order, Policy, Terms};
@@ -41,6 +41,7 @@ pub(crate) fn read<'a>(
     let (role, relation) = reader.get(table, "role", role).unzip();
     terms.role = role;
     let is_route_server = role == Some(Role::RouteServer);
+    let is_served = terms.is_served();
     let checks_first_as = reader.get(table, "check-first-as", value::boolean);
     terms.skip_first_as = !checks_first_as.unwrap_or(!is_route_server);
     terms.link[Metric::Relation as usize] = relation.filter(|_| domain.compares(Metric::Relation));
@@ -72,8 +73,26 @@ pub(crate) fn read<'a>(
             "take its AS out of the domain",
         ),
         (
+            "asn",
+            is_served && kind.is_member(),
+            "a route server's clients are outside the domain, and this AS is ours or in it",
+            "remove the neighbor; `generate clients` leaves an AS out with --skip",
+        ),
+        (
+            "default-originate",
+            is_served && table.get("default-originate").is_some_and(is_true),
+            "a route server carries no traffic, so it has no default route to offer",
+            "remove the key",
+        ),
+        (
+            "next-hops",
+            !is_served && table.has("next-hops"),
+            "this is for a route server's clients",
+            "remove the key; a policy can test `next-hop`",
+        ),
+        (
             "role",
-            terms.role.is_some() && kind == Kind::Interior,
+            terms.role.is_some() && !is_served && kind == Kind::Interior,
             "a role is between two ASes, and this neighbor is in ours",
             "remove `role`",
         ),
@@ -96,12 +115,18 @@ pub(crate) fn read<'a>(
     terms
 }
 
-/// With the weight that it has as a `relation`. A route server stands for the peers behind it.
+fn is_true(found: Value<'_>) -> bool {
+    found.get_ref().as_bool() == Some(true)
+}
+
+/// With the weight that it has as a `relation`. All who meet at a route server are peers.
 fn role(found: &DeValue) -> value::Converted<(Role, u32)> {
-    if value::text(found)?.trim() == Role::RouteServer.name() {
-        return Ok((Role::RouteServer, 1));
+    let roles =
+        [Role::Customer, Role::Peer, Role::Provider, Role::RouteServer, Role::RouteServerClient];
+    let text = value::text(found)?.trim();
+    if let Some(&role) = roles[3..].iter().find(|role| role.name() == text) {
+        return Ok((role, 1));
     }
-    let roles = [Role::Customer, Role::Peer, Role::Provider, Role::RouteServer];
     let relation = Metric::Relation.parse(value::text(found)?);
     let relation = relation.or_else(|why| value::named(found, &roles, Role::name).and(Err(why)))?;
     Ok((roles[relation as usize], relation))
@@ -139,6 +164,11 @@ pub(crate) fn check_uses(
         ),
         "use it on import",
     );
+    refuse(
+        import.uses(Feature::Discard).filter(|_| terms.is_served()),
+        format!("a route server installs no route of its client `{name}`, and so discards none"),
+        "pass the request on with `accept-blackholes` and `obey-blackhole`",
+    );
     if let ExpectedAs::Exactly(asn) = *expected
         && asn.get() > u16::MAX.into()
         && let Some(span) =
@@ -147,6 +177,34 @@ pub(crate) fn check_uses(
         let cause =
             format!("AS {asn} of neighbor `{name}` does not fit this community, so none is added");
         reader.warn(Error::new(span, cause).help("use a large community"));
+    }
+}
+
+/// Gives the policies the neighbor's own sets.
+pub(crate) fn bind_sets<'a>(
+    reader: &mut Reader<'a>,
+    table: &Table<'a>,
+    name: &str,
+    (import, export): (&mut Import, &mut Export),
+) {
+    let sets = crate::library::neighbor_sets(reader, table);
+    import.bind(&sets);
+    export.bind(&sets);
+    for (key, set, feature) in [
+        ("prefix-set", "neighbor-prefixes", Feature::NeighborPrefixes),
+        ("as-set", "neighbor-asns", Feature::NeighborAsns),
+    ] {
+        let is_used = import.uses(feature).or(export.uses(feature)).is_some();
+        if is_used && !table.has(key) {
+            let cause =
+                format!("a policy of neighbor `{name}` uses `{set}`, and it has no `{key}`");
+            reader.refuse(table, key, &cause, "add the key; `[]` is an empty set");
+        } else if !is_used && table.has(key) && reader.errors.is_empty() {
+            let cause =
+                format!("this filters nothing: no policy of neighbor `{name}` uses `{set}`");
+            let warning = Error::new(table.span_of(key), cause);
+            reader.warn(warning.help("call `reject-unlisted` in its `import`"));
+        }
     }
 }
 
@@ -252,10 +310,7 @@ pub(crate) fn read_policies<'a>(
     // A role is a policy of a kind.
     let has_role = table.has("role");
     for (key, effect) in [("import", "accepted from"), ("export", "sent to")] {
-        let sends_default = key == "export"
-            && table
-                .get("default-originate")
-                .is_some_and(|on| on.get_ref().as_bool() == Some(true));
+        let sends_default = key == "export" && table.get("default-originate").is_some_and(is_true);
         if !table.has(key) && !has_role && !sends_default {
             let cause = format!(
                 "nothing is {effect} {owner}: it is outside the domain and has no `{key}` (RFC 8212)"

@@ -42,8 +42,9 @@ impl Contender<'_> {
 /// `Less` if `a` is preferred.
 #[inline]
 pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
-    // 1. Our own route wins, unless it is a fallback.
-    (b.always_wins().cmp(&a.always_wins()))
+    // 1. Our own route wins, unless it is a fallback. Those of a route server's clients come last.
+    (b.always_wins(), a.route.is_served())
+        .cmp(&(a.always_wins(), b.route.is_served()))
         // 2. The domain's order, ORIGIN, MED, interior hops, and the kernel's metric to the next hop.
         //    Routes that tie here can share traffic.
         .then_with(|| a.rank.cmp(b.rank))
@@ -62,7 +63,7 @@ impl Domain {
     /// better routes, so the cut does not disturb convergence.
     pub fn kept<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
         let mut kept = SmallVec::<[(usize, &Route); 4]>::new();
-        for (at, contender) in sorted.enumerate() {
+        for (at, contender) in sorted.take_while(|found| !found.route.is_served()).enumerate() {
             if kept.iter().all(|(_, better)| self.order.compare(better, contender.route).is_none())
             {
                 kept.push((at, contender.route));
@@ -77,6 +78,15 @@ impl Domain {
         kept.into_iter().map(|(at, _)| at).collect()
     }
 
+    /// The routes that a route server's clients are offered, in order: our own if it is chosen, and then
+    /// all that clients have sent.
+    pub fn served<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
+        let is_offered = |&(at, contender): &(usize, Contender<'_>)| {
+            contender.route.is_served() || at == 0 && contender.source.is_none()
+        };
+        sorted.enumerate().filter(is_offered).map(|(at, _)| at).collect()
+    }
+
     /// The route that decides where packets go, with its place: the best, or for a class its pick
     /// among the routes kept.
     #[inline]
@@ -86,7 +96,7 @@ impl Domain {
         class: Option<usize>,
     ) -> Option<(usize, Contender<'a>)> {
         let Some(class) = class.and_then(|class| self.classes.get(class)) else {
-            return sorted.enumerate().next();
+            return sorted.enumerate().next().filter(|(_, best)| !best.route.is_served());
         };
         let kept = self.kept(sorted.clone());
         let kept = sorted.enumerate().filter(|(at, _)| kept.contains(at));
@@ -102,7 +112,8 @@ impl Domain {
         class: Option<usize>,
     ) -> Places {
         let forwards = |contender: &Contender<'_>| {
-            contender.source.is_some() && !contender.route.is_discarded()
+            let route = contender.route;
+            contender.source.is_some() && !route.is_discarded() && !route.is_served()
         };
         let Some((place, pick)) =
             self.pick(sorted.clone(), class).filter(|(_, pick)| forwards(pick))

@@ -5,6 +5,7 @@
 //! million prefixes would take several times the memory, and a wait for memory at each level.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use steadyd_proto::Prefix;
 
 const NO_PARENT: u32 = u32::MAX;
@@ -70,8 +71,9 @@ impl<A: Address, V: Copy + Ord> Entry<A, V> {
         self.length <= length && self.start.shared_bits(start) >= self.length.into()
     }
 
-    fn prefix(&self) -> Prefix {
-        Prefix::new(self.start.to_ip(), self.length).expect("it was made of a prefix")
+    fn pair(&self) -> (Prefix, V) {
+        let prefix = Prefix::new(self.start.to_ip(), self.length);
+        (prefix.expect("it was made of a prefix"), self.value)
     }
 }
 
@@ -114,6 +116,13 @@ impl<A: Address, V: Copy + Ord> Table<A, V> {
         Table { entries, buckets, shift }
     }
 
+    /// The entries whose first bits are those of an address.
+    #[inline]
+    fn bucket(&self, start: A) -> Range<usize> {
+        let bucket = (start.first_bits() >> self.shift) as usize;
+        self.buckets[bucket] as usize..self.buckets[bucket + 1] as usize
+    }
+
     /// The entries of the prefix whose last entry is at this place.
     #[inline]
     fn group(&self, last: usize) -> &[Entry<A, V>] {
@@ -132,8 +141,7 @@ impl<A: Address, V: Copy + Ord> Table<A, V> {
         place: (A, u8),
         mut visit: impl FnMut(u8, &dyn Values<V>) -> Option<T>,
     ) -> Option<T> {
-        let bucket = (place.0.first_bits() >> self.shift) as usize;
-        let range = self.buckets[bucket] as usize..self.buckets[bucket + 1] as usize;
+        let range = self.bucket(place.0);
         let after =
             range.start + self.entries[range].partition_point(|entry| entry.place() <= place);
         let mut at = after.wrapping_sub(1);
@@ -167,7 +175,7 @@ impl<A: Address, V: Copy + Ord> Table<A, V> {
         Table::of_sorted(entries)
     }
 
-    fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Prefix> {
+    fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (Prefix, V)> {
         let mut ours = &self.entries[..];
         let mut theirs = &other.entries[..];
         std::iter::from_fn(move || {
@@ -177,7 +185,7 @@ impl<A: Address, V: Copy + Ord> Table<A, V> {
             let is_ours =
                 theirs.first().is_none_or(|b| ours.first().is_some_and(|a| a.key() < b.key()));
             let side = if is_ours { &mut ours } else { &mut theirs };
-            side.split_off_first().map(Entry::prefix)
+            side.split_off_first().map(Entry::pair)
         })
     }
 }
@@ -236,6 +244,33 @@ impl<V: Copy + Ord> Covering<V> {
         }
     }
 
+    /// Reads where searches for these prefixes will begin. The reads do not depend on each other, so
+    /// their waits for memory overlap.
+    pub(crate) fn warm(&self, prefixes: impl Iterator<Item = Prefix> + Clone) {
+        let start = |prefix: Prefix| match prefix.address() {
+            IpAddr::V4(start) => (true, self.ipv4.bucket(start.to_bits())),
+            IpAddr::V6(start) => (false, self.ipv6.bucket(start.to_bits())),
+        };
+        let starts: Vec<(bool, Range<usize>)> = prefixes.map(start).collect();
+        let parent = |is_ipv4, at: usize| match is_ipv4 {
+            true => self.ipv4.entries.get(at).map_or(0, |entry| entry.parent),
+            false => self.ipv6.entries.get(at).map_or(0, |entry| entry.parent),
+        };
+        let ends = |(is_ipv4, range): (bool, Range<usize>)| {
+            parent(is_ipv4, range.start.wrapping_sub(1))
+                ^ parent(is_ipv4, range.end.wrapping_sub(1))
+        };
+        std::hint::black_box(starts.into_iter().map(ends).fold(0, |all, one| all ^ one));
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.ipv4.entries.len() + self.ipv6.entries.len()
+    }
+
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = (Prefix, V)> {
+        self.ipv4.entries.iter().map(Entry::pair).chain(self.ipv6.entries.iter().map(Entry::pair))
+    }
+
     pub(crate) fn contains(&self, prefix: Prefix, value: V) -> bool {
         let is_it = |length, values: &dyn Values<V>| {
             Some(length == prefix.length() && values.first_from(value) == Some(value))
@@ -249,8 +284,8 @@ impl<V: Copy + Ord> Covering<V> {
         Covering { ipv4: self.ipv4.toggled(ipv4), ipv6: self.ipv6.toggled(ipv6) }
     }
 
-    /// The prefix of each pair that only one of the two has.
-    pub(crate) fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Prefix> {
+    /// The pairs that only one of the two has.
+    pub(crate) fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (Prefix, V)> {
         self.ipv4.differences(&other.ipv4).chain(self.ipv6.differences(&other.ipv6))
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::algebra::Metric;
 use crate::rpki::Records;
-use crate::{ClassOrder, EdgeKind, Order, PrefixSet};
+use crate::{ClassOrder, ClientAddresses, EdgeKind, Order, PrefixSet};
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use steadyd_proto::session::AsnSet;
@@ -46,6 +46,8 @@ pub struct Domain {
     pub classes: Vec<Class>,
     /// The other AS numbers under which this router speaks to some outside neighbors.
     pub local_asns: Vec<Asn>,
+    /// The addresses of this router's clients, if it is a route server.
+    pub clients: ClientAddresses,
     /// The RPKI's records, as this router has them.
     pub records: Records,
     /// The prefixes that this router passes on only as a part of an aggregate, if there are any.
@@ -68,6 +70,7 @@ impl Domain {
             off_link_multipath: false,
             classes: Vec::new(),
             local_asns: Vec::new(),
+            clients: ClientAddresses::default(),
             records: Records::default(),
             suppressed: None,
             order,

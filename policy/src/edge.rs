@@ -10,8 +10,8 @@ use crate::language::Scope;
 use crate::order::Effect;
 use crate::route::Provenance;
 use crate::{
-    BetweenMembers, Domain, EdgeKind, Entering, Feature, Leaving, Originating, Policy, Pref, Probe,
-    Reject, Route, Span,
+    BetweenMembers, Domain, EdgeKind, Entering, Feature, Leaving, NeighborSets, Originating,
+    Policy, Pref, Probe, Reject, Route, Span,
 };
 use std::sync::Arc;
 use steadyd_proto::{
@@ -52,7 +52,8 @@ pub struct Terms {
 /// unless the policy uses [`Feature::NeighborAs`].
 #[derive(Debug, Clone, Copy)]
 pub struct Audience {
-    neighbor: Asn,
+    /// `None` for any neighbor that the route does not name.
+    neighbor: Option<Asn>,
     /// The AS that we appear as.
     own: Asn,
     kind: EdgeKind,
@@ -93,11 +94,31 @@ impl Terms {
         let own = self.local_as.unwrap_or(domain.own);
         let sparing = self.remove_private_as.then_some(if asn.is_private() { asn } else { own });
         let Terms { trusted, reflector_client, draining, .. } = *self;
-        Audience { neighbor: asn, own, kind, role, trusted, reflector_client, draining, sparing }
+        let neighbor = Some(asn);
+        Audience { neighbor, own, kind, role, trusted, reflector_client, draining, sparing }
+    }
+
+    /// Whether we are its route server.
+    #[inline]
+    pub fn is_served(&self) -> bool {
+        self.role == Some(Role::RouteServerClient)
     }
 }
 
 impl Audience {
+    /// Whether we are its route server.
+    #[inline]
+    pub fn is_served(self) -> bool {
+        self.role == Some(Role::RouteServerClient)
+    }
+
+    /// A neighbor on the same terms in another AS. With `None`, a run gives the result for every AS
+    /// that [`Probe::take_named`] does not list afterwards.
+    #[must_use]
+    pub fn in_as(self, neighbor: Option<Asn>) -> Audience {
+        Audience { neighbor, ..self }
+    }
+
     /// Whether this is reflection from one of another vendor's routers to another, which keeps
     /// the next hop (RFC 4456, 10). Otherwise we advertise ourselves.
     pub fn reflects(self, route: &Route) -> bool {
@@ -149,6 +170,15 @@ impl Import {
         }
     }
 
+    /// Gives its policy the sets of the neighbor.
+    pub fn bind(&mut self, sets: &NeighborSets) {
+        match self {
+            Import::Member(policy) => policy.bind(sets),
+            Import::Outside(policy) => policy.iter_mut().for_each(|policy| policy.bind(sets)),
+            Import::Unrestricted(policy) => policy.bind(sets),
+        }
+    }
+
     /// What becomes of the attributes that the neighbor with this AS and ID sent.
     pub fn apply<'p>(
         &'p self,
@@ -194,6 +224,13 @@ impl Import {
             })
         {
             return Err(Reject::Reentry(inside));
+        }
+        if terms.is_served() {
+            route.provenance = Provenance::Served;
+            let is_allowed = |(next_hop, sender)| domain.clients.admits(asn, sender, next_hop);
+            if !probe.arrival().is_none_or(is_allowed) {
+                return Err(Reject::ThirdParty);
+            }
         }
         match kind {
             EdgeKind::Interior => arrive_inside(&mut route, terms, id)?,
@@ -255,7 +292,7 @@ fn arrive_inside(route: &mut Route, terms: &Terms, from: RouterId) -> Result<(),
 /// RFC 9234, 5. The usual ranking comes from caps, so that it holds between members too.
 fn arrive_from(route: &mut Route, role: Role, asn: Asn) -> Result<(), Reject> {
     match (role, route.attributes.extras().only_to_customer) {
-        (Role::Customer, Some(_)) => return Err(Reject::Leak),
+        (Role::Customer | Role::RouteServerClient, Some(_)) => return Err(Reject::Leak),
         (Role::Peer, Some(marked_by)) if marked_by != asn.get() => return Err(Reject::Leak),
         (Role::Peer | Role::Provider | Role::RouteServer, None) => {
             route.edit().edit_extras(|extras| extras.only_to_customer = Some(asn.get()))
@@ -263,7 +300,7 @@ fn arrive_from(route: &mut Route, role: Role, asn: Asn) -> Result<(), Reject> {
         _ => {}
     }
     route.pref = route.pref.min(match role {
-        Role::Customer => Pref(u32::MAX),
+        Role::Customer | Role::RouteServerClient => Pref(u32::MAX),
         Role::Peer | Role::RouteServer => Pref(90),
         _ => Pref(80),
     });
@@ -344,6 +381,15 @@ impl Export {
         }
     }
 
+    /// Gives its policy the sets of the neighbor.
+    pub fn bind(&mut self, sets: &NeighborSets) {
+        match self {
+            Export::Member(policy) => policy.bind(sets),
+            Export::Outside(policy) => policy.iter_mut().for_each(|policy| policy.bind(sets)),
+            Export::Unrestricted(policy) => policy.bind(sets),
+        }
+    }
+
     /// The attributes of a default route that we make for this neighbor. No policy runs on it.
     pub fn default_route(&self, domain: &Domain, to: Audience) -> Attributes {
         let mut route = Route::entering(Arc::default());
@@ -362,36 +408,22 @@ impl Export {
         chosen: &Route,
         probe: &mut Probe<'p>,
     ) -> Result<Attributes, Reject> {
-        if domain.suppressed.as_ref().is_some_and(|prefixes| probe.ask_set(prefixes)) {
-            return Err(Reject::Suppressed);
+        let is_served = chosen.is_served();
+        if is_served != to.is_served() && chosen.provenance != Provenance::Own {
+            return Err(Reject::OutsideExchange);
         }
         let mut route = chosen.clone();
-        let interior = to.kind == EdgeKind::Interior;
-        let barred = if interior {
-            Community::NO_ADVERTISE..=Community::NO_ADVERTISE
+        if is_served {
+            mark_only_to_customer(&mut route, to.own);
         } else {
-            Community::NO_EXPORT..=Community::NO_EXPORT_SUBCONFED
-        };
-        if route.provenance != Provenance::Own
-            && route.attributes.communities().iter().any(|c| barred.contains(c))
-        {
-            return Err(Reject::Community);
+            leave_router(&mut route, domain, to, probe)?;
         }
-        if interior
-            && to.trusted
-            && !to.reflector_client
-            && route.provenance == Provenance::NonClient
-        {
-            return Err(Reject::NotReflected);
-        }
-        if !interior {
-            leave_as(&mut route, to.role, to.own)?;
-        }
-        // Our own AS in a path would look like a loop to the rest of it.
-        let filler = if interior { route.attributes.path.first() } else { Some(to.own) };
+        // Our own AS in a path would look like a loop to the rest of it, and a route server is in none.
+        let adds_our_as = to.kind == EdgeKind::Exterior && !is_served;
+        let filler = if adds_our_as { Some(to.own) } else { route.attributes.path.first() };
         let scope = &Scope {
             filler,
-            neighbor: Some(to.neighbor),
+            neighbor: to.neighbor,
             role: to.role,
             origin: to.origin_of(&route.attributes.path),
             records: Some(&domain.records),
@@ -411,6 +443,7 @@ impl Export {
     /// What follows the policy.
     #[inline]
     fn finish(&self, route: Route, domain: &Domain, to: Audience) -> Attributes {
+        let is_served = route.is_served();
         let mut attributes = Arc::unwrap_or_clone(route.attributes);
         let member = !matches!(self, Export::Outside(_));
         attributes.local_pref = member.then_some(route.pref.0);
@@ -429,12 +462,49 @@ impl Export {
             to.remove_private(&mut attributes.path);
         }
         if to.kind == EdgeKind::Exterior {
-            attributes.path.prepend(to.own, 1);
+            if !is_served {
+                attributes.path.prepend(to.own, 1);
+            }
         } else if attributes.extras().originator.is_some() {
             attributes.edit_extras(|extras| extras.cluster_list.insert(0, domain.id.get()));
         }
         attributes
     }
+}
+
+/// What comes before the policy for a route that this router has chosen.
+#[inline]
+fn leave_router(
+    route: &mut Route,
+    domain: &Domain,
+    to: Audience,
+    probe: &mut Probe<'_>,
+) -> Result<(), Reject> {
+    if domain.suppressed.as_ref().is_some_and(|prefixes| probe.ask_set(prefixes)) {
+        return Err(Reject::Suppressed);
+    }
+    let interior = to.kind == EdgeKind::Interior;
+    let barred = if interior {
+        Community::NO_ADVERTISE..=Community::NO_ADVERTISE
+    } else {
+        Community::NO_EXPORT..=Community::NO_EXPORT_SUBCONFED
+    };
+    if route.provenance != Provenance::Own
+        && route.attributes.communities().iter().any(|c| barred.contains(c))
+    {
+        return Err(Reject::Community);
+    }
+    if interior && to.trusted && !to.reflector_client && route.provenance == Provenance::NonClient {
+        return Err(Reject::NotReflected);
+    }
+    if interior { Ok(()) } else { leave_as(route, to.role, to.own) }
+}
+
+/// All that a route server adds to a client's route (RFC 7947, 2.2; RFC 9234, 5).
+fn mark_only_to_customer(route: &mut Route, own: Asn) {
+    route.edit().edit_extras(|extras| {
+        extras.only_to_customer.get_or_insert(own.get());
+    });
 }
 
 /// Drops what stops at the border of an AS (RFC 4271, 5.1.4; RFC 4360, 6; RFC 4456, 8), and keeps
@@ -446,8 +516,8 @@ fn leave_as(route: &mut Route, role: Option<Role>, own: Asn) -> Result<(), Rejec
     {
         return Err(Reject::Leak);
     }
-    let mark =
-        extras.only_to_customer.is_none() && matches!(role, Some(Role::Customer | Role::Peer));
+    let mark = extras.only_to_customer.is_none()
+        && matches!(role, Some(Role::Customer | Role::Peer | Role::RouteServerClient));
     if mark
         || extras.originator.is_some()
         || !extras.extended_communities.iter().all(|c| c.is_transitive())

@@ -9,6 +9,7 @@ mod choice;
 mod covering;
 mod domain;
 mod edge;
+mod exchange;
 mod language;
 mod order;
 mod reject;
@@ -20,9 +21,11 @@ mod spelling;
 pub use choice::{Contender, Places, Source, compare};
 pub use domain::{Class, Domain};
 pub use edge::{Audience, Export, Import, Terms, originate, originate_aggregate};
+pub use exchange::ClientAddresses;
 pub use language::{
-    BetweenMembers, Entering, Error, Feature, Leaving, Library, Memo, Originating, Place, Policy,
-    PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community, is_keyword, keywords,
+    BetweenMembers, Entering, Error, Feature, Leaving, Library, Memo, Named, NeighborSets,
+    Originating, Place, Policy, PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community,
+    is_keyword, keywords,
 };
 pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};
 pub use reject::{Reject, RejectKind};

@@ -35,6 +35,10 @@ pub enum Reject {
     Suppressed,
     /// It is held back, because the neighbor has reached a limit of prefixes.
     Limit,
+    /// A route server's client has named a next hop that is no address of its AS (RFC 7948, 4.8).
+    ThirdParty,
+    /// It would go from a route server's client to another kind of neighbor, or the other way.
+    OutsideExchange,
 }
 
 /// A [`Reject`] without its details: a small fixed set, fit for a metric's label.
@@ -53,6 +57,7 @@ pub enum RejectKind {
     Weight,
     Community,
     Limit,
+    ThirdParty,
 }
 
 impl RejectKind {
@@ -69,6 +74,7 @@ impl RejectKind {
         "weight",
         "community",
         "limit",
+        "third-party",
     ];
 }
 
@@ -76,7 +82,11 @@ impl Reject {
     /// Its kind.
     pub fn kind(&self) -> RejectKind {
         match self {
-            Reject::Policy(_) | Reject::NotReflected | Reject::Suppressed => RejectKind::Policy,
+            Reject::Policy(_)
+            | Reject::NotReflected
+            | Reject::Suppressed
+            | Reject::OutsideExchange => RejectKind::Policy,
+            Reject::ThirdParty => RejectKind::ThirdParty,
             Reject::Limit => RejectKind::Limit,
             Reject::Leak => RejectKind::Leak,
             Reject::NoPolicy => RejectKind::NoPolicy,
@@ -110,6 +120,10 @@ impl fmt::Display for Reject {
             Reject::Martian => "a loopback, multicast or link-local prefix",
             Reject::Suppressed => "an aggregate with summary-only stands for it",
             Reject::Limit => "held back: the neighbor has reached its limit (see max-prefixes)",
+            Reject::ThirdParty => "the next hop is no known address of its AS (see next-hops)",
+            Reject::OutsideExchange => {
+                "a route server's clients exchange routes only with each other"
+            }
             Reject::NoWeight => "a member sent it without its weight",
             Reject::Overflow => "its weight or path overflowed",
             Reject::Community => "a well-known community forbids passing it on",

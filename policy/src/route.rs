@@ -21,6 +21,8 @@ pub(crate) enum Provenance {
     /// From other software in our AS, which is our reflector client or is not.
     Client,
     NonClient,
+    /// From a client of our route server.
+    Served,
 }
 
 /// A valid route, without its prefix and next hop.
@@ -53,6 +55,18 @@ impl Route {
     /// A route that a neighbor has sent.
     pub fn learned(attributes: Arc<Attributes>) -> Route {
         Route { provenance: Provenance::Learned, ..Route::entering(attributes) }
+    }
+
+    /// A route that a client has sent to our route server.
+    pub fn served(attributes: Arc<Attributes>) -> Route {
+        Route { provenance: Provenance::Served, ..Route::entering(attributes) }
+    }
+
+    /// Whether a client has sent it to our route server. It is then only passed on to other clients:
+    /// this router neither chooses nor installs it.
+    #[inline]
+    pub fn is_served(&self) -> bool {
+        self.provenance == Provenance::Served
     }
 
     /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.

@@ -288,7 +288,9 @@ impl FromStr for Prefix {
     /// Refuses host bits, since `10.0.0.1/24` is more often a slip than a wish.
     fn from_str(text: &str) -> Result<Prefix, ParseError> {
         let fail = |why: String| ParseError(format!("`{}` {why}", Escaped(text)));
-        let (address, length) = text.split_once('/').map_or((text, None), |(a, l)| (a, Some(l)));
+        let slash = text.bytes().position(|byte| byte == b'/');
+        let (address, length) =
+            slash.map_or((text, None), |at| (&text[..at], Some(&text[at + 1..])));
         let address: IpAddr = address
             .parse()
             .map_err(|_| fail("is not a prefix such as 192.0.2.0/24 or 2001:db8::/32".into()))?;

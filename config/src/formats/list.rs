@@ -94,7 +94,8 @@ impl<'a, T: Entry> Reader<'a, T> {
             self.end = self.end.filter(|_| last.is_none());
             return self.items(last.unwrap_or(text));
         }
-        if let Some((name, rest)) = text.split_once('=')
+        if text.as_bytes().contains(&b'=')
+            && let Some((name, rest)) = text.split_once('=')
             && let Some(items) = rest.trim_start().strip_prefix('[')
             && next_word(after_words(name, "define").unwrap_or(name)).1.is_empty()
         {

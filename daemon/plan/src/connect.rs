@@ -49,6 +49,10 @@ fn with_stranger(neighbor: &Neighbor) -> Option<Agreement> {
     };
     let mut theirs = Parameters::new(asn?, RouterId::new(id)?, ExpectedAs::Exactly(session.asn));
     theirs.membership = session.membership;
+    if neighbor.terms.is_served() {
+        theirs.add_path = session.add_path;
+        theirs.extended_next_hop = session.extended_next_hop;
+    }
     session.negotiate(&theirs.open()).ok()
 }
 

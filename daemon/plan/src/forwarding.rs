@@ -325,8 +325,13 @@ impl Forwarding<'_> {
             let Some((session, _)) = offer.over else { continue };
             // Where the plan cannot see, packets are taken to reach the next hop.
             let named_by = &plan.sessions[offer.hop.named_by];
-            let assumed =
-                named_by.twin.map_or(Step::Exit(offer.hop.named_by), |(_, far)| Step::To(far));
+            let assumed = match named_by.twin {
+                // A route server has set this next hop, and carries no packets itself.
+                Some(_) if offer.hop.address.is_some() && plan.is_client(offer.hop.named_by) => {
+                    Step::End(Fate::Unknown)
+                }
+                twin => twin.map_or(Step::Exit(offer.hop.named_by), |(_, far)| Step::To(far)),
+            };
             let Delivery::Resolved(resolution) =
                 plan.delivery(session, &offer.hop, self.target.family(), self.outage)
             else {

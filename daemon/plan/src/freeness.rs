@@ -56,6 +56,11 @@ impl Plan {
             ));
         };
         match permitted.cycle() {
+            // A route server chooses for each client by one ranking. So without a cycle it is as safe as
+            // any router, but a cycle need not be one for any of its clients.
+            Some(_) if permitted.all.iter().any(|found| found.offer.route.is_served()) => {
+                Verdict::Unknown(format!("{prefix} passes a route server, and may have a dispute"))
+            }
             Some(cycle) => {
                 let states = permitted.stable_states();
                 Verdict::Dispute(permitted.explain(&cycle, states), states)

@@ -137,6 +137,7 @@ impl Plan {
             has_partial_order: false,
             is_plain: false,
             tests_next_hops: false,
+            has_route_server: false,
             twins: Vec::new(),
             faults: BTreeSet::new(),
             notes: BTreeSet::new(),

@@ -12,6 +12,7 @@ mod announce;
 mod connect;
 mod consequences;
 mod discovery;
+mod exchange;
 mod expect;
 mod forwarding;
 mod freeness;
@@ -107,6 +108,7 @@ pub struct Plan {
     /// Whether the order is the default, and every router has an AS of its own.
     is_plain: bool,
     tests_next_hops: bool,
+    has_route_server: bool,
     /// Each session's `twin` again, side by side, for the innermost loop.
     twins: Vec<Option<(u32, u32)>>,
     /// What is wrong between the files.

@@ -46,11 +46,12 @@ impl Solution<'_> {
         }
         let end = &self.plan.sessions[session];
         if end.neighbor.max_prefixes_out.is_some() {
-            let offered =
-                self.plan.export_rule(session).select(self.prefix.family(), &self.kept[end.router]);
-            let sent = offered
-                .filter_map(|(_, offer)| self.send(session, offer, &mut Probe::new(self.prefix)));
-            tally.sent += sent.count() as u64 + u64::from(self.sends_default(session));
+            self.select(session, |_, offer| {
+                let is_sent = self.send(session, offer, &mut Probe::new(self.prefix)).is_some();
+                tally.sent += u64::from(is_sent);
+                is_sent
+            });
+            tally.sent += u64::from(self.sends_default(session));
         }
     }
 }
@@ -180,7 +181,10 @@ impl Plan {
             let session = &self.sessions[at];
             let routers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
             let paths = routers.map(|router| self.routers[router].config.domain.max_routes).max();
-            self.prefixes.len() * usize::from(paths.unwrap_or(1)) > limit as usize
+            let servers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
+            let servers = servers.filter(|_| session.neighbor.peering.session.add_path);
+            let clients = servers.flat_map(|router| self.clients_of(router)).count();
+            self.prefixes.len() * (usize::from(paths.unwrap_or(1)) + clients) > limit as usize
                 && !self.closed.contains(&at)
         };
         let mut limited = Vec::new();

@@ -155,6 +155,7 @@ impl Plan {
                 let Placement::Known(known) = &session.placement else { return false };
                 let mut resolutions = known.next_hops.values().flatten().peekable();
                 plan.routers[session.router].config.kernel.install
+                    && !session.neighbor.terms.is_served()
                     && plan.underlay.sites[session.router].is_complete()
                     && resolutions.peek().is_some()
                     && resolutions.all(|(_, resolution)| resolution.reach == Reach::Unresolved)
@@ -191,6 +192,12 @@ impl Plan {
         let names: Vec<_> = meant.map(|at| self.session_name(at)).collect();
         self.notes
             .extend((!names.is_empty()).then(|| format!("{}: {what}", crate::some_of(&names))));
+    }
+
+    /// The link of a session that the topology shows to be direct.
+    pub(crate) fn link(&self, at: usize) -> Option<LinkId> {
+        let Placement::Known(known) = &self.sessions[at].placement else { return None };
+        known.link
     }
 
     /// What the neighbor of a session advertises as next hop, if the topology shows that.
@@ -236,7 +243,9 @@ impl Plan {
         }
         let (ours, theirs) = match (&session.placement, &self.sessions[named_by].placement) {
             (Placement::Known(ours), Placement::Known(theirs)) => (ours, theirs),
-            (Placement::Assumed(reach), _) if at == named_by => return Delivery::Assumed(*reach),
+            (Placement::Assumed(reach), _) if at == named_by || self.is_client(at) => {
+                return Delivery::Assumed(*reach);
+            }
             _ => return Delivery::Assumed(UNSEEN),
         };
         let is_complete = |site: usize| self.underlay.sites[site].is_complete();

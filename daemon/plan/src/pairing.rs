@@ -34,7 +34,7 @@ struct Evidence {
     /// Each speaks from the address that the other names.
     mutual: bool,
     wired: bool,
-    addressed: bool,
+    addressed: u8,
     named: u8,
     shared_bits: u8,
 }
@@ -122,7 +122,7 @@ impl Matcher<'_> {
             wired: ports.is_some_and(|(there, here)| {
                 underlay.on_link(there, &Changes::new()).contains(&here)
             }),
-            addressed: there.0 || back.0,
+            addressed: u8::from(there.0) + u8::from(back.0),
             named: u8::from(there.1) + u8::from(back.1),
             // Two addresses say something only if they could be on one small subnet.
             shared_bits: addresses
@@ -234,9 +234,16 @@ pub(crate) fn counterparts(plan: &Plan) -> anyhow::Result<Vec<(Entry, Counterpar
             matches!(matcher.neighbor(entry).peering.session.expected, ExpectedAs::Exactly(_))
                 || matcher.far_port(entry).is_some()
         };
+        // A client's AS can have a second router, which need not be in the plan.
+        let has_sibling = |router: usize| {
+            let is_paired = |other: Entry| pairs.get(&other).is_some_and(|far| far.0 == router);
+            matcher.neighbor(entry).terms.is_served() && entries(entry.0).any(is_paired)
+        };
         match (pairs.get(&entry), meant[entry.0][entry.1].first()) {
             (Some(&far), _) => Counterpart::Entry(far),
-            (None, Some(&router)) if is_exact() => Counterpart::Silent(router),
+            (None, Some(&router)) if is_exact() && !has_sibling(router) => {
+                Counterpart::Silent(router)
+            }
             (None, _) => Counterpart::Stranger,
         }
     };

@@ -32,10 +32,11 @@ impl<'a> Permitted<'a> {
         let originates = |router: usize| {
             solution.own(router).is_some_and(|own| plan.contender(own).always_wins())
         };
+        let can_count = |router, offer: &Offer| offer.route.is_served() || !originates(router);
         let entries = solution
             .entries()
             .into_iter()
-            .filter(|(router, offer)| offer.over.is_none() || !originates(*router));
+            .filter(|(router, offer)| offer.over.is_none() || can_count(*router, offer));
         let mut all: Vec<_> =
             entries.map(|(router, offer)| Assignment { router, offer, parent: None }).collect();
         let mut ranked = vec![Vec::new(); plan.routers.len()];
@@ -44,12 +45,9 @@ impl<'a> Permitted<'a> {
             all.get(next).filter(|_| all.len() <= MAX_ASSIGNMENTS)
         {
             for session in plan.routers[router].sessions.clone() {
-                let Some((_, far)) =
-                    plan.sessions[session].twin.filter(|&(_, far)| !originates(far))
-                else {
-                    continue;
-                };
+                let Some((_, far)) = plan.sessions[session].twin else { continue };
                 let extended = solution.extend(session, &all[next].offer, 0);
+                let extended = extended.filter(|offer| can_count(far, offer));
                 all.extend(extended.map(|offer| Assignment {
                     router: far,
                     offer,
@@ -92,8 +90,10 @@ impl<'a> Permitted<'a> {
     }
 
     fn shortfall(&self, router: usize) -> Option<String> {
-        let (Solution { plan, prefix, kept, .. }, &best) =
-            (self.solution, self.ranked[router].first()?);
+        let (Solution { plan, prefix, kept, .. }, &best) = (
+            self.solution,
+            self.ranked[router].first().filter(|&&at| !self.all[at].offer.route.is_served())?,
+        );
         let order = plan.routers[router].config.domain.order();
         let has = kept[router].first();
         if has.is_some_and(|has| {
@@ -102,7 +102,8 @@ impl<'a> Permitted<'a> {
             return None;
         }
         let is_held = |assignment: &&Assignment| {
-            kept[assignment.router].iter().any(|offer| offer.route == assignment.offer.route)
+            assignment.offer.route.is_served()
+                || kept[assignment.router].iter().any(|offer| offer.route == assignment.offer.route)
         };
         let lost_at = self.chain(best).filter(|assignment| !is_held(assignment)).last()?.router;
         let brief = |offer: Option<&Offer>| {

@@ -2,12 +2,12 @@
 
 use crate::next_hop::Hop;
 use crate::solve::Solution;
-use crate::{Outage, Plan, work};
+use crate::{Outage, Plan, some_of, work};
 use anyhow::Context;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use steadyd_policy::Probe;
-use steadyd_proto::Prefix;
+use steadyd_proto::{Attributes, Escaped, NextHop, Prefix};
 use steadyd_rib::report::explain::{self, Explanation, Received, SessionInput};
 use steadyd_rib::report::view::Target;
 use steadyd_rib::report::view::{CLASH, RouteView, diverts_session};
@@ -23,8 +23,11 @@ type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
 impl Solution<'_> {
     pub(crate) fn view(&self, router: usize) -> Option<RouteView> {
         let plan = self.plan;
-        let chosen = self.kept[router].first().filter(|_| self.unsettled.is_none())?;
+        if self.unsettled.is_some() || !self.has_route(router) {
+            return None;
+        }
         let offers = self.best_offers(router);
+        let chosen = self.kept[router].first().or(offers.first().map(|best| &**best))?;
         let name = |over: Option<(usize, u32)>| Some(plan.sessions[over?.0].neighbor.name.clone());
         let mut view =
             RouteView { neighbor: name(chosen.over), ..RouteView::of(self.prefix, &chosen.route) };
@@ -39,6 +42,9 @@ impl Solution<'_> {
         );
         let kernel = &plan.routers[router].config.kernel;
         let site = &plan.underlay.sites[router];
+        if chosen.route.is_served() {
+            return Some(view);
+        }
         if (chosen.over.is_some() || chosen.route.is_discarded())
             && kernel.install
             && site.is_in_topology()
@@ -50,6 +56,40 @@ impl Solution<'_> {
             view.kernel = Some(diverts_session(victim));
         }
         Some(view)
+    }
+
+    fn advertised(&self, session: usize) -> Vec<RouteView> {
+        let plan = self.plan;
+        let shown =
+            |sent: &Attributes| RouteView { kept: true, ..RouteView::new(self.prefix, sent) };
+        if self.sends_default(session) {
+            return vec![RouteView {
+                chosen: true,
+                ..shown(&plan.export_rule(session).default_route())
+            }];
+        }
+        let mut views = Vec::new();
+        let mut is_first = true;
+        self.select(session, |_, offer| {
+            let chosen = std::mem::take(&mut is_first);
+            let Some((attributes, set)) = self.send(session, offer, &mut Probe::new(self.prefix))
+            else {
+                return false;
+            };
+            let kept =
+                offer.route.is_served().then(|| plan.address_of(&offer.hop, self.prefix.family()));
+            views.push(RouteView {
+                neighbor: offer.over.map(|(from, _)| plan.sessions[from].neighbor.name.clone()),
+                next_hop: set
+                    .or(kept)
+                    .map(NextHop::address)
+                    .filter(|known| !known.is_unspecified()),
+                chosen,
+                ..shown(&attributes)
+            });
+            true
+        });
+        views
     }
 }
 
@@ -123,13 +163,26 @@ impl Plan {
         Ok(())
     }
 
+    /// What a router sends to one of its neighbors, named as `ROUTER:NEIGHBOR`.
+    pub fn advertised(&self, name: &str, outage: &Outage) -> anyhow::Result<Vec<RouteView>> {
+        let session = (0..self.sessions.len()).find(|&at| self.session_name(at) == name);
+        let session = session.with_context(|| {
+            let names: Vec<_> = (0..self.sessions.len()).map(|at| self.session_name(at)).collect();
+            format!("there is no session `{}`; the plan has {}", Escaped(name), some_of(&names))
+        })?;
+        let rows = work::map("solving", &self.all_prefixes(), |&prefix| {
+            let solution = self.solve(prefix, outage);
+            if solution.unsettled.is_some() { Vec::new() } else { solution.advertised(session) }
+        });
+        Ok(rows.concat())
+    }
+
     pub fn summary(&self, outage: &Outage) -> String {
         let held = work::map("solving", &self.all_prefixes(), |&prefix| {
             let solution = self.solve(prefix, outage);
-            solution
-                .unsettled
-                .is_none()
-                .then(|| solution.kept.iter().filter(|kept| !kept.is_empty()).count())
+            solution.unsettled.is_none().then(|| {
+                (0..self.routers.len()).filter(|&router| solution.has_route(router)).count()
+            })
         });
         let routers = self.routers.len() - outage.failures.routers.len();
         let routes: usize = held.iter().flatten().sum();
@@ -158,21 +211,22 @@ impl Plan {
                 if offer.over.is_none() { "peripheries=2" } else { "style=solid" }
             });
             writeln!(dot, "  r{index} [label={}, {style}];", quoted(&router.name))?;
-            let sharing =
-                solution.forwarding_set(index, None).into_iter().filter_map(|offer| offer.over);
-            for (session, _) in sharing.take(router.config.kernel.max_paths.into()) {
-                let far = self.sessions[session]
-                    .twin
-                    .map_or(format!("outside{session}"), |(_, far)| format!("r{far}"));
-                if self.sessions[session].twin.is_none() {
-                    writeln!(
-                        dot,
-                        "  {far} [label={}, shape=box];",
-                        quoted(self.far_name(session))
-                    )?;
+            let sharing = solution.forwarding_set(index, None).into_iter();
+            let sharing = sharing.filter_map(|offer| Some((offer.over?.0, offer.hop)));
+            for (came_over, Hop { named_by, address }) in
+                sharing.take(router.config.kernel.max_paths.into())
+            {
+                // Packets do not pass a route server.
+                let session = if self.is_client(came_over) { named_by } else { came_over };
+                let set = address.filter(|_| self.is_client(session));
+                let twin = self.sessions[session].twin.filter(|_| set.is_none());
+                let far = twin.map_or(format!("outside{session}"), |(_, far)| format!("r{far}"));
+                if twin.is_none() {
+                    let label = set.map_or(self.far_name(session).into(), |set| set.to_string());
+                    writeln!(dot, "  {far} [label={}, shape=box];", quoted(&label))?;
                 }
                 let advertised =
-                    chosen.and_then(|offer| offer.over).is_some_and(|(over, _)| over == session);
+                    chosen.and_then(|offer| offer.over).is_some_and(|(over, _)| over == came_over);
                 writeln!(
                     dot,
                     "  r{index} -> {far} [style={}];",
@@ -195,6 +249,7 @@ impl Plan {
                 !worse.sessions.is_disjoint(&used)
                     || worse.changes != outage.changes
                     || !before.aggregated.origins.is_empty()
+                    || worse.sessions.iter().any(|&at| self.is_served(at))
                     || !worse.flapping.is_empty()
             };
             let relevant = failures
@@ -288,6 +343,10 @@ impl Plan {
                     let next_hop = message.hop.address.as_deref().copied();
                     let next_hop =
                         next_hop.or(self.next_hop(message.hop.named_by, prefix.family()));
+                    let assumed =
+                        self.is_served(at).then(|| self.address_of(&message.hop, prefix.family()));
+                    let next_hop =
+                        assumed.filter(|hop| !hop.address().is_unspecified()).or(next_hop);
                     Some(Received {
                         path_id: message.path_id,
                         attributes: message.attributes,
@@ -307,6 +366,7 @@ impl Plan {
                     neighbor: &end.neighbor,
                     agreement: &end.agreement,
                     source: &end.source,
+                    link: self.link(at),
                     sent: sent.collect(),
                     own_next_hop,
                     withheld: None,

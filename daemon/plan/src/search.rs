@@ -11,16 +11,12 @@ impl Solution<'_> {
     /// turns in a fixed way, so once a state repeats they never will.
     pub(crate) fn iterate(&mut self) {
         let plan = self.plan;
-        let neighbors = |router: usize| {
-            let sessions = &plan.sessions[plan.routers[router].sessions.clone()];
-            sessions.iter().filter_map(|session| Some(session.twin?.1))
-        };
         let mut turns = Turns { queue: VecDeque::new(), queued: vec![false; self.kept.len()] };
         for (router, offer) in self.entries() {
             if offer.over.is_none() {
                 self.kept[router].push(offer);
             }
-            neighbors(router).chain([router]).for_each(|router| turns.wake(router));
+            plan.listeners(router).chain([router]).for_each(|router| turns.wake(router));
         }
         // Brent's method: the state is noted at ever longer intervals, and looked for in between.
         let mut noted = None;
@@ -31,7 +27,7 @@ impl Solution<'_> {
             let places = domain.kept(offers.iter().map(|offer| plan.contender(offer)));
             let kept: Offers = places.into_iter().map(|at| offers[at].clone()).collect();
             if std::mem::replace(&mut self.kept[router], kept) != self.kept[router] {
-                neighbors(router).for_each(|far| turns.wake(far));
+                plan.listeners(router).for_each(|far| turns.wake(far));
             }
             if noted
                 .as_ref()
@@ -110,6 +106,7 @@ impl Solution<'_> {
             kept.first().is_none_or(|known| compare(offer, plan.contender(known)).is_lt())
         };
         let mut arrivals = self.entries();
+        arrivals.retain(|(_, offer)| !offer.route.is_served());
         let unchanged = Export::Member(Policy::accept());
         loop {
             for (router, offer) in arrivals.drain(..) {

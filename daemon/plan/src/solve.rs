@@ -140,7 +140,23 @@ impl Solution<'_> {
         if self.outage.sessions.contains(&session) || rule.originates(self.prefix) {
             return None;
         }
-        rule.run_policy(&offer.route, probe).ok()
+        let (attributes, set) = rule.run_policy(&offer.route, probe).ok()?;
+        let can_be_told = match set {
+            Some(next_hop) => !rule.leads_back(next_hop),
+            None => !offer.route.is_served() || self.can_pass_on(&offer.hop, session),
+        };
+        can_be_told.then_some((attributes, set))
+    }
+
+    /// Goes through the routes that a session is offered, as [`ExportRule::select`] does.
+    pub(crate) fn select(&self, session: usize, send: impl FnMut(u32, &Offer) -> bool) {
+        let rule = self.plan.export_rule(session);
+        let router = self.plan.sessions[session].router;
+        if rule.is_served() {
+            rule.select(self.prefix.family(), &self.served(router), send);
+        } else {
+            rule.select(self.prefix.family(), &self.kept[router], send);
+        }
     }
 
     /// The same as it arrives at the session's other end, if that is in the plan.
@@ -150,7 +166,7 @@ impl Solution<'_> {
         let (attributes, set) = self.send(session, offer, &mut Probe::new(self.prefix))?;
         let is_reflected = plan.export_rule(session).reflects(&offer.route)
             && plan.keeps_next_hop(&offer.hop, self.prefix.family());
-        let hop = if is_reflected {
+        let hop = if is_reflected || offer.route.is_served() && set.is_none() {
             offer.hop.clone()
         } else {
             Hop { named_by: twin, address: set.map(Arc::new) }
@@ -272,21 +288,20 @@ impl Solution<'_> {
 
     /// What arrives over a session.
     pub(crate) fn heard(&self, session: usize) -> impl Iterator<Item = Message> {
-        let from_router =
-            self.plan.sessions[session].twin.into_iter().flat_map(move |(twin, far)| {
-                let rule = self.plan.export_rule(twin);
-                let default = self.sends_default(twin).then(|| Message {
-                    path_id: 0,
-                    attributes: Arc::new(rule.default_route()),
-                    hop: Hop::of_neighbor(session),
-                });
-                let sent = rule.select(self.prefix.family(), &self.kept[far]);
-                sent.filter_map(move |(path_id, offer)| self.message(twin, offer, path_id))
-                    .chain(default)
-            });
-        from_router
-            .filter(move |message| self.reach(session, message).is_some())
-            .chain(self.announced(session))
+        let mut messages = SmallVec::<[Message; 1]>::new();
+        if let Some((twin, _)) = self.plan.sessions[session].twin {
+            let mut add = |message: Option<Message>| {
+                let arrives = message.filter(|message| self.reach(session, message).is_some());
+                arrives.map(|message| messages.push(message)).is_some()
+            };
+            self.select(twin, |path_id, offer| add(self.message(twin, offer, path_id)));
+            add(self.sends_default(twin).then(|| Message {
+                path_id: 0,
+                attributes: Arc::new(self.plan.export_rule(twin).default_route()),
+                hop: Hop::of_neighbor(session),
+            }));
+        }
+        messages.into_iter().chain(self.announced(session))
     }
 
     /// A router's usable candidates, best first.
@@ -325,7 +340,7 @@ impl Solution<'_> {
         offers
     }
 
-    fn offered(&self, session: usize) -> impl Iterator<Item = Offer> {
+    pub(crate) fn offered(&self, session: usize) -> impl Iterator<Item = Offer> {
         self.heard(session).filter_map(move |message| self.receive(session, &message))
     }
 }
@@ -346,10 +361,12 @@ impl Plan {
         self.is_plain = orders().all(|order| *order == default)
             && !self.sessions.iter().any(|session| session.agreement.encoding.interior)
             && !self.sends_defaults_inside();
-        self.tests_next_hops = self
-            .sessions
-            .iter()
-            .any(|session| session.neighbor.import.uses(Feature::NextHop).is_some());
+        self.has_route_server = (0..self.sessions.len()).any(|at| self.is_served(at));
+        self.tests_next_hops = self.has_route_server
+            || self
+                .sessions
+                .iter()
+                .any(|session| session.neighbor.import.uses(Feature::NextHop).is_some());
         self.twins = self
             .sessions
             .iter()

@@ -51,15 +51,12 @@ impl Reader for Aggregates {
 
     fn mark(&mut self, changed: &[Word], loc_rib: &LocRib) {
         for row in changed.iter().copied().flat_map(bits::rows) {
-            let prefix = loc_rib.table[row].prefix;
+            let prefix = loc_rib.table[row].prefix();
             let shorter = self.lengths[prefix.family()].range(..prefix.length());
             for outer in shorter.filter_map(|&length| prefix.truncate(length)) {
                 let Some(contributors) = self.all.get_mut(&outer) else { continue };
                 let before = contributors.origin();
-                contributors.set(
-                    row,
-                    loc_rib.contenders(row).next().map(|best| best.route.attributes.origin),
-                );
+                contributors.set(row, loc_rib.best(row).map(|best| best.route.attributes.origin));
                 if contributors.origin() != before {
                     self.changed.insert(outer);
                 }

@@ -41,8 +41,7 @@ impl Bounces {
             return;
         }
         let lacking = loc_rib.config.origination.prefixes.iter().copied().filter(|&prefix| {
-            let is_chosen =
-                loc_rib.table.find(prefix).and_then(|row| loc_rib.contenders(row).next());
+            let is_chosen = loc_rib.table.find(prefix).and_then(|row| loc_rib.best(row));
             is_chosen.is_some_and(|best| best.source.is_none())
                 && !is_filled(prefix, 0, loc_rib, host)
         });
@@ -66,7 +65,7 @@ impl Bounces {
 
 /// Whether our route for exactly this prefix forwards or discards, if we install one.
 fn our_route_forwards(prefix: Prefix, loc_rib: &LocRib) -> Option<bool> {
-    let best = loc_rib.contenders(loc_rib.table.find(prefix)?).next()?;
+    let best = loc_rib.best(loc_rib.table.find(prefix)?)?;
     (best.source.is_some() || best.route.is_discarded()).then(|| !best.route.is_discarded())
 }
 

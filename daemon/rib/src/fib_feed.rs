@@ -101,9 +101,10 @@ impl Way {
         let places = domain.forwarding(loc_rib.contenders(row), class);
         let pick = || domain.pick(loc_rib.contenders(row), class);
         if places.is_empty() && pick().is_some_and(|(_, pick)| pick.route.is_discarded()) {
-            return Way::Blackhole(entry.prefix.family());
+            return Way::Blackhole(entry.prefix().family());
         }
-        let hop = |at: usize| Some(loc_rib.candidates[entry.candidates[at]].learned.as_ref()?.hop);
+        let hop =
+            |at: usize| Some(loc_rib.candidates[entry.candidates()[at]].learned.as_ref()?.hop);
         Way::Hops(places.into_iter().filter_map(hop).collect())
     }
 
@@ -178,7 +179,7 @@ impl FibFeed {
     #[inline]
     pub(crate) fn victim(&self, row: Row, table: u8, loc_rib: &LocRib) -> Option<Victim> {
         let prefix =
-            Some(loc_rib.table[row].prefix).filter(|&prefix| self.captures.holds(prefix))?;
+            Some(loc_rib.table[row].prefix()).filter(|&prefix| self.captures.holds(prefix))?;
         let next_hops = match Way::of(row, table, loc_rib) {
             Way::Hops(hops) => {
                 hops.iter().map(|&hop| loc_rib.candidates.hops[hop].next_hop.address()).collect()
@@ -230,7 +231,7 @@ impl FibFeed {
         if !self.round.is_empty() {
             return;
         }
-        let place = |row: Row| match loc_rib.table[row].prefix.address() {
+        let place = |row: Row| match loc_rib.table[row].prefix().address() {
             IpAddr::V4(address) => address.to_bits(),
             IpAddr::V6(address) => (address.to_bits() >> 96) as u32,
         };
@@ -279,7 +280,7 @@ impl FibFeed {
             for table in tables.clone() {
                 let is_allowed = self.victim(row, table, loc_rib).is_none();
                 let way = if is_allowed { Way::of(row, table, loc_rib) } else { Way::NONE };
-                routes.push((Destination::new(loc_rib.table[row].prefix, table), set_of(way)));
+                routes.push((Destination::new(loc_rib.table[row].prefix(), table), set_of(way)));
             }
         }
         for prefix in std::iter::from_fn(|| self.changed_anchors.pop_first()).take(BATCH_ROWS) {

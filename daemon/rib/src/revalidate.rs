@@ -75,7 +75,7 @@ impl RecordChange {
         let Some(covered) = &self.covered else { return words.to_vec() };
         words
             .iter()
-            .map(|&word| those_of(word, |row| covered.contains(loc_rib.table[row].prefix)))
+            .map(|&word| those_of(word, |row| covered.contains(loc_rib.table[row].prefix())))
             .collect()
     }
 

@@ -1,4 +1,4 @@
-//! `steadyd generate`: the files that packages ship, made from the code that they describe.
+//! `steadyd generate`: the files that packages ship, made from the code that they describe, and others.
 
 use super::Cli;
 use clap::{CommandFactory, Subcommand};
@@ -15,11 +15,14 @@ pub(super) enum Generate {
     Completions { shell: clap_complete::Shell },
     /// Write man pages into man5 and man8 under a directory
     Man { directory: PathBuf },
+    /// Write a route server's clients, from its exchange's IX-F member export
+    Clients(super::clients::ClientsArgs),
 }
 
 impl Generate {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
+            Generate::Clients(clients) => clients.run()?,
             Generate::Schema => writeln!(io::stdout(), "{:#}", steadyd_config::json_schema())?,
             Generate::Completions { shell } => {
                 let mut script = Vec::new();

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod clients;
 mod flush;
 mod generate;
 mod lab;
@@ -77,7 +78,7 @@ enum Command {
     Plan(plan::PlanArgs),
     /// Run real daemons in throw-away network namespaces
     Lab(lab::LabArgs),
-    /// Make the schema, shell completions or man pages
+    /// Make the schema, shell completions, man pages or a route server's clients
     #[command(subcommand)]
     Generate(generate::Generate),
 }

@@ -8,6 +8,7 @@ use clap::Args;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use steadyd_plan::{Expectations, Outage, Plan, Verdict};
+use steadyd_proto::Escaped;
 use steadyd_rib::report::explain::Explanation;
 use steadyd_rib::report::view::RouteView;
 use steadyd_rib::report::view::Target;
@@ -75,6 +76,9 @@ struct Question {
     /// List the routes that are worse than the best possible path
     #[arg(long)]
     optimum: bool,
+    /// List what a router sends to one neighbor, such as a route server to a client
+    #[arg(long, value_name = "ROUTER:NEIGHBOR")]
+    advertised: Option<String>,
     /// Check the expectations in this file
     #[arg(long, value_name = "FILE")]
     expect: Option<PathBuf>,
@@ -161,6 +165,8 @@ impl PlanArgs {
             return self.sweep(plan, outage, out);
         } else if let Some(target) = question.trace {
             self.trace(plan, target, outage, out)?;
+        } else if let Some(session) = &question.advertised {
+            self.advertised(plan.advertised(session, outage)?, out)?;
         } else if !question.diff.is_empty() {
             self.diff(plan, outage, out)?;
         } else {
@@ -207,6 +213,15 @@ impl PlanArgs {
             },
         )?;
         Ok(writeln!(out, "\n}}")?)
+    }
+
+    fn advertised(&self, routes: Vec<RouteView>, out: &mut impl Write) -> anyhow::Result<()> {
+        if self.json {
+            return Ok(writeln!(out, "{}", serde_json::to_string(&routes)?)?);
+        }
+        let mut table = Table::new(out, ROUTE_HEADINGS);
+        routes.into_iter().try_for_each(|route| table.row(route_cells(route, false)))?;
+        Ok(table.finish()?)
     }
 
     fn trace(
@@ -287,6 +302,9 @@ pub(super) struct ExplainArgs {
     /// The router of the plan
     #[arg(long, value_name = "NAME", requires = "plan")]
     router: Option<String>,
+    /// Of what neighbors are sent, show only this one's
+    #[arg(long, value_name = "NEIGHBOR")]
+    to: Option<String>,
     #[command(flatten)]
     scenario: Scenario,
     /// Print JSON, for programs
@@ -298,7 +316,17 @@ pub(super) struct ExplainArgs {
 
 impl ExplainArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let print = |explanation: Explanation| {
+        let print = |mut explanation: Explanation| {
+            if let Some(name) = &self.to {
+                explanation.told.retain(|told| told.neighbor.as_deref() == Some(name));
+                if explanation.told.is_empty() {
+                    let name = Escaped(name);
+                    writeln!(
+                        io::stderr(),
+                        "note: `{name}` has no session, or there is no route to offer it"
+                    )?;
+                }
+            }
             let text = if self.json {
                 serde_json::to_string(&explanation)? + "\n"
             } else {

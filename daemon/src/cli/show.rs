@@ -234,7 +234,8 @@ fn rpki_table(out: &mut impl Write, report: rpki::Report) -> io::Result<()> {
 
 fn neighbor_cells(neighbor: NeighborView) -> Vec<String> {
     let zone = neighbor.interface.as_ref().map(|name| format!("%{name}")).unwrap_or_default();
-    let mute = neighbor.families.iter().find(|(_, family)| family.next_hop.is_none());
+    let mute =
+        neighbor.families.iter().find(|(_, family)| family.next_hop.is_none() && !neighbor.served);
     let mute = mute.map(|(family, _)| {
         format!("no {family} address on the link, so no {family} routes are sent")
     });
@@ -331,12 +332,13 @@ fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) -> io::Result
         } else {
             String::new()
         };
+        let next_hop = match neighbor.served {
+            true => String::new(),
+            false => format!(" with next hop {}", or_dash(view.next_hop)),
+        };
         let line = format!(
-            "{} received, {} accepted{rejected}; {} advertised with next hop {}{oversized}",
-            view.received,
-            view.accepted,
-            view.advertised,
-            or_dash(view.next_hop)
+            "{} received, {} accepted{rejected}; {} advertised{next_hop}{oversized}",
+            view.received, view.accepted, view.advertised,
         );
         lines.push((family.name(), Some(line)));
     }

@@ -17,6 +17,9 @@ pub(crate) struct NeighborView {
     /// Null until known, if the configuration only says "domain" or "outside".
     pub(crate) asn: Option<u32>,
     pub(crate) member: bool,
+    /// Whether we are its route server. Our next hops are then for our own routes only.
+    #[serde(default)]
+    pub(crate) served: bool,
     pub(crate) state: State,
     /// Since it last came up or went down.
     pub(crate) seconds: u64,
@@ -98,6 +101,7 @@ impl NeighborView {
             interface: neighbor.peering.interface.clone(),
             asn: agreement.map(|agreement| agreement.asn).or(configured).map(|asn| asn.get()),
             member: neighbor.is_member(),
+            served: neighbor.terms.is_served(),
             state: status.state,
             seconds: status.since.elapsed().as_secs(),
             flaps: status.flaps,

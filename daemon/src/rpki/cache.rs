@@ -24,6 +24,9 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(10))
     .with_retries(3);
 const READ_SIZE: usize = 64 * 1024;
+/// Some caches write each record by itself. To be woken for each would cost both sides more than the
+/// records do, so a short read in the middle of an answer is followed by this pause.
+const READ_PAUSE: Duration = Duration::from_millis(2);
 
 struct Cache {
     address: String,
@@ -118,8 +121,12 @@ impl Cache {
             {
                 bail!("it closed the connection");
             }
+            let was_short = input.len() < READ_SIZE / 4;
             outcome =
                 self.digest(&mut input).and_then(|()| self.client.handle_timeout(Instant::now()));
+            if was_short && outcome.is_ok() && self.client.is_amid_an_answer() {
+                sleep(READ_PAUSE).await;
+            }
         }
     }
 

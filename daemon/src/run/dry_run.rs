@@ -31,8 +31,10 @@ impl Daemon {
         let new = Arc::new(new);
         let is_unconfirmed = self.fallback.is_some();
         let handles = self.handles.clone();
+        let mut lines =
+            Vec::from_iter(file.warnings.lines().map(|line| format!("warning: {line}")));
         Ok(async move {
-            let mut lines = compare(&handles, &old, new).await?;
+            lines.extend(compare(&handles, &old, new).await?);
             if is_unconfirmed {
                 lines.push("An earlier reload waits for `steadyd confirm`, so this one needs `--confirm` too.".into());
             }
@@ -45,8 +47,9 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
     let summary = handles.rib.ask(|rib| rib.report().summary()).await?;
     let mut lines = session_changes(old, &new, &summary);
     let sessions = lines.len();
-    let page_len = (PAGE_WORK / new.neighbors.len().max(8)).max(1);
+    let removed = summary.neighbors.keys().filter(|name| new.neighbor(name).is_none()).count();
     let mut dry_run = handles.rib.ask(move |rib| DryRun::new(new, rib.report())).await?;
+    let page_len = (PAGE_WORK / (dry_run.exports() + removed).max(8)).max(1);
     let mut prefixes = handles.prefixes(&Selection::All).await?;
     dry_run.complete(&mut prefixes);
     let mut routes = 0;

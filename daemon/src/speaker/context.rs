@@ -237,7 +237,9 @@ impl SessionContext {
         let next_hops = self.host.own_next_hops(local, link, agreement.encoding.extended_next_hop);
         let families: Vec<_> = agreement.families.enabled().map(Family::name).collect();
         info!(neighbor = %self.neighbor.name, asn = %agreement.asn, families = %families.join(","), "session established");
-        let (routes, routes_receiver) = mpsc::channel(4);
+        // A route server's urgent routes wait behind these batches, of all its clients.
+        let batches = if self.neighbor.terms.is_served() { 2 } else { 4 };
+        let (routes, routes_receiver) = mpsc::channel(batches);
         let (over_limit, limit_receiver) = oneshot::channel();
         self.has_passed_limit = false;
         self.established =

@@ -142,9 +142,9 @@ impl Speaker {
                 Transport::Udp(settings) => self.runtime.spawn(
                     udp::UdpNeighbor::new(context, settings, config.listen.port)?.run(inbox),
                 ),
-                _ => {
-                    self.runtime.spawn(TcpNeighbor::new(context, self.lingering.clone()).run(inbox))
-                }
+                _ => self
+                    .runtime
+                    .spawn(Box::new(TcpNeighbor::new(context, self.lingering.clone())).run(inbox)),
             };
             slot.insert((PeerHandle { neighbor: neighbor.clone(), status, commands }, task));
         }

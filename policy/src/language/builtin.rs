@@ -53,7 +53,47 @@ const POLICIES: &[(&str, &str)] = &[
         r#"if prefix 0.0.0.0/0 le 7 or prefix ::/0 le 15 { reject "shorter than /8 or /16" }"#,
     ),
     ("reject-long-paths", r#"if path-length > 100 { reject "a path of over 100 ASes" }"#),
+    (
+        "reject-unlisted",
+        r#"if not origin-as in neighbor-asns { reject "the origin is not in its AS set" }
+        if not prefix in neighbor-prefixes { reject "the prefix is not in its prefix set" }"#,
+    ),
+    (
+        "accept-blackholes",
+        "if community blackhole and origin-as in neighbor-asns and prefix within neighbor-prefixes {
+            accept
+        }",
+    ),
+    ("obey-announce", OBEY_ANNOUNCE),
+    ("obey-prepend", OBEY_PREPEND),
+    ("obey-blackhole", "if community blackhole { add-community no-export; blackhole-next-hop }"),
+    // A file puts its own in this place.
+    ("blackhole-next-hop", ""),
+    ("scrub-control", SCRUB_CONTROL),
 ];
+
+// The large communities are those of Euro-IX, and the standard ones those that arouteserver suggests.
+const OBEY_ANNOUNCE: &str = r#"
+if community 0:neighbor-as or community own-as:0:neighbor-as {
+    reject "its sender keeps it from this AS"
+}
+if (community 0:own-as or community own-as:0:0)
+    and not (community own-as:neighbor-as or community own-as:1:neighbor-as) {
+    reject "its sender keeps it from all but some"
+}"#;
+
+const OBEY_PREPEND: &str = "
+if community 65511:neighbor-as or community own-as:101:neighbor-as { prepend 1 }
+else if community 65512:neighbor-as or community own-as:102:neighbor-as { prepend 2 }
+else if community 65513:neighbor-as or community own-as:103:neighbor-as { prepend 3 }
+else if community 65501:own-as or community own-as:101:0 { prepend 1 }
+else if community 65502:own-as or community own-as:102:0 { prepend 2 }
+else if community 65503:own-as or community own-as:103:0 { prepend 3 }";
+
+const SCRUB_CONTROL: &str = "
+remove-community 0:*; remove-community own-as:*
+remove-community 65501-65503:own-as; remove-community 65511-65513:*
+remove-community own-as:0-1:*; remove-community own-as:101-103:*";
 
 /// They are written in no file, so their spans are empty.
 pub(super) static BLOCKS: LazyLock<BTreeMap<&str, Vec<Statement>>> = LazyLock::new(|| {

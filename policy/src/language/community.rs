@@ -16,6 +16,8 @@ pub(super) enum Part {
     /// From the first to the second.
     Range(u32, u32),
     NeighborAs,
+    /// Compilation replaces it.
+    OwnAs,
 }
 
 impl Part {
@@ -24,6 +26,7 @@ impl Part {
         match (text, text.split_once('-')) {
             ("*", _) => Some(Part::Range(0, max)),
             ("neighbor-as", _) => Some(Part::NeighborAs),
+            ("own-as", _) => Some(Part::OwnAs),
             (_, Some((low, high))) => number(low)
                 .zip(number(high))
                 .filter(|(low, high)| low <= high)
@@ -37,6 +40,7 @@ impl Part {
         match self {
             Part::Range(low, high) => low <= value && value <= high,
             Part::NeighborAs => neighbor.map(Asn::get) == Some(value),
+            Part::OwnAs => false,
         }
     }
 
@@ -44,6 +48,7 @@ impl Part {
         match self {
             Part::Range(value, _) => Some(value),
             Part::NeighborAs => neighbor.map(Asn::get),
+            Part::OwnAs => None,
         }
     }
 }
@@ -64,6 +69,15 @@ pub(super) enum CommunityPattern {
 #[inline]
 fn fits<const N: usize>(pattern: [Part; N], values: [u32; N], neighbor: Option<Asn>) -> bool {
     pattern.iter().zip(values).all(|(part, value)| part.admits(value, neighbor))
+}
+
+fn extended_parts(community: ExtendedCommunity) -> Option<[u32; 2]> {
+    let bits = u64::from_be_bytes(community.0);
+    match community.0[0] {
+        SHORT_AS => Some([(bits >> 32) as u32 & SHORT, bits as u32]),
+        ADDRESS | LONG_AS => Some([(bits >> 16) as u32, bits as u32 & SHORT]),
+        _ => None,
+    }
 }
 
 impl CommunityPattern {
@@ -129,6 +143,54 @@ impl CommunityPattern {
         self.parts().contains(&Part::NeighborAs)
     }
 
+    pub(super) fn names_us(&self) -> bool {
+        self.parts().contains(&Part::OwnAs)
+    }
+
+    /// Replaces `own-as`. In a place that the number does not fit, it then matches nothing.
+    pub(super) fn fill_in(&mut self, own: Asn) {
+        let parts: &mut [Part] = match self {
+            CommunityPattern::Standard(parts) | CommunityPattern::Extended { parts, .. } => parts,
+            CommunityPattern::Large(parts) => parts,
+        };
+        for part in parts.iter_mut().filter(|part| **part == Part::OwnAs) {
+            *part = Part::Range(own.get(), own.get());
+        }
+    }
+
+    /// Whether it gives a community for at least some neighbor.
+    pub(super) fn can_be_added(self) -> bool {
+        self.add_to(&mut Attributes::default(), Asn::new(1))
+    }
+
+    /// Calls `found` with each AS for which, as the neighbor's, it is among these attributes.
+    pub(super) fn find_neighbors(&self, attributes: &Attributes, mut found: impl FnMut(Asn)) {
+        let Some(at) = self.parts().iter().position(|&part| part == Part::NeighborAs) else {
+            return;
+        };
+        let mut try_with = |value: u32, matches: &dyn Fn(Option<Asn>) -> bool| {
+            Asn::new(value).filter(|&asn| matches(Some(asn))).map(&mut found);
+        };
+        match *self {
+            CommunityPattern::Standard(pattern) => {
+                for values in attributes.communities().iter().map(|c| c.parts().map(u32::from)) {
+                    try_with(values[at], &|asn| fits(pattern, values, asn));
+                }
+            }
+            CommunityPattern::Large(pattern) => {
+                for community in &attributes.extras().large_communities {
+                    try_with(community.0[at], &|asn| fits(pattern, community.0, asn));
+                }
+            }
+            CommunityPattern::Extended { .. } => {
+                for &community in &attributes.extras().extended_communities {
+                    let value = extended_parts(community).map_or(0, |values| values[at]);
+                    try_with(value, &|asn| self.matches_extended(community, asn));
+                }
+            }
+        }
+    }
+
     /// Whether it names the neighbor's AS in a place that a four-byte number does not fit.
     pub(super) fn needs_short_neighbor(self) -> bool {
         self.names_neighbor() && !self.add_to(&mut Attributes::default(), Asn::new(u32::MAX))
@@ -137,12 +199,7 @@ impl CommunityPattern {
     fn matches_extended(self, community: ExtendedCommunity, neighbor: Option<Asn>) -> bool {
         let CommunityPattern::Extended { subtype, by_address, parts } = self else { return false };
         let [kind, found, ..] = community.0;
-        let bits = u64::from_be_bytes(community.0);
-        let values = match kind {
-            SHORT_AS => [(bits >> 32) as u32 & SHORT, bits as u32],
-            ADDRESS | LONG_AS => [(bits >> 16) as u32, bits as u32 & SHORT],
-            _ => return false,
-        };
+        let Some(values) = extended_parts(community) else { return false };
         let admits_any = parts[0] == Part::Range(0, u32::MAX);
         found == subtype
             && (admits_any || by_address == (kind == ADDRESS))
@@ -220,6 +277,6 @@ pub fn add_community(attributes: &mut Attributes, text: &str) -> Result<(), Stri
     CommunityPattern::parse(text)?;
     match CommunityPattern::parse_single(text) {
         Ok(pattern) if pattern.add_to(attributes, None) => Ok(()),
-        _ => Err("a route's community cannot hold `*`, a range or `neighbor-as`".into()),
+        _ => Err("a route's community cannot hold `*`, a range, `neighbor-as` or `own-as`".into()),
     }
 }

@@ -2,14 +2,17 @@
 
 use super::builtin::{self, BLOCKS};
 use super::fingerprint::Fingerprint;
+use super::neighbor;
 use super::parse::{self, MAX_DEPTH};
-use super::program::{AsSet, Mark, Op, PrefixTest, Program, Test};
+use super::program::{Mark, Op, Program, Test};
 use super::rules::{self, Refusal};
 use super::sealed::Kind;
-use super::syntax::{Action, Condition, Statement, StatementKind, Subject};
+use super::sets::{AsSet, PrefixTest};
+use super::syntax::{Action, Condition, RouteTest, Statement, StatementKind, Subject};
 use super::{Error, PrefixSet, Span};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use steadyd_proto::Asn;
 
 /// In one policy, counting a named policy each time it is called.
 const MAX_STEPS: usize = 200_000;
@@ -20,6 +23,8 @@ const MAX_COPIED_OPS: usize = 64;
 
 #[derive(Debug)]
 pub(super) struct Names {
+    /// What `own-as` stands for.
+    pub(super) own: Option<Asn>,
     pub(super) prefix_sets: BTreeMap<String, Arc<PrefixSet>>,
     pub(super) as_sets: BTreeMap<String, Arc<AsSet>>,
     /// `None` if it did not parse, which has been reported.
@@ -29,6 +34,7 @@ pub(super) struct Names {
 impl Default for Names {
     fn default() -> Names {
         Names {
+            own: None,
             prefix_sets: [(builtin::PREFIX_SET.into(), Arc::new(builtin::prefix_set()))].into(),
             as_sets: [(builtin::AS_SET.into(), Arc::new(AsSet::new(builtin::as_set())))].into(),
             policies: BTreeMap::new(),
@@ -129,7 +135,8 @@ impl<'l> Compiler<'l> {
     }
 
     /// Notes what an operation uses, and refuses that where it is not allowed.
-    fn emit(&mut self, op: Op, span: &Span) -> usize {
+    fn emit(&mut self, mut op: Op, span: &Span) -> usize {
+        self.fill_in_own_as(&mut op, span);
         for mark in rules::marks(&op) {
             self.program.mark(mark, span);
         }
@@ -141,6 +148,26 @@ impl<'l> Compiler<'l> {
         self.program.ops.push(op);
         self.program.spans.push(span.clone());
         self.program.ops.len() - 1
+    }
+
+    fn fill_in_own_as(&mut self, op: &mut Op, span: &Span) {
+        let is_added = matches!(op, Op::Act(Action::AddCommunity(_)));
+        let (Op::Act(Action::AddCommunity(pattern) | Action::RemoveCommunity(pattern))
+        | Op::JumpIf(Test::Route(RouteTest::Community(pattern)), ..)) = op
+        else {
+            return;
+        };
+        if !pattern.names_us() {
+            return;
+        }
+        let Some(own) = self.names.own else {
+            return self.report(Error::new(span.clone(), "this router's AS is not known here"));
+        };
+        pattern.fill_in(own);
+        if is_added && !pattern.can_be_added() {
+            let error = Error::new(span.clone(), format!("AS {own} does not fit this community"));
+            self.report(error.help("use a large community"));
+        }
     }
 
     fn count_step(&mut self) {
@@ -309,14 +336,27 @@ impl<'l> Compiler<'l> {
         if set.is_none() {
             let error = Error::new(span.clone(), format!("there is no {kind} set `{name}`"));
             let help = format!("define it under `[{}-set]`", kind.to_lowercase());
-            self.report(error.suggest(name, sets.keys().map(String::as_str), help));
+            let of_neighbor = if kind == "AS" { neighbor::AS_SET } else { neighbor::PREFIX_SET };
+            let known = sets.keys().map(String::as_str).chain([of_neighbor]);
+            self.report(error.suggest(name, known, help));
         }
         set
     }
 
     fn set_test(&mut self, subject: Subject, name: &str, span: &Span) -> Option<Test> {
         let names = self.names;
+        let is_neighbors = match subject {
+            Subject::Path(_) => name == neighbor::AS_SET && !names.as_sets.contains_key(name),
+            _ => name == neighbor::PREFIX_SET && !names.prefix_sets.contains_key(name),
+        };
         Some(match subject {
+            _ if is_neighbors => Test::InNeighborSet(subject),
+            Subject::Outer => Test::Prefix(PrefixTest::Within(self.set(
+                &names.prefix_sets,
+                "prefix",
+                name,
+                span,
+            )?)),
             Subject::Prefix => {
                 Test::Prefix(PrefixTest::Set(self.set(&names.prefix_sets, "prefix", name, span)?))
             }

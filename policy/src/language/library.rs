@@ -2,11 +2,13 @@
 
 use super::compile::{Compiled, Compiler, Names};
 use super::parse::parse;
-use super::program::{AsSet, Program};
+use super::program::Program;
 use super::sealed::Kind;
-use super::{Error, Place, Policy, PrefixSet, Text};
+use super::sets::AsSet;
+use super::{Error, NeighborSets, Place, Policy, PrefixSet, Text};
 use std::collections::HashMap;
 use std::sync::Arc;
+use steadyd_proto::Asn;
 use steadyd_proto::session::AsnSet;
 
 /// The named policies and sets of a file, against which other text is compiled.
@@ -26,6 +28,23 @@ impl Library {
         self.compiled.blocks.clear();
         self.whole.clear();
         &mut self.names
+    }
+
+    /// Says what `own-as` stands for.
+    pub fn define_own_as(&mut self, asn: Asn) {
+        self.edit().own = Some(asn);
+    }
+
+    /// Gives a neighbor the prefix set of this name. Says whether there is one.
+    pub fn lend_prefixes(&self, name: &str, to: &mut NeighborSets) -> bool {
+        to.prefixes = self.names.prefix_sets.get(name).cloned();
+        to.prefixes.is_some()
+    }
+
+    /// The same for an AS set.
+    pub fn lend_asns(&self, name: &str, to: &mut NeighborSets) -> bool {
+        to.asns = self.names.as_sets.get(name).cloned();
+        to.asns.is_some()
     }
 
     /// Names a prefix set.

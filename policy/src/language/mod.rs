@@ -6,6 +6,7 @@ mod community;
 mod compile;
 mod fingerprint;
 mod library;
+mod neighbor;
 mod parse;
 mod pattern;
 mod prefix_set;
@@ -13,12 +14,14 @@ mod probe;
 mod program;
 mod rules;
 mod run;
+mod sets;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
 pub use community::add_community;
 pub use library::Library;
+pub use neighbor::{Named, NeighborSets};
 pub use parse::{is_keyword, keywords};
 pub use prefix_set::{PrefixRange, PrefixSet};
 pub use probe::{Memo, Probe, Step};
@@ -39,6 +42,10 @@ pub enum Feature {
     NeighborAs,
     /// A community to add, with `neighbor-as` in a part of two bytes.
     ShortNeighborAs,
+    /// The set `neighbor-prefixes`.
+    NeighborPrefixes,
+    /// The set `neighbor-asns`.
+    NeighborAsns,
     /// The statement `discard`.
     Discard,
     /// The statement `fallback`.

@@ -454,6 +454,8 @@ impl<'a> Reader<'a> {
     fn prefix_test(&mut self, start: usize) -> Result<Condition, Error> {
         if self.keyword("in") {
             return self.set_test(Subject::Prefix, start);
+        } else if self.keyword("within") {
+            return self.set_test(Subject::Outer, start);
         }
         let at = self.offset();
         if let Some(text) = self.eat(recognize((word, bird_bounds))) {

@@ -67,6 +67,9 @@ impl FromStr for PrefixRange {
             let (ge, le) = bounds.split_once(',').ok_or_else(shape)?;
             return PrefixRange::new(parse(prefix)?, length(ge)?, length(le)?);
         }
+        if text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return PrefixRange::new(parse(text)?, None, None);
+        }
         let mut words = text.split_whitespace();
         let (prefix, ge, le) = match [(); 6].map(|()| words.next().unwrap_or_default()) {
             [prefix, "", ..] => (prefix, None, None),
@@ -79,11 +82,21 @@ impl FromStr for PrefixRange {
     }
 }
 
+/// A prefix in eight bytes, unless it is longer than /56.
+#[inline]
+fn packed(prefix: Prefix) -> Option<u64> {
+    let bits = match prefix.address() {
+        IpAddr::V4(address) => u64::from(address.to_bits()) << 32 | 0x80,
+        IpAddr::V6(address) => (address.to_bits() >> 64) as u64,
+    };
+    (prefix.length() <= 56).then(|| bits | u64::from(prefix.length()))
+}
+
 /// A union of ranges. A lookup costs about the same at any size.
 #[derive(Clone, Default)]
 pub struct PrefixSet {
-    /// The ranges of one prefix, which most of a long list are.
-    exact: ahash::AHashSet<Prefix>,
+    /// The ranges of one prefix, which most of a long list are, as far as they can be [`packed`].
+    exact: ahash::AHashSet<u64>,
     /// The others, each as its longest and its shortest length. Those of one prefix do not overlap.
     ranges: Covering<(u8, u8)>,
     fingerprint: Fingerprint,
@@ -93,7 +106,12 @@ impl PrefixSet {
     /// Whether any range holds the prefix.
     #[inline]
     pub fn contains(&self, prefix: Prefix) -> bool {
-        self.exact.contains(&prefix) || self.ranges.counts() != [0; 2] && self.is_in_a_range(prefix)
+        self.has_exactly(prefix) || self.ranges.len() > 0 && self.is_in_a_range(prefix)
+    }
+
+    #[inline]
+    fn has_exactly(&self, prefix: Prefix) -> bool {
+        packed(prefix).is_some_and(|key| self.exact.contains(&key))
     }
 
     fn is_in_a_range(&self, prefix: Prefix) -> bool {
@@ -104,19 +122,23 @@ impl PrefixSet {
         found.is_some()
     }
 
-    /// Whether the address lies in the prefix of any range, whatever its bounds.
-    pub(super) fn covers(&self, address: IpAddr) -> bool {
-        let host = Prefix::host(address);
-        let mut outer = (0..=host.length()).filter_map(|length| host.truncate(length));
-        self.ranges.find(host, |_, _| Some(())).is_some()
-            || outer.any(|prefix| self.exact.contains(&prefix))
+    /// Whether it lies in the prefix of any range, whatever its bounds.
+    pub(super) fn covers(&self, inner: Prefix) -> bool {
+        let mut outer = (0..=inner.length()).filter_map(|length| inner.truncate(length));
+        self.ranges.find(inner, |_, _| Some(())).is_some()
+            || outer.any(|prefix| self.has_exactly(prefix))
     }
 }
 
 impl FromIterator<PrefixRange> for PrefixSet {
     fn from_iter<I: IntoIterator<Item = PrefixRange>>(ranges: I) -> PrefixSet {
-        let (exact, mut ranges): (Vec<_>, Vec<_>) =
-            ranges.into_iter().partition(|range| range.longest == range.prefix.length());
+        let mut ranges = Vec::from_iter(ranges);
+        let mut exact = Vec::with_capacity(ranges.len());
+        ranges.retain(|range| {
+            let key = packed(range.prefix).filter(|_| range.longest == range.prefix.length());
+            exact.extend(key);
+            key.is_none()
+        });
         ranges.sort_unstable();
         ranges.dedup_by(|next, kept| {
             let touches = next.prefix == kept.prefix && next.shortest <= kept.longest + 1;
@@ -125,10 +147,10 @@ impl FromIterator<PrefixRange> for PrefixSet {
             }
             touches
         });
-        let exact: ahash::AHashSet<Prefix> = exact.iter().map(|range| range.prefix).collect();
+        let exact = ahash::AHashSet::from_iter(exact);
         let mut fingerprint = Fingerprint::default();
-        for prefix in &exact {
-            fingerprint.add(prefix);
+        for key in &exact {
+            fingerprint.add(key);
         }
         fingerprint.add(&ranges);
         let ranges = ranges.iter().map(|range| (range.prefix, (range.longest, range.shortest)));
@@ -138,7 +160,7 @@ impl FromIterator<PrefixRange> for PrefixSet {
 
 impl PrefixSet {
     fn len(&self) -> usize {
-        self.exact.len() + self.ranges.counts().iter().sum::<usize>()
+        self.exact.len() + self.ranges.len()
     }
 
     /// `None` if it is empty, however it was made.

@@ -1,7 +1,7 @@
 //! What a run learns about a route's prefix, and how runs are shared between prefixes.
 
-use super::program::PrefixTest;
-use super::{PrefixSet, Span};
+use super::sets::PrefixTest;
+use super::{Named, PrefixSet, Span};
 use crate::rpki::{Roas, Validity};
 use smallvec::SmallVec;
 use std::net::IpAddr;
@@ -14,10 +14,11 @@ use steadyd_proto::{Asn, Family, NextHop, Prefix};
 pub struct Step {
     /// Where it is written.
     pub span: Span,
-    /// What came of a condition.
+    /// What came of a condition. A building block is one step, which holds if the block has done anything.
     pub held: Option<bool>,
     /// For `rpki` and `aspa`, the state and the record that decided it.
     pub cause: Option<String>,
+    has_acted: bool,
 }
 
 /// A question about the prefix, with its answer.
@@ -44,6 +45,7 @@ pub struct Probe<'p> {
     next_hop: Option<IpAddr>,
     /// A look-up that has been made for this prefix already.
     known: Option<Lookup>,
+    named: Option<Box<Named>>,
     trace: Option<Vec<Step>>,
 }
 
@@ -72,6 +74,7 @@ impl<'p> Probe<'p> {
             arrival: None,
             next_hop: None,
             known: None,
+            named: None,
             trace: None,
         }
     }
@@ -99,7 +102,16 @@ impl<'p> Probe<'p> {
         self.next_hop.take().map(NextHop::from)
     }
 
-    pub(super) fn arrival(&self) -> Option<(NextHop, IpAddr)> {
+    /// After an export to [no AS in particular](crate::Audience::in_as), those for which it may differ.
+    pub fn take_named(&mut self) -> Named {
+        self.named.take().map(|named| *named).unwrap_or_default()
+    }
+
+    pub(super) fn named(&mut self) -> &mut Named {
+        self.named.get_or_insert_default()
+    }
+
+    pub(crate) fn arrival(&self) -> Option<(NextHop, IpAddr)> {
         self.arrival
     }
 
@@ -123,9 +135,14 @@ impl<'p> Probe<'p> {
 
     pub(super) fn note(&mut self, span: Span, held: Option<bool>, cause: Option<String>) {
         if let Some(trace) = self.trace.as_mut().filter(|_| !span.is_empty()) {
-            // A building block's tests all stand at its name, and the last one speaks for them.
-            trace.pop_if(|last| last.span == span && last.held == Some(false) && held.is_some());
-            trace.push(Step { span, held, cause });
+            // A building block's steps all stand at its name.
+            match trace.last_mut().filter(|last| last.span == span) {
+                Some(block) => {
+                    block.has_acted |= held.is_none();
+                    block.held = Some(block.has_acted);
+                }
+                None => trace.push(Step { span, held, cause, has_acted: held.is_none() }),
+            }
         }
     }
 

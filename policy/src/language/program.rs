@@ -1,53 +1,19 @@
 //! A compiled policy.
 
 use super::fingerprint::Fingerprint;
-use super::syntax::{Action, PathPart, RouteTest};
-use super::{Error, Feature, Place, PrefixRange, PrefixSet, Span};
+use super::neighbor::{BoundSets, NeighborSets};
+use super::sets::{AsSet, PrefixTest};
+use super::syntax::{Action, PathPart, RouteTest, Subject};
+use super::{Error, Feature, Place, PrefixSet, Span};
 use crate::Order;
 use crate::algebra::Metric;
 use crate::rpki::Validity;
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
 use std::{marker::PhantomData, sync::Arc};
-use steadyd_proto::Prefix;
-use steadyd_proto::session::AsnSet;
 
 /// So many places are kept for each mark. A report shows no more.
 const MAX_MARKED: usize = 200;
-
-#[derive(Debug)]
-pub(super) struct AsSet {
-    pub(super) asns: AsnSet,
-    fingerprint: Fingerprint,
-}
-
-impl AsSet {
-    pub(super) fn new(asns: AsnSet) -> AsSet {
-        AsSet { fingerprint: Fingerprint::of(&asns.ranges()), asns }
-    }
-}
-
-impl Hash for AsSet {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.fingerprint.hash(state);
-    }
-}
-
-#[derive(Debug, Clone, Hash)]
-pub(super) enum PrefixTest {
-    Range(PrefixRange),
-    Set(Arc<PrefixSet>),
-}
-
-impl PrefixTest {
-    #[inline]
-    pub(super) fn holds(&self, prefix: Prefix) -> bool {
-        match self {
-            PrefixTest::Range(range) => range.contains(prefix),
-            PrefixTest::Set(set) => set.contains(prefix),
-        }
-    }
-}
 
 #[derive(Debug, Clone, Hash)]
 pub(super) enum Test {
@@ -56,6 +22,8 @@ pub(super) enum Test {
     Rpki(Validity),
     PathIn(PathPart, Arc<AsSet>),
     NextHopIn(Arc<PrefixSet>),
+    /// In the set of the neighbor that the policy is bound to.
+    InNeighborSet(Subject),
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -122,12 +90,13 @@ pub struct Policy<P: Place> {
     start: usize,
     /// Spares the commonest policy a trip to memory.
     pub(super) accepts_all: bool,
+    pub(super) bound: Option<Arc<BoundSets>>,
     place: PhantomData<P>,
 }
 
 impl<P: Place> PartialEq for Policy<P> {
     fn eq(&self, other: &Self) -> bool {
-        self.program.fingerprint == other.program.fingerprint
+        self.program.fingerprint == other.program.fingerprint && self.bound == other.bound
     }
 }
 
@@ -136,7 +105,18 @@ impl<P: Place> Eq for Policy<P> {}
 impl<P: Place> Policy<P> {
     pub(super) fn new(program: Arc<Program>, start: usize) -> Self {
         let accepts_all = matches!(program.first_op(), Some(Op::Accept));
-        Policy { program, start, accepts_all, place: PhantomData }
+        Policy { program, start, accepts_all, bound: None, place: PhantomData }
+    }
+
+    /// Says what `neighbor-prefixes` and `neighbor-asns` stand for. A set that is not given is empty.
+    pub fn bind(&mut self, sets: &NeighborSets) {
+        let uses = |feature| self.uses(feature).is_some();
+        let used = NeighborSets {
+            prefixes: sets.prefixes.clone().filter(|_| uses(Feature::NeighborPrefixes)),
+            asns: sets.asns.clone().filter(|_| uses(Feature::NeighborAsns)),
+        };
+        let has_any = used.prefixes.is_some() || used.asns.is_some();
+        self.bound = has_any.then(|| Arc::new(BoundSets::new(used)));
     }
 
     /// Accepts everything unchanged.

@@ -4,7 +4,7 @@ use super::Feature;
 use super::community::CommunityPattern;
 use super::program::{Mark, Op, Test};
 use super::sealed::Kind;
-use super::syntax::{Action, RouteTest};
+use super::syntax::{Action, RouteTest, Subject};
 use crate::algebra::Metric;
 
 /// Why not, and what to do instead.
@@ -22,6 +22,8 @@ fn feature(op: &Op) -> Option<Feature> {
     Some(match op {
         Op::Act(Action::Discard) => Feature::Discard,
         Op::Act(Action::Fallback) => Feature::Fallback,
+        Op::JumpIf(Test::InNeighborSet(Subject::Path(_)), ..) => Feature::NeighborAsns,
+        Op::JumpIf(Test::InNeighborSet(_), ..) => Feature::NeighborPrefixes,
         Op::JumpIf(Test::Rpki(_), ..) => Feature::Rpki,
         Op::JumpIf(Test::Route(RouteTest::Aspa(_)), ..) => Feature::Aspa,
         Op::JumpIf(Test::Route(RouteTest::NextHopIsNeighbor) | Test::NextHopIn(_), ..) => {
@@ -43,6 +45,7 @@ pub(super) fn marks(op: &Op) -> impl Iterator<Item = Mark> + use<> {
         Op::Act(Action::AddCommunity(pattern)) if pattern.needs_short_neighbor() => {
             Some(Mark::Uses(Feature::ShortNeighborAs))
         }
+        Op::JumpIf(Test::InNeighborSet(Subject::NextHop), ..) => Some(Mark::Uses(Feature::NextHop)),
         Op::JumpIf(Test::Route(RouteTest::Weight(metric, _)), ..) => Some(Mark::Tests(*metric)),
         _ => None,
     };
@@ -55,6 +58,9 @@ pub(super) fn refusal(op: &Op, place: Kind) -> Option<Refusal> {
             "an originated route has no neighbor",
             "use `neighbor-as` in an `import` or `export`",
         )),
+        (_, Some(Feature::NeighborPrefixes | Feature::NeighborAsns), Kind::Originating) => Some(
+            Refusal("an originated route has no neighbor", "use this in an `import` or `export`"),
+        ),
         (_, Some(Feature::Rpki), Kind::Originating) => {
             Some(Refusal("an originated route has no origin AS yet", "test `rpki` in an `export`"))
         }

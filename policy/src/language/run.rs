@@ -1,14 +1,15 @@
 //! Running a compiled policy.
 
+use super::neighbor::BoundSets;
 use super::probe::Probe;
 use super::program::{Op, Program, Test};
-use super::syntax::{Action, PathPart, RouteTest};
-use super::{Place, Policy, Span};
+use super::syntax::{Action, PathPart, RouteTest, Subject};
+use super::{Place, Policy, PrefixSet, Span};
 use crate::algebra::{Algebra, Metric};
 use crate::rpki::{PathVerdict, Records};
 use crate::{Pref, Reject, Route};
 use std::fmt::Write;
-use steadyd_proto::{AsPath, Asn, Role};
+use steadyd_proto::{AsPath, Asn, Prefix, Role};
 
 /// A longer path fits no message.
 const MAX_PATH_LEN: usize = 32_767;
@@ -36,6 +37,7 @@ struct Run<'r, 'p> {
     route: Route,
     scope: &'r Scope<'r>,
     probe: &'r mut Probe<'p>,
+    bound: Option<&'p BoundSets>,
     /// Made when a pattern first needs it.
     printed_path: Option<String>,
     locate: &'r dyn Fn(&Span) -> Span,
@@ -53,7 +55,8 @@ impl<P: Place> Policy<P> {
             return Ok(route);
         }
         let locate = &|span: &Span| self.locate(span);
-        let mut run = Run { route, scope, probe, printed_path: None, locate };
+        let bound = self.bound.as_deref();
+        let mut run = Run { route, scope, probe, bound, printed_path: None, locate };
         // Compilation has shown that every way through meets a verdict.
         run.program(&self.program).unwrap_or(Err(Reject::Policy(None))).map(|()| run.route)
     }
@@ -74,6 +77,9 @@ impl<'p> Run<'_, 'p> {
             let at = next;
             next += 1;
             let mut held = None;
+            if self.scope.neighbor.is_none() {
+                self.note_named(op);
+            }
             let verdict = match op {
                 Op::Accept => Some(Ok(())),
                 Op::Reject(why) => Some(Err(Reject::Policy(why.clone()))),
@@ -104,6 +110,28 @@ impl<'p> Run<'_, 'p> {
         None
     }
 
+    /// Notes the neighbors for which an operation would do something else.
+    fn note_named(&mut self, op: &Op) {
+        let attributes = &*self.route.attributes;
+        match op {
+            Op::Act(Action::AddCommunity(pattern)) if pattern.names_neighbor() => {
+                self.probe.named().add_everyone();
+            }
+            Op::Act(Action::RemoveCommunity(pattern))
+            | Op::JumpIf(Test::Route(RouteTest::Community(pattern)), ..) => {
+                pattern.find_neighbors(attributes, |asn| self.probe.named().add(asn));
+            }
+            Op::JumpIf(Test::Route(RouteTest::PathHasNeighbor(part)), ..) => {
+                let origin = attributes.path.origin();
+                let is_meant = |&asn: &Asn| matches!(part, PathPart::Any) || origin == Some(asn);
+                for asn in attributes.path.asns().filter(is_meant) {
+                    self.probe.named().add(asn);
+                }
+            }
+            _ => {}
+        }
+    }
+
     /// The record that decided a condition, in words.
     fn cause(&self, op: &Op) -> Option<String> {
         match op {
@@ -127,10 +155,28 @@ impl<'p> Run<'_, 'p> {
             Test::PathIn(part, set) => {
                 path_has(&self.route.attributes.path, *part, |asn| set.asns.contains(asn))
             }
-            Test::NextHopIn(set) => {
-                self.probe.arrival().is_some_and(|(next_hop, _)| set.covers(next_hop.address()))
-            }
+            Test::NextHopIn(set) => self.has_next_hop_in(set),
+            Test::InNeighborSet(subject) => self.is_in_neighbor_set(*subject) == Some(true),
         }
+    }
+
+    fn has_next_hop_in(&self, set: &PrefixSet) -> bool {
+        let arrival = self.probe.arrival();
+        arrival.is_some_and(|(next_hop, _)| set.covers(Prefix::host(next_hop.address())))
+    }
+
+    /// `None` if the neighbor has no such set.
+    fn is_in_neighbor_set(&mut self, subject: Subject) -> Option<bool> {
+        let BoundSets { sets, tests } = self.bound?;
+        Some(match subject {
+            Subject::Prefix => self.probe.ask(&tests.as_ref()?[0]),
+            Subject::Outer => self.probe.ask(&tests.as_ref()?[1]),
+            Subject::NextHop => self.has_next_hop_in(sets.prefixes.as_ref()?),
+            Subject::Path(part) => {
+                let set = sets.asns.as_ref()?;
+                path_has(&self.route.attributes.path, part, |asn| set.asns.contains(asn))
+            }
+        })
     }
 
     fn route_holds(&mut self, test: &RouteTest) -> bool {

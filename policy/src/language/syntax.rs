@@ -60,6 +60,8 @@ pub(super) enum Condition {
 #[derive(Debug, Clone, Copy, Hash)]
 pub(super) enum Subject {
     Prefix,
+    /// Any prefix that covers the route's.
+    Outer,
     NextHop,
     Path(PathPart),
 }

@@ -1,7 +1,9 @@
 //! Origin validation (RFC 6811).
 
 use crate::covering::Covering;
+use std::cmp::Reverse;
 use std::fmt;
+use std::sync::Arc;
 use steadyd_proto::rtr::{Conflict, Roa};
 use steadyd_proto::{Asn, PerFamily, Prefix};
 
@@ -38,25 +40,77 @@ fn pair(roa: Roa) -> (Prefix, Grant) {
     (roa.prefix, Grant { asn: roa.asn, max_length: roa.max_length })
 }
 
-/// A set of ROAs.
+/// The changes are merged into the bulk once they are a 32nd of it, or so many.
+const MAX_CHANGES: usize = 32_768;
+
+/// A set of ROAs. A cache changes a few at a time, so those stand beside the bulk, which successive sets
+/// share.
 #[derive(Clone, Default)]
-pub struct Roas(Covering<Grant>);
+pub struct Roas {
+    bulk: Arc<Covering<Grant>>,
+    /// None of these is in the bulk, and all of the next are.
+    added: Covering<Grant>,
+    removed: Covering<Grant>,
+}
 
 impl Roas {
     /// How many there are.
     pub fn counts(&self) -> PerFamily<usize> {
-        PerFamily::from_fn(|family| self.0.counts()[family as usize])
+        let [bulk, added, removed] =
+            [&*self.bulk, &self.added, &self.removed].map(Covering::counts);
+        PerFamily::from_fn(|family| {
+            bulk[family as usize] + added[family as usize] - removed[family as usize]
+        })
+    }
+
+    /// Makes look-ups of these prefixes quicker, if they follow at once.
+    pub fn warm(&self, prefixes: impl Iterator<Item = Prefix> + Clone) {
+        self.bulk.warm(prefixes);
+    }
+
+    fn contains(&self, (prefix, grant): (Prefix, Grant)) -> bool {
+        self.added.contains(prefix, grant)
+            || self.bulk.contains(prefix, grant) && !self.removed.contains(prefix, grant)
+    }
+
+    /// The ROA of the longest covering prefix that names this AS, or any, and allows this length.
+    fn nearest(&self, prefix: Prefix, asn: Option<Asn>, max_length: u8) -> Option<Roa> {
+        let search = |all: &Covering<Grant>, can_be_removed: bool| {
+            all.find(prefix, |length, grants| {
+                let outer = prefix.truncate(length)?;
+                let mut least = Grant { asn: asn.map_or(0, Asn::get), max_length };
+                loop {
+                    let found = grants.first_from(least)?;
+                    asn.is_none_or(|asn| asn.get() == found.asn).then_some(())?;
+                    if !(can_be_removed && self.removed.contains(outer, found)) {
+                        return Some((Reverse(length), found));
+                    }
+                    least = Grant { max_length: found.max_length + 1, ..found };
+                }
+            })
+        };
+        let found = search(&self.bulk, true).into_iter().chain(search(&self.added, false));
+        let (Reverse(length), grant) = found.min()?;
+        Roa::new(prefix.truncate(length)?, grant.max_length, grant.asn)
     }
 
     /// A path that ends with an AS_SET has no origin, and no ROA allows it.
     #[inline]
     pub fn validity(&self, prefix: Prefix, origin: Option<Asn>) -> Validity {
+        let covers = |changes: &Covering<Grant>| {
+            changes.len() > 0 && changes.find(prefix, |_, _| Some(())).is_some()
+        };
         let mut is_covered = false;
-        let wanted = origin.map(|asn| Grant { asn: asn.get(), max_length: prefix.length() });
-        let allowed = self.0.find(prefix, |_, grants| {
-            is_covered = true;
-            grants.first_from(wanted?).filter(|found| Asn::new(found.asn) == origin)
-        });
+        let allowed = if covers(&self.added) || covers(&self.removed) {
+            is_covered = self.nearest(prefix, None, 0).is_some();
+            origin.and_then(|_| self.nearest(prefix, origin, prefix.length())).map(drop)
+        } else {
+            let wanted = origin.map(|asn| Grant { asn: asn.get(), max_length: prefix.length() });
+            self.bulk.find(prefix, |_, grants| {
+                is_covered = true;
+                grants.first_from(wanted?).filter(|found| Asn::new(found.asn) == origin).map(drop)
+            })
+        };
         match (allowed, is_covered) {
             (Some(_), _) => Validity::Valid,
             (None, true) => Validity::Invalid,
@@ -66,14 +120,7 @@ impl Roas {
 
     /// The ROA that decides: one that allows the route, else one that names its AS, else the nearest.
     pub fn deciding(&self, prefix: Prefix, origin: Option<Asn>) -> Option<Roa> {
-        let search = |asn: Option<Asn>, max_length| {
-            self.0.find(prefix, |length, grants| {
-                let found =
-                    grants.first_from(Grant { asn: asn.map_or(0, Asn::get), max_length })?;
-                Roa::new(prefix.truncate(length)?, found.max_length, found.asn)
-                    .filter(|roa| asn.is_none_or(|asn| asn.get() == roa.asn))
-            })
-        };
+        let search = |asn, max_length| self.nearest(prefix, asn, max_length);
         let naming_origin =
             origin.and_then(|_| search(origin, prefix.length()).or(search(origin, 0)));
         naming_origin.or_else(|| search(None, 0))
@@ -96,9 +143,16 @@ impl Roas {
         }
     }
 
-    /// The prefix of each ROA that only one of the two has.
+    /// The prefix of each ROA that only one of the two has, in no order. Some may come twice.
     pub fn differences<'a>(&'a self, other: &'a Roas) -> impl Iterator<Item = Prefix> {
-        self.0.differences(&other.0)
+        let has_other_bulk = !Arc::ptr_eq(&self.bulk, &other.bulk);
+        let in_bulk =
+            has_other_bulk.then(|| self.bulk.differences(&other.bulk)).into_iter().flatten();
+        in_bulk
+            .chain(self.added.differences(&other.added))
+            .chain(self.removed.differences(&other.removed))
+            .filter(move |&pair| !has_other_bulk || self.contains(pair) != other.contains(pair))
+            .map(|(prefix, _)| prefix)
     }
 
     /// After these announcements and withdrawals.
@@ -107,7 +161,7 @@ impl Roas {
         let mut toggled = Vec::new();
         for same in changes.chunk_by(|a, b| a.0 == b.0) {
             let (prefix, grant) = pair(same[0].0);
-            let mut is_present = self.0.contains(prefix, grant);
+            let mut is_present = self.contains((prefix, grant));
             for &(_, is_announced) in same {
                 match (is_present, is_announced) {
                     (true, true) => return Err(Conflict::DuplicateAnnouncement),
@@ -119,19 +173,37 @@ impl Roas {
                 toggled.push((prefix, grant));
             }
         }
-        Ok(Roas(self.0.toggled(toggled)))
+        Ok(self.toggled(toggled))
+    }
+
+    /// With each of these removed if it is there, and otherwise added.
+    fn toggled(&self, pairs: Vec<(Prefix, Grant)>) -> Roas {
+        let merged = |bulk| Roas { bulk: Arc::new(bulk), ..Roas::default() };
+        let earlier = self.added.len() + self.removed.len();
+        let is_too_many = earlier + pairs.len() > (self.bulk.len() / 32).min(MAX_CHANGES);
+        if is_too_many && earlier == 0 {
+            return merged(self.bulk.toggled(pairs));
+        }
+        let (in_bulk, others): (Vec<_>, Vec<_>) =
+            pairs.into_iter().partition(|&(prefix, grant)| self.bulk.contains(prefix, grant));
+        let added = self.added.toggled(others);
+        let removed = self.removed.toggled(in_bulk);
+        if is_too_many {
+            return merged(self.bulk.toggled(added.pairs().chain(removed.pairs())));
+        }
+        Roas { bulk: self.bulk.clone(), added, removed }
     }
 }
 
 impl FromIterator<Roa> for Roas {
     fn from_iter<I: IntoIterator<Item = Roa>>(roas: I) -> Roas {
-        Roas(roas.into_iter().map(pair).collect())
+        Roas { bulk: Arc::new(roas.into_iter().map(pair).collect()), ..Roas::default() }
     }
 }
 
 impl PartialEq for Roas {
     fn eq(&self, other: &Roas) -> bool {
-        self.0.counts() == other.0.counts() && self.differences(other).next().is_none()
+        self.counts() == other.counts() && self.differences(other).next().is_none()
     }
 }
 

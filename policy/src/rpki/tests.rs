@@ -40,11 +40,13 @@ fn origins_are_judged_as_rfc_6811_says_through_any_changes() {
         let mut rng = Rng::with_seed(seed);
         let mut plain = BTreeSet::new();
         let mut records = Records::default();
-        for round in 0..4 {
+        for round in 0..8 {
             let before = plain.clone();
             let mut transfer = Transfer::default();
             transfer.is_reset = round == 0;
-            for _ in 0..rng.usize(..[3, 20, 600][seed as usize % 3]) {
+            // A few changes to many records are kept beside them.
+            let most = if round > 0 && seed % 2 == 0 { 8 } else { [3, 20, 600][seed as usize % 3] };
+            for _ in 0..rng.usize(..most) {
                 let known = rng.choice(&plain).copied().filter(|_| round > 0 && rng.bool());
                 let roa = known.unwrap_or_else(|| roa(&mut rng));
                 transfer.roas.push((roa, plain.insert(roa) || !plain.remove(&roa)));
@@ -53,7 +55,7 @@ fn origins_are_judged_as_rfc_6811_says_through_any_changes() {
             records = records.after(transfer, usize::MAX).unwrap();
             assert_eq!(*records.roas, plain.iter().copied().collect());
             let changed = before.symmetric_difference(&plain).map(|roa| roa.prefix);
-            assert!(old.differences(&records.roas).eq(changed));
+            assert_eq!(BTreeSet::from_iter(old.differences(&records.roas)), changed.collect());
             for _ in 0..100 {
                 let prefix = prefix(&mut rng);
                 let origin = Asn::new(rng.u32(0..12));

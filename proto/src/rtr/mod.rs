@@ -196,6 +196,11 @@ impl Client {
         self.last_progress = now;
     }
 
+    /// Whether an answer has begun, and not ended.
+    pub fn is_amid_an_answer(&self) -> bool {
+        matches!(self.phase, Phase::Receiving { .. })
+    }
+
     /// When the next query is due, or the answer to the last one overdue.
     pub fn poll_timeout(&self) -> Instant {
         match self.phase {

@@ -160,11 +160,10 @@ pub(super) fn decode(message: &[u8]) -> Result<(u8, Pdu), Malformed> {
             match (is_announced, providers.len()) {
                 (true, 1..) | (false, 0) => Pdu::Aspa(number(0), providers),
                 (false, words) if words == obsolete_count + 1 => Pdu::ObsoleteAspa,
-                _ => {
-                    return Err((
-                        code::ASPA_PROVIDER_LIST,
-                        "an ASPA with a wrong list of providers",
-                    ));
+                // The draft wants no providers in a withdrawal, but RTRTR 0.3 repeats them.
+                (false, _) => Pdu::Aspa(number(0), Vec::new()),
+                (true, 0) => {
+                    return Err((code::ASPA_PROVIDER_LIST, "an ASPA without providers"));
                 }
             }
         }

@@ -161,3 +161,9 @@ fn an_aspa_of_the_obsolete_layout_costs_no_roa() {
     let transfer = Talk::new().transfer(&answer(2, 1, &[obsolete, roa(2, 1)]));
     assert_eq!((transfer.obsolete_aspas, transfer.aspas.len(), transfer.roas.len()), (1, 0, 1));
 }
+
+#[test]
+fn an_aspa_that_is_withdrawn_may_list_its_providers() {
+    let withdrawal = pdu(2, 11, 0, &[64500, 1, 2]);
+    assert_eq!(Talk::new().transfer(&answer(2, 1, &[withdrawal])).aspas, [(64500, vec![])]);
+}

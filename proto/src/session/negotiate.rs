@@ -144,6 +144,12 @@ impl Agreement {
 }
 
 impl Parameters {
+    /// A route server only sends them: a client's further paths are not the ones that it uses
+    /// (RFC 7947, 2.3.2.2.2).
+    fn takes_several_paths(&self) -> bool {
+        self.add_path && self.role != Some(Role::RouteServerClient)
+    }
+
     /// An outside neighbor, with both families and the usual timers.
     pub fn new(asn: Asn, id: RouterId, expected: ExpectedAs) -> Parameters {
         Parameters {
@@ -176,7 +182,7 @@ impl Parameters {
     pub fn open(&self) -> Open {
         let add_path = PerFamily::from_fn(|family| self.add_path && self.families[family]);
         let capabilities = Capabilities {
-            add_path_receive: add_path,
+            add_path_receive: if self.takes_several_paths() { add_path } else { PerFamily::NONE },
             add_path_send: add_path,
             role: self.role.map(|role| role.opposite() as u8),
             families: Some(self.families),
@@ -265,7 +271,7 @@ impl Parameters {
                 extended_message: true,
                 extended_next_hop: self.extended_next_hop,
                 add_path: PerFamily::from_fn(|f| {
-                    self.add_path && families[f] && theirs.add_path_send[f]
+                    self.takes_several_paths() && families[f] && theirs.add_path_send[f]
                 }),
                 ..encoding
             },

@@ -8,7 +8,7 @@ use crate::underlay::{length_of, lies_inside};
 use crate::{Kind, Medium, Network, Order};
 
 const CUSTOMER: i64 = 0;
-const PEER: i64 = 1;
+pub(crate) const PEER: i64 = 1;
 const PROVIDER: i64 = 2;
 
 /// A route at a router.
@@ -91,6 +91,17 @@ impl Network {
         let receiver = &self.routers[self.across(link, near.router)];
         let interior = self.is_interior(link);
         let [own, neighbor] = [end, 1 - end].map(|end| self.as_of(link, end));
+        if let Some(((from_link, from_end), their_next_hop)) = held.learned {
+            match (self.links[from_link].ends[from_end].has_client, near.has_client) {
+                (true, true) if from_link != link => {
+                    return self
+                        .serve(link, prefix, &held.route)
+                        .map(|route| (route, their_next_hop));
+                }
+                (false, false) => {}
+                _ => return None,
+            }
+        }
         let is_summarised =
             |(outer, summary_only): (&&str, &bool)| *summary_only && lies_inside(prefix, outer);
         if sender.aggregates.iter().any(is_summarised) {
@@ -125,7 +136,11 @@ impl Network {
             }
         }
         if !interior {
-            let role = near.weights.get("relation").copied();
+            let role = if near.has_client {
+                Some(CUSTOMER)
+            } else {
+                near.weights.get("relation").copied()
+            };
             if matches!(role, Some(PEER | PROVIDER)) && route.only_to_customer.is_some() {
                 return None;
             }
@@ -150,6 +165,7 @@ impl Network {
         let scope = Scope {
             filler: if interior { route.first_as() } else { Some(own) },
             neighbor: Some(neighbor),
+            neighbor_set: near.prefix_set,
             origin: as_sent(route.clone()).origin_as(own),
             ..self.scope(near.router, prefix)
         };
@@ -177,6 +193,25 @@ impl Network {
         Some((route, next_hop))
     }
 
+    /// What a route server sends to the client on a link, for another client's route.
+    fn serve(&self, link: usize, prefix: &str, route: &Route) -> Option<Route> {
+        let near = &self.links[link].ends[0];
+        let server = &self.routers[near.router];
+        let scope = Scope {
+            filler: route.first_as(),
+            neighbor: Some(self.as_of(link, 1)),
+            neighbor_set: near.prefix_set,
+            origin: route.origin_as(server.asn),
+            ..self.scope(near.router, prefix)
+        };
+        let marked = Route { only_to_customer: Some(server.asn), ..route.clone() };
+        let mut route = near.export.apply(marked, &scope)?;
+        route.pref = 100;
+        route.weights.clear();
+        route.communities.extend(server.draining.then_some(GRACEFUL_SHUTDOWN));
+        Some(route)
+    }
+
     /// What an end makes of a route that arrives. `order` is that of its router.
     pub(crate) fn import(
         &self,
@@ -198,7 +233,12 @@ impl Network {
         {
             return None;
         }
-        if let Some(&role) = near.weights.get("relation") {
+        if near.has_client {
+            let is_unknown = prefix.contains(':') && !near.lists_next_hops;
+            if is_unknown || route.leads_to_discard_address || route.only_to_customer.is_some() {
+                return None;
+            }
+        } else if let Some(&role) = near.weights.get("relation") {
             match (role, route.only_to_customer) {
                 (CUSTOMER, Some(_)) => return None,
                 (PEER, Some(marked_by)) if marked_by != sender && !near.has_route_server => {
@@ -230,6 +270,7 @@ impl Network {
         let scope = Scope {
             filler: route.first_as(),
             neighbor: Some(sender),
+            neighbor_set: near.prefix_set,
             origin: route.origin_as(sender),
             path_validity: self.path_validity(link, end, &route),
             next_hop_is_neighbor: !is_set

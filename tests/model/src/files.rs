@@ -100,7 +100,7 @@ impl Network {
         for (n, statements) in self.named_policies.iter().enumerate() {
             writeln!(text, "p{n} = '{}'", joined(statements)).unwrap();
         }
-        if rest.contains(" in ") || text.contains(" in ") {
+        if rest.contains("in ") || rest.contains("-set =") || text.contains("in ") {
             let asns = AS_SET.map(|(low, high)| format!("{low}-{high}"));
             writeln!(text, "[as-set]\na0 = {asns:?}\n[prefix-set]\nn0 = {NEXT_HOP_SET:?}").unwrap();
             for (n, ranges) in PREFIX_SETS.into_iter().enumerate() {
@@ -136,11 +136,16 @@ impl Network {
         );
         for (&metric, &value) in &near.weights {
             let key = if metric == "relation" { "role" } else { metric };
-            let is_route_server = key == "role" && near.has_route_server;
-            let value =
-                if is_route_server { "route-server".into() } else { written(metric, value) };
+            let value = match key {
+                "role" if near.has_route_server => "route-server".into(),
+                "role" if near.has_client => "route-server-client".into(),
+                _ => written(metric, value),
+            };
             writeln!(text, "{key} = '{value}'").unwrap();
         }
+        let ipv6 = self.addresses_at(n, 1 - end)[1];
+        text.extend(near.lists_next_hops.then(|| format!("next-hops = '{ipv6}'\n")));
+        text.extend(near.prefix_set.map(|set| format!("prefix-set = 's{set}'\nas-set = 'a0'\n")));
         text.extend(near.local_as.map(|asn| format!("local-as = {asn}\n")));
         text.extend(near.max_prefixes_out.map(|limit| format!("max-prefixes-out = {limit}\n")));
         text.extend(near.holds_back.then_some("max-prefixes-action = 'hold'\n"));

@@ -41,6 +41,12 @@ struct Offer {
     next_router: Option<NextRouter>,
 }
 
+impl Offer {
+    fn held(&self) -> Held {
+        Held { route: self.route.clone(), learned: Some(((self.link, self.end), self.next_hop)) }
+    }
+}
+
 /// For each router, the routes that it advertises, the chosen one first.
 type Kept = Vec<Vec<Held>>;
 
@@ -103,16 +109,40 @@ impl Iteration<'_> {
         let add_path = network.links[link].ends.iter().all(|end| {
             end.flags.get("add-path").copied().unwrap_or(self.order(end.router).is_partial())
         });
-        let sent = kept[far].iter().take(if add_path { usize::MAX } else { 1 });
-        sent.filter_map(|held| network.export(link, 1 - end, self.prefix, held)).collect()
+        let most =
+            if add_path && !network.links[link].ends[end].has_client { usize::MAX } else { 1 };
+        let export = |held: &Held| network.export(link, 1 - end, self.prefix, held);
+        if network.links[link].ends[1 - end].has_client {
+            let own = kept[far].first().filter(|held| held.learned.is_none()).cloned();
+            let served = self.served(far, kept);
+            let offered = own.into_iter().chain(served.iter().map(Offer::held));
+            return offered.filter_map(|held| export(&held)).take(most).collect();
+        }
+        kept[far].iter().take(most).filter_map(export).collect()
     }
 
-    /// Best first.
+    /// What a route server's clients have sent, best first.
+    fn served(&self, router: usize, kept: &Kept) -> Vec<Offer> {
+        self.arrivals(router, kept, |link, end| self.network.links[link].ends[end].has_client)
+    }
+
+    /// What the router can choose among, best first.
     fn offers(&self, router: usize, kept: &Kept, usable: impl Fn(usize) -> bool) -> Vec<Offer> {
+        self.arrivals(router, kept, |link, end| {
+            usable(link) && !self.network.links[link].ends[end].has_client
+        })
+    }
+
+    fn arrivals(
+        &self,
+        router: usize,
+        kept: &Kept,
+        is_meant: impl Fn(usize, usize) -> bool,
+    ) -> Vec<Offer> {
         let network = self.network;
         let order = self.order(router);
         let mut offers = Vec::new();
-        for (link, end) in network.links_of(router).filter(|&(link, _)| usable(link)) {
+        for (link, end) in network.links_of(router).filter(|&(link, end)| is_meant(link, end)) {
             for (route, next_hop) in self.heard(link, end, kept) {
                 let Some(mut route) =
                     network.import(link, end, self.prefix, order, (route, next_hop))
@@ -177,11 +207,7 @@ impl Iteration<'_> {
         if let Some(route) = self.own(router).filter(wins) {
             return vec![Held { route, learned: None }];
         }
-        let held = |offer: &Offer| Held {
-            route: offer.route.clone(),
-            learned: Some(((offer.link, offer.end), offer.next_hop)),
-        };
-        self.unbeaten(router, &offers).map(held).collect()
+        self.unbeaten(router, &offers).map(Offer::held).collect()
     }
 
     fn round(&self, kept: &Kept) -> Kept {
@@ -228,7 +254,8 @@ impl Iteration<'_> {
     fn choice(&self, index: usize, kept: &Kept) -> Option<Choice> {
         let network = self.network;
         let router = &network.routers[index];
-        let chosen = kept[index].first()?;
+        let served = self.served(index, kept).first().map(Offer::held);
+        let chosen = kept[index].first().or(served.as_ref())?;
         let offers = self.offers(index, kept, |_| chosen.learned.is_some());
         let classes = if router.is_member() { &network.classes[..] } else { &[] };
         let class_pick = |class: &Vec<&str>| {
@@ -263,6 +290,9 @@ impl Iteration<'_> {
         shown["neighbor"] =
             json!(chosen.learned.map(|((link, end), _)| network.neighbor_name(link, end)));
         shown["multipath"] = json!(names[0]);
+        if kept[index].is_empty() {
+            shown["served"] = json!(true);
+        }
         for (class, names) in names[1..].iter().enumerate() {
             shown["classes"][format!("c{class}")] = json!(names);
         }
@@ -360,7 +390,9 @@ impl Network {
     /// The worst ORIGIN inside a prefix, if it is one of the router's aggregates and has a route inside.
     fn aggregated(&self, state: &State, router: usize, prefix: &str) -> Option<Origin> {
         self.routers[router].aggregates.get(prefix)?;
-        let inside = state[router].iter().filter(|(inner, _)| lies_inside(inner, prefix));
+        let inside = state[router].iter().filter(|(inner, choice)| {
+            lies_inside(inner, prefix) && choice.shown["served"].is_null()
+        });
         let origin = |choice: &Choice| {
             [Origin::Igp, Origin::Egp, Origin::Incomplete]
                 .into_iter()

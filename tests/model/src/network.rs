@@ -85,6 +85,12 @@ pub struct End {
     pub local_as: Option<u32>,
     /// Whether the other end, whose `relation` is that of a peer, is a route server.
     pub has_route_server: bool,
+    /// Whether the other end, whose `relation` is that of a peer, is this route server's client.
+    pub has_client: bool,
+    /// Whether the client's IPv6 address is known as a next hop of its AS.
+    pub lists_next_hops: bool,
+    /// Which of the prefix sets is this neighbor's own, if any. It then has the AS set too.
+    pub prefix_set: Option<usize>,
 }
 
 impl End {
@@ -126,6 +132,11 @@ pub struct Link {
 }
 
 impl Link {
+    /// Whether it joins a route server, which is then its first end, and a client.
+    pub(crate) fn is_served(&self) -> bool {
+        self.ends[0].has_client
+    }
+
     pub fn is_cable(&self) -> bool {
         !matches!(self.medium, Medium::Lan | Medium::Loopbacks)
     }

@@ -37,6 +37,9 @@ pub enum Condition {
     Compare(&'static str, &'static str, i64),
     Prefix(PrefixRange),
     InSet(usize),
+    WithinSet(usize),
+    InNeighborSet,
+    OriginInNeighborSet,
     PathHasInSet,
     OriginInSet,
     PathHasNeighbor,
@@ -90,6 +93,7 @@ pub(crate) struct Scope<'a> {
     pub(crate) filler: Option<u32>,
     pub(crate) named: &'a [Vec<Statement>],
     pub(crate) neighbor: Option<u32>,
+    pub(crate) neighbor_set: Option<usize>,
     pub(crate) records: Option<&'a Records>,
     /// The AS whose ROAs count.
     pub(crate) origin: Option<u32>,
@@ -142,7 +146,7 @@ impl Condition {
         let prefix = scope.prefix;
         match self {
             Condition::PathHasInSet => route.path.iter().flat_map(Hop::asns).any(is_in_as_set),
-            Condition::OriginInSet => {
+            Condition::OriginInSet | Condition::OriginInNeighborSet => {
                 matches!(route.path.last(), Some(Hop::As(asn)) if is_in_as_set(asn))
             }
             Condition::PathHasNeighbor => route.has_as(scope.neighbor.unwrap()),
@@ -184,6 +188,12 @@ impl Condition {
             }
             Condition::Prefix(range) => in_range(*range, prefix),
             Condition::InSet(set) => PREFIX_SETS[*set].iter().any(|&range| in_range(range, prefix)),
+            Condition::WithinSet(set) => {
+                PREFIX_SETS[*set].iter().any(|range| covers(range.0, prefix))
+            }
+            Condition::InNeighborSet => {
+                Condition::InSet(scope.neighbor_set.unwrap()).holds(route, scope)
+            }
             Condition::Ipv4 => !prefix.contains(':'),
             Condition::Ipv6 => prefix.contains(':'),
             Condition::Not(inner) => !inner.holds(route, scope),
@@ -271,6 +281,9 @@ impl fmt::Display for Condition {
             }
             Condition::Prefix(range) => write!(f, "prefix {}", range_text(*range)),
             Condition::InSet(set) => write!(f, "prefix in s{set}"),
+            Condition::WithinSet(set) => write!(f, "prefix within s{set}"),
+            Condition::InNeighborSet => write!(f, "prefix in neighbor-prefixes"),
+            Condition::OriginInNeighborSet => write!(f, "origin-as in neighbor-asns"),
             Condition::PathHasInSet => write!(f, "path-has in a0"),
             Condition::OriginInSet => write!(f, "origin-as in a0"),
             Condition::PathHasNeighbor => write!(f, "path-has neighbor-as"),

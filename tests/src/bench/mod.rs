@@ -1,8 +1,10 @@
 //! The benchmark: each daemon in turn, in namespaces, under the same load. It prints medians and
 //! their ratios to the best of the others, and judges nothing but correctness.
 
+mod clients;
 mod contender;
 mod events;
+mod exchange;
 mod lists;
 mod load;
 mod networks;
@@ -164,6 +166,11 @@ fn report(results: &[(Contender, Vec<Run>)], out: &mut dyn Write) -> std::io::Re
                 )?;
             }
             writeln!(out)?;
+        }
+    }
+    for (daemon, runs) in results {
+        if let Some(why) = runs.iter().find_map(|run| run.1.as_ref()) {
+            writeln!(out, "\n{} stopped early: {why}", daemon.name())?;
         }
     }
     Ok(())

@@ -75,7 +75,7 @@ pub(super) fn pack(
     }
 }
 
-fn invented(rng: &mut Rng, feeder: usize, length: usize) -> Attributes {
+pub(super) fn invented(rng: &mut Rng, feeder: usize, length: usize) -> Attributes {
     let path: Vec<u32> =
         [asn(feeder)].into_iter().chain((1..length).map(|_| rng.u32(1..23_000))).collect();
     let mut attributes = attributes(&path);
@@ -84,7 +84,7 @@ fn invented(rng: &mut Rng, feeder: usize, length: usize) -> Attributes {
 }
 
 /// Groups of 1 to 11, which will share attributes.
-fn groups<'a, T>(rng: &mut Rng, mut items: &'a [T]) -> Vec<&'a [T]> {
+pub(super) fn groups<'a, T>(rng: &mut Rng, mut items: &'a [T]) -> Vec<&'a [T]> {
     std::iter::from_fn(|| items.split_off(..rng.usize(1..12).min(items.len().max(1)))).collect()
 }
 

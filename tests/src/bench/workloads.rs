@@ -1,6 +1,7 @@
 //! What is measured.
 
 use super::contender::{Contender, Job, usage};
+use super::exchange::Exchange;
 use super::load::{self, Receiver};
 use super::rpki::Stages;
 use super::table::{self, Table};
@@ -30,6 +31,10 @@ pub(super) enum Workload {
     DualStack,
     /// 800,000 ROAs from StayRTR, the table of 2015 validated by them, and 1,000 changes
     Rpki,
+    /// A route server with 320 clients, 183,040 prefixes and 3,200,000 filter entries. BIRD needs --limit 600
+    Exchange,
+    /// steadyd alone: the same with 700 clients and 400,000 prefixes
+    LargeExchange,
     /// 1,000 feeders of 100 prefixes each to 1 receiver
     Sessions,
     /// 20,000 prefixes across a link to the far kernel, without loss and with 30% each way
@@ -61,8 +66,10 @@ impl Workload {
         match self {
             Workload::Lossy => [Contender::SteadydUdp, Contender::Bird].contains(&daemon),
             Workload::Transport => daemon.is_ours(),
-            Workload::Rpki => [Contender::Steadyd, Contender::Bird].contains(&daemon),
-            Workload::Lists => daemon == Contender::Steadyd,
+            Workload::Rpki | Workload::Exchange => {
+                [Contender::Steadyd, Contender::Bird].contains(&daemon)
+            }
+            Workload::Lists | Workload::LargeExchange => daemon == Contender::Steadyd,
             Workload::Plan
             | Workload::Events
             | Workload::Failover
@@ -90,7 +97,11 @@ impl Workload {
             Workload::FeedersTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::ReceiversTenfold => shared(200_000, 1),
             Workload::Kernel | Workload::Transport | Workload::Failover => shared(1_000_000, 1),
-            Workload::Fabric | Workload::Idle | Workload::Lists => shared(0, 1),
+            Workload::Fabric
+            | Workload::Idle
+            | Workload::Lists
+            | Workload::Exchange
+            | Workload::LargeExchange => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
             Workload::Policy | Workload::DualStack | Workload::Rpki if !crate::data::is_given() => {
                 return None;
@@ -105,6 +116,15 @@ impl Workload {
                 Stages::new(&table.origins, options.scaled(800_000), options.scaled(1000).max(100))
             }
         });
+        let exchange = LazyCell::new(move || {
+            let (clients, prefixes) =
+                if self == Workload::Exchange { (320, 183_040) } else { (700, 400_000) };
+            Exchange::new(
+                options.scaled(clients).max(8),
+                options.scaled(prefixes),
+                options.scaled(10_000),
+            )
+        });
         Some(Box::new(move |daemon| {
             let mut trial = Trial { options, daemon, table: &table, samples: Vec::new() };
             let outcome = match self {
@@ -117,6 +137,9 @@ impl Workload {
                 Workload::Kernel => trial.kernel(),
                 Workload::Rpki => super::rpki::run(&mut trial, &stages),
                 Workload::Lists => super::lists::run(&mut trial, options.scaled(3_200_000)),
+                Workload::Exchange | Workload::LargeExchange => {
+                    super::exchange::run(&mut trial, &exchange)
+                }
                 Workload::Events => super::events::run(&mut trial),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
@@ -169,6 +192,16 @@ impl Trial<'_> {
         generator: &Host,
         speakers: usize,
     ) -> Result<Vec<TcpStream>, String> {
+        let sessions = self.sessions(generator, speakers)?;
+        self.wait_idle(host);
+        Ok(sessions)
+    }
+
+    pub(super) fn sessions(
+        &self,
+        generator: &Host,
+        speakers: usize,
+    ) -> Result<Vec<TcpStream>, String> {
         let deadline = Instant::now() + self.options.limit();
         // GoBGP gives each write the hold time to finish, even if that is 0.
         let hold_time = if self.daemon == Contender::Gobgp { 3600 } else { 0 };
@@ -179,9 +212,7 @@ impl Trial<'_> {
             open.capabilities.enhanced_refresh = self.daemon.is_ours();
             load::connect(generator, n, &open, deadline)
         };
-        let sessions = (0..speakers).map(connect).collect::<Result<_, _>>()?;
-        self.wait_idle(host);
-        Ok(sessions)
+        (0..speakers).map(connect).collect()
     }
 
     pub(super) fn wait_idle(&self, host: &Host) {

@@ -95,10 +95,13 @@ fn every_example_loads_and_fits_the_schema() {
     let directory = tempfile::tempdir().unwrap();
     assert!(examples.len() > 10);
     std::fs::create_dir(directory.path().join("peers")).unwrap();
+    std::fs::write(directory.path().join("clients.toml"), "").unwrap();
     let mut paths = vec![directory.path().join("schema")];
     std::fs::write(&paths[0], steadyd_config::json_schema().to_string()).unwrap();
     for (n, (name, text)) in examples.iter().enumerate() {
-        for file in text.split("file = \"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
+        let values =
+            text.split("file = ").skip(1).map(|rest| rest.split(['}', '\n']).next().unwrap());
+        for file in values.flat_map(|value| value.split('"').skip(1).step_by(2)) {
             let is_of_records = file.contains("roa") || file.contains("vrps");
             let path = directory.path().join(file);
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();

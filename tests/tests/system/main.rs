@@ -1,13 +1,16 @@
 //! Whole-system tests: real daemons, real kernels and other vendors' software, in namespaces.
 
+mod arouteserver;
 mod bench;
 mod bfd;
+mod clients;
 mod commands;
 mod convergence;
 mod coverage;
 mod devices;
 mod edge;
 mod examples;
+mod exchange;
 mod fabrics;
 mod failures;
 mod interop;

@@ -52,7 +52,7 @@ impl AdjRibIn {
             .candidates
             .intern(Candidate { learned, status: Status::Rejected(Reject::Limit) });
         for &row in rows {
-            let family = loc_rib.table[row].prefix.family();
+            let family = loc_rib.table[row].prefix().family();
             let replaces = loc_rib.sent_by(row, self.source).any(|id| {
                 let old = &loc_rib.candidates[id];
                 old.sender() == sender && !matches!(old.status, Status::Rejected(_))
@@ -69,7 +69,7 @@ impl AdjRibIn {
 
     #[inline]
     pub(super) fn forget_if_not_held(&mut self, row: Row, loc_rib: &LocRib) {
-        let held = &mut self.held[loc_rib.table[row].prefix.family()];
+        let held = &mut self.held[loc_rib.table[row].prefix().family()];
         if held.contains(row) && loc_rib.sent_by(row, self.source).next().is_none() {
             held.remove(row);
         }

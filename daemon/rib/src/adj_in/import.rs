@@ -1,7 +1,7 @@
 //! From what a neighbor sent to candidates.
 
 use super::{AdjRibIn, OverLimit};
-use crate::host::{Host, Resolution, Sender};
+use crate::host::{Gateways, Host, Resolution, Sender};
 use crate::loc_rib::{
     Candidate, CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
     rank_if_usable,
@@ -12,7 +12,7 @@ use crate::store::cache::prefetch_shared;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Instant;
-use steadyd_policy::{Memo, Reject};
+use steadyd_policy::{Feature, Memo, Reach, Reject};
 use steadyd_proto::{Attributes, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
@@ -39,6 +39,7 @@ impl AdjRibIn {
     ) -> Result<(), OverLimit> {
         let mut rest = &updates.routes[..];
         let mut guesses = Vec::new();
+        let validates = self.neighbor().import.uses(Feature::Rpki).is_some();
         for steps in updates.steps.chunks(WARM_STEPS) {
             let mut routes;
             (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
@@ -46,6 +47,9 @@ impl AdjRibIn {
                 if let Step::Announce(attributes, _) = step {
                     prefetch_shared(attributes);
                 }
+            }
+            if validates {
+                loc_rib.config.domain.records.roas.warm(routes.iter().map(|route| route.prefix));
             }
             loc_rib.table.guess(routes, &mut guesses);
             loc_rib.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
@@ -78,7 +82,7 @@ impl AdjRibIn {
 
     pub(crate) fn withdraw(&mut self, row: Row, path_id: u32, loc_rib: &mut LocRib) {
         let sender = (self.source, path_id);
-        let stale = &mut self.stale[loc_rib.table[row].prefix.family()];
+        let stale = &mut self.stale[loc_rib.table[row].prefix().family()];
         stale.before_change(&[row], sender, loc_rib);
         loc_rib.set(row, Some(sender), None);
         stale.after_change(&[row], sender, loc_rib);
@@ -139,7 +143,7 @@ impl AdjRibIn {
         let mut made = SmallVec::<[CandidateId; 4]>::new();
         let mut outcomes = SmallVec::<[CandidateId; 32]>::with_capacity(rows.len());
         for &row in rows {
-            outcomes.push(memo.get(table[row].prefix, |probe| {
+            outcomes.push(memo.get(table[row].prefix(), |probe| {
                 let speaker = (agreement.asn, agreement.id);
                 probe.arrive_by(path.next_hop, neighbor.peering.address);
                 let status = match neighbor.import.apply(
@@ -195,6 +199,9 @@ impl AdjRibIn {
 
     pub(crate) fn resolve(&self, host: &Host, next_hop: NextHop, family: Family) -> Resolution {
         let Adjacency { neighbor, agreement, link, .. } = &*self.adjacency;
+        if neighbor.terms.is_served() {
+            return Resolution { gateways: Gateways::default(), reach: Reach::OnLink };
+        }
         let passes_on_next_hops = neighbor.terms.trusted && agreement.encoding.interior;
         host.resolve(
             next_hop,
@@ -265,7 +272,7 @@ impl AdjRibIn {
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
-        let family = loc_rib.table[row].prefix.family();
+        let family = loc_rib.table[row].prefix().family();
         let path = Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
         self.learn(path, &[row], false, loc_rib, host);
     }

@@ -168,7 +168,7 @@ impl AdjRibIn {
     /// Removes the condemned routes. Marked ones that have come back to us are of no use, and go too.
     pub(crate) fn sweep(&mut self, rows: &[Row], loc_rib: &mut LocRib) {
         for &row in rows {
-            let stale = &self.stale[loc_rib.table[row].prefix.family()];
+            let stale = &self.stale[loc_rib.table[row].prefix().family()];
             let doomed = loc_rib.sent_by(row, self.source).filter_map(|id| {
                 let candidate = &loc_rib.candidates[id];
                 let (_, path_id) = candidate.sender()?;

@@ -11,7 +11,7 @@ use steadyd_policy::Memo;
 use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
 
 /// A batch takes no further rows once it has so many bytes of attributes. The rest stay dirty.
-const BATCH_BYTES: usize = 256 * 1024;
+pub(super) const BATCH_BYTES: usize = 256 * 1024;
 
 /// Prefixes of one family that share what is sent.
 #[derive(Debug)]
@@ -54,7 +54,7 @@ fn items(words: &[Word], paths: usize, loc_rib: &LocRib) -> Vec<Item> {
         for at in 0..paths {
             let route = kept.get(at).copied();
             let key =
-                route.map_or(0, |id| id.index() as u64 + 1) << 1 | entry.prefix.family() as u64;
+                route.map_or(0, |id| id.index() as u64 + 1) << 1 | entry.prefix().family() as u64;
             items.push(Item { key, route, row, path_id: at as u32 });
         }
     }
@@ -78,9 +78,10 @@ impl Batch {
         };
         let mut rows = Vec::with_capacity(items.len());
         if rule.originates(default_prefix(Family::Ipv4)) {
-            for item in items.extract_if(.., |item| rule.originates(loc_rib.table[item.row].prefix))
+            for item in
+                items.extract_if(.., |item| rule.originates(loc_rib.table[item.row].prefix()))
             {
-                let prefix = loc_rib.table[item.row].prefix;
+                let prefix = loc_rib.table[item.row].prefix();
                 batch.runs.push(Run {
                     attributes: (item.path_id == 0).then(|| rule.encode(&rule.default_route())),
                     from: None,
@@ -108,7 +109,7 @@ impl Batch {
             let chosen = same[0].route.and_then(|id| loc_rib.route(id));
             memo.clear();
             for item in same {
-                let class = memo.get(loc_rib.table[item.row].prefix, |probe| {
+                let class = memo.get(loc_rib.table[item.row].prefix(), |probe| {
                     let sent = chosen.and_then(|(route, _)| rule.run_policy(route, probe).ok());
                     let sent =
                         sent.map(|(attributes, next_hop)| (rule.encode(&attributes), next_hop));
@@ -120,7 +121,7 @@ impl Batch {
                 classes.push((class, item));
             }
             classes.sort_by_key(|&(class, _)| class);
-            let family = loc_rib.table[same[0].row].prefix.family();
+            let family = loc_rib.table[same[0].row].prefix().family();
             let from = chosen.and_then(|(_, from)| loc_rib.source(from?).neighbor);
             let kept_next_hop = chosen.and_then(|(route, _)| {
                 rule.kept_next_hop(route, || loc_rib.next_hop(same[0].route?))
@@ -133,7 +134,7 @@ impl Batch {
                 batch.runs.push(Run { attributes, from, next_hop, family, items });
                 rows.extend(class.iter().map(|(_, item)| item.row));
                 let name = |item: &Item| Nlri {
-                    prefix: loc_rib.table[item.row].prefix,
+                    prefix: loc_rib.table[item.row].prefix(),
                     path_id: item.path_id,
                 };
                 batch.prefixes.extend(class.iter().map(|(_, item)| name(item)));

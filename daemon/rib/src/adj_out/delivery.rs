@@ -4,67 +4,15 @@
 //! is served a word of rows at a time, and the bytes are packed once.
 
 use super::batch::Batch;
-use super::peer::{AdjRibOut, rule_of};
+use super::outgoing::Outgoing;
+use super::peer::{AdjRibOut, next_hop_kinds, rule_of};
 use super::rule::ExportRule;
 use crate::loc_rib::LocRib;
 use crate::session::NeighborId;
 use crate::store::bits::{Bits, Row, Word};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use steadyd_policy::Domain;
-use steadyd_proto::{EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, PerFamily};
-
-/// What one neighbor is to be told.
-#[derive(Debug, Clone, Default)]
-pub struct Outgoing {
-    batch: Arc<Batch>,
-    /// Which of the batch's prefixes it is told of.
-    announced: Arc<Bits>,
-    next_hops: PerFamily<Option<NextHop>>,
-    pub withdrawn: Arc<[Nlri]>,
-    /// The routes as UPDATEs, and how many those are, for all neighbors that get the same bytes.
-    packed: Arc<OnceLock<(Vec<u8>, u64)>>,
-    /// The families whose first full announcement ends with this.
-    pub end_of_rib: PerFamily<bool>,
-    /// The families whose refresh begins before this, and those whose refresh ends after it.
-    pub refresh_begins: PerFamily<bool>,
-    pub refresh_ends: PerFamily<bool>,
-}
-
-impl Outgoing {
-    /// The announcements, as attributes, next hop and prefixes.
-    pub fn announcements(
-        &self,
-    ) -> impl Iterator<Item = (&EncodedAttributes, NextHop, impl Iterator<Item = Nlri>)> {
-        self.batch.runs.iter().filter_map(|run| {
-            let next_hop = run.next_hop.or(self.next_hops[run.family])?;
-            let items = run.items.clone().filter(|&item| self.announced.contains(item as u32));
-            Some((run.attributes.as_ref()?, next_hop, items.map(|item| self.batch.prefixes[item])))
-        })
-    }
-
-    /// Appends it as UPDATEs, and says how many they are.
-    pub fn pack(&self, out: &mut Vec<u8>, encoding: Encoding) -> u64 {
-        let (bytes, messages) = self.packed.get_or_init(|| {
-            let mut bytes = Vec::with_capacity(self.batch.prefixes.len() * 16);
-            let mut packer = Packer::new(&mut bytes, encoding);
-            packer.withdraw(self.withdrawn.iter().copied());
-            for (attributes, next_hop, prefixes) in self.announcements() {
-                packer.announce(attributes, next_hop, prefixes);
-            }
-            let messages = packer.messages();
-            (bytes, messages)
-        });
-        out.extend_from_slice(bytes);
-        let mut packer = Packer::new(out, encoding);
-        self.end_of_rib.enabled().for_each(|family| packer.end_of_rib(family));
-        messages + packer.messages()
-    }
-
-    fn is_empty(&self) -> bool {
-        let marks = [self.end_of_rib, self.refresh_begins, self.refresh_ends];
-        self.batch.runs.is_empty() && self.withdrawn.is_empty() && marks == [PerFamily::NONE; 3]
-    }
-}
+use steadyd_proto::{Encoding, Family, NextHop, PerFamily};
 
 /// All of a neighbor that decides what it takes from a batch.
 #[derive(PartialEq)]
@@ -115,21 +63,12 @@ impl Delivery {
         let is_like_others = peer.advertised.len() == 1
             && !self.sources.contains(id.0)
             && peer.adjacency.neighbor.max_prefixes_out.is_none();
-        let mut outgoing = if is_like_others {
+        let outgoing = if is_like_others {
             self.serve_from_template(id, peer, domain)
         } else {
             self.go_through(id, peer, domain)
         };
-        peer.dirty.trim();
-        peer.admit_withheld();
-        let mut passed = |mark: &mut u64| peer.dirty.has_passed(*mark);
-        if peer.end_of_rib.take_if(&mut passed).is_some() {
-            outgoing.end_of_rib = peer.adjacency.agreement.families;
-        }
-        outgoing.refresh_begins = std::mem::take(&mut peer.refresh_begins);
-        outgoing.refresh_ends =
-            PerFamily::from_fn(|family| peer.refresh_ends[family].take_if(&mut passed).is_some());
-        (!outgoing.is_empty()).then_some(outgoing)
+        peer.conclude(outgoing)
     }
 
     fn rows_of(&self, peer: &AdjRibOut) -> Vec<[u64; 2]> {
@@ -153,9 +92,7 @@ impl Delivery {
         let before = PeerState {
             families: agreement.families,
             encoding: agreement.encoding,
-            next_hop_kinds: PerFamily::from_fn(|family| {
-                next_hops[family].as_ref().map(std::mem::discriminant)
-            }),
+            next_hop_kinds: next_hop_kinds(&peer.adjacency),
             rows: self.rows_of(peer),
         };
         let Some(template) = self.template.as_mut().filter(|template| template.before == before)

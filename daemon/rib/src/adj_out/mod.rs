@@ -2,15 +2,23 @@
 //!
 //! Neighbors with the same export form an update group. One neighbor's oldest dirty rows are made into
 //! a batch, and every neighbor of its group that has room takes its own dirty rows from that batch.
+//! A route server's clients take different routes from one batch: see `decision` and `serving`.
 
 mod batch;
+mod client;
+mod decision;
 mod delivery;
+mod exchange;
+mod lots;
+mod outgoing;
 mod peer;
 mod rule;
+mod serving;
 
-pub use delivery::Outgoing;
-pub(crate) use peer::{AdjRibOut, rule_of};
-pub(crate) use rule::Offer;
+pub(crate) use decision::{Difference, Judge, News, Roster};
+pub use outgoing::Outgoing;
+pub(crate) use peer::{AdjRibOut, are_alike, rule_of};
+pub(crate) use rule::{Advertisement, Offer};
 pub use rule::{ExportRule, Withheld, can_carry, reflectable};
 
 use crate::loc_rib::{Interest, LocRib, Reader};
@@ -26,6 +34,10 @@ use steadyd_proto::Family;
 const BATCH_ROWS: usize = 4096;
 /// Under a partial order a row's routes go together, whatever their size, so a batch has fewer rows.
 const BATCH_ROWS_OF_SETS: usize = 128;
+/// A round makes so many batches for a route server's clients, however far they are out of step.
+const ROUND_BATCHES: usize = 4;
+/// Comparing a row for a route server's clients takes about so many runs of the policy.
+const SERVED_WEIGHT: usize = 2;
 
 /// How much a session can take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,6 +65,17 @@ pub(crate) struct ExportChange {
     neighbors: Vec<NeighborId>,
 }
 
+impl ExportChange {
+    /// A job's slices are shorter by this factor.
+    pub(crate) fn weight(&self) -> usize {
+        if self.after.neighbor.terms.is_served() {
+            SERVED_WEIGHT
+        } else {
+            self.config_before.domain.max_routes.into()
+        }
+    }
+}
+
 impl PartialEq for ExportChange {
     fn eq(&self, other: &ExportChange) -> bool {
         std::ptr::eq(self, other)
@@ -64,6 +87,9 @@ pub(crate) struct Round {
     waiting: Vec<(NeighborId, Room)>,
     /// The groups in which some neighbor has no room.
     lagging: AHashSet<u64>,
+    /// How many of a route server's clients have news, and how many batches they have had.
+    clients: usize,
+    client_batches: usize,
 }
 
 /// Owns each established neighbor's Adj-RIB-Out. To send, the RIB begins a round, and then asks for the
@@ -72,13 +98,15 @@ pub(crate) struct Round {
 pub(crate) struct AdjRibsOut {
     peers: PerNeighbor<AdjRibOut>,
     groups_made: u64,
+    /// To a route server's clients.
+    batches_served: u64,
 }
 
 impl Reader for AdjRibsOut {
     const INTEREST: Interest = Interest::Choice;
 
     fn mark(&mut self, changed: &[Word], loc_rib: &LocRib) {
-        for peer in self.peers.values_mut() {
+        for peer in self.peers.values_mut().filter(|peer| peer.client.is_none()) {
             peer.mark(changed.iter().copied(), loc_rib);
         }
     }
@@ -98,9 +126,7 @@ impl AdjRibsOut {
 
     fn group_for(&mut self, adjacency: &Adjacency, loc_rib: &LocRib) -> u64 {
         let domain = &loc_rib.config.domain;
-        let rule = rule_of(adjacency, domain);
-        let alike =
-            self.peers.values().find(|peer| rule_of(&peer.adjacency, domain).is_like(&rule));
+        let alike = self.peers.values().find(|peer| are_alike(&peer.adjacency, adjacency, domain));
         alike.map(|peer| peer.group).unwrap_or_else(|| {
             self.groups_made += 1;
             self.groups_made
@@ -153,8 +179,7 @@ impl AdjRibsOut {
         let (old, old_group) =
             self.peers.get(id).map(|peer| (peer.adjacency.clone(), peer.group))?;
         let domain = &loc_rib.config.domain;
-        let is_same = Arc::ptr_eq(&old.neighbor, &new.neighbor)
-            || rule_of(&old, domain).is_like(&rule_of(&new, domain));
+        let is_same = are_alike(&old, &new, domain);
         let group = if is_same { old_group } else { self.group_for(&new, loc_rib) };
         let peer = self.peers.get_mut(id)?;
         peer.group = group;
@@ -164,6 +189,10 @@ impl AdjRibsOut {
             for word in peer.advertised.iter().flat_map(Bits::words) {
                 peer.dirty.add(word);
             }
+        }
+        // Nothing has noted meanwhile in which rows a client is refused the first route.
+        if was_silent && peer.client.is_some() {
+            peer.mark(loc_rib.table.words(), loc_rib);
         }
         for family in
             Family::ALL.into_iter().filter(|&family| old.next_hops[family] != new.next_hops[family])
@@ -222,6 +251,9 @@ impl AdjRibsOut {
 
     /// Marks those of these rows for which the two exports give different results.
     pub(crate) fn compare(&mut self, change: &ExportChange, words: &[Word], loc_rib: &LocRib) {
+        if change.after.neighbor.terms.is_served() {
+            return self.compare_served(change, words, loc_rib);
+        }
         let rules = [
             rule_of(&change.before, &change.config_before.domain),
             rule_of(&change.after, &loc_rib.config.domain),
@@ -237,7 +269,7 @@ impl AdjRibsOut {
                     if last.replace(id) != Some(id) {
                         memo.clear();
                     }
-                    let differs = memo.get(loc_rib.table[row].prefix, |probe| {
+                    let differs = memo.get(loc_rib.table[row].prefix(), |probe| {
                         let Some((route, _)) = loc_rib.route(id) else { return false };
                         let [old, new] = rules.map(|rule| {
                             Some((rule.run_policy(route, probe).ok()?, rule.reflects(route)))
@@ -257,12 +289,19 @@ impl AdjRibsOut {
     }
 
     pub(crate) fn begin_round(&self, room: impl Fn(NeighborId) -> Room) -> Round {
-        let mut round = Round { waiting: Vec::new(), lagging: AHashSet::new() };
+        let mut round =
+            Round { waiting: Vec::new(), lagging: AHashSet::new(), clients: 0, client_batches: 0 };
         for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.has_news()) {
+            round.clients += usize::from(peer.client.is_some());
             match room(id) {
                 Room::None => drop(round.lagging.insert(peer.group)),
                 room => round.waiting.push((id, room)),
             }
+        }
+        if round.clients > 0 {
+            round.waiting.sort_by_key(|&(id, _)| {
+                !self.peers.get(id).is_some_and(AdjRibOut::has_urgent_rows)
+            });
         }
         round
     }
@@ -272,8 +311,13 @@ impl AdjRibsOut {
         // One that has work in hand waits for those of its group that are full.
         let (id, leader) = round.waiting.iter().find_map(|&(id, room)| {
             let peer = self.peers.get(id)?;
-            (room == Room::Plenty || !round.lagging.contains(&peer.group)).then_some((id, peer))
+            let must_wait = room != Room::Plenty && round.lagging.contains(&peer.group)
+                || peer.client.is_some() && round.client_batches == ROUND_BATCHES;
+            (!must_wait).then_some((id, peer))
         })?;
+        if leader.client.is_some() {
+            return Some((id, leader.next_served_rows(round.clients)));
+        }
         let mut left = if leader.advertised.len() == 1 { BATCH_ROWS } else { BATCH_ROWS_OF_SETS };
         let has_room = |word: &Word| {
             let before = left;
@@ -293,6 +337,9 @@ impl AdjRibsOut {
         send: &mut impl FnMut(NeighborId, Outgoing),
     ) {
         let Some(peer) = self.peers.get(leader) else { return };
+        if peer.client.is_some() {
+            return self.serve_clients(leader, &words, round, loc_rib, send);
+        }
         let domain = &loc_rib.config.domain;
         let group = peer.group;
         let (index, rows) = words.first().copied().unwrap_or_default();

@@ -1,13 +1,16 @@
 //! The Adj-RIB-Out of one neighbor. It holds no route: only which rows the neighbor has a route of ours
 //! for, and which rows it has yet to hear of.
 
+use super::client::Client;
+use super::outgoing::Outgoing;
 use super::rule::ExportRule;
 use crate::loc_rib::LocRib;
 use crate::session::Adjacency;
 use crate::store::bits::{Bits, Dirty, Row, Word};
+use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use steadyd_policy::Domain;
-use steadyd_proto::{Family, PerFamily};
+use steadyd_proto::{Family, NextHop, PerFamily};
 
 /// Figures for one family.
 #[derive(Debug, Clone, Copy, Default)]
@@ -27,8 +30,10 @@ pub(crate) struct AdjRibOut {
     /// While we restart, it is told our own routes only.
     pub(super) held_back: bool,
     pub(super) dirty: Dirty,
-    /// For each path number, the rows in which it holds a route of ours.
-    pub(crate) advertised: Vec<Bits>,
+    /// For each path number, the rows in which it holds a route of ours. A client has only the first here.
+    pub(super) advertised: Vec<Bits>,
+    /// Set if we are its route server.
+    pub(super) client: Option<Box<Client>>,
     /// The rows with a route that `max-prefixes-out` has kept from it, the oldest first.
     pub(crate) withheld: Dirty,
     /// The mark in `dirty` at which End-of-RIB is due.
@@ -39,22 +44,33 @@ pub(crate) struct AdjRibOut {
 }
 
 pub(crate) fn rule_of<'a>(adjacency: &'a Adjacency, domain: &'a Domain) -> ExportRule<'a> {
-    ExportRule::new(domain, &adjacency.neighbor, &adjacency.agreement)
+    ExportRule::new(domain, &adjacency.neighbor, &adjacency.agreement).on(adjacency.link)
+}
+
+/// Whether two sessions can be in one update group.
+pub(crate) fn are_alike(a: &Adjacency, b: &Adjacency, domain: &Domain) -> bool {
+    // A client that cannot be sent our own route is offered the next.
+    let has_other_next_hops =
+        || a.neighbor.terms.is_served() && next_hop_kinds(a) != next_hop_kinds(b);
+    rule_of(a, domain).is_like(&rule_of(b, domain)) && !has_other_next_hops()
+}
+
+pub(super) fn next_hop_kinds(adjacency: &Adjacency) -> PerFamily<Option<Discriminant<NextHop>>> {
+    PerFamily::from_fn(|family| adjacency.next_hops[family].as_ref().map(discriminant))
 }
 
 impl AdjRibOut {
     /// It starts held back.
     pub(super) fn new(adjacency: Arc<Adjacency>, group: u64, loc_rib: &LocRib) -> AdjRibOut {
+        let rule = rule_of(&adjacency, &loc_rib.config.domain);
         let mut peer = AdjRibOut {
             sent: PerFamily::default(),
             group,
-            silent: rule_of(&adjacency, &loc_rib.config.domain).is_silent(),
+            silent: rule.is_silent(),
             held_back: true,
             dirty: Dirty::default(),
-            advertised: vec![
-                Bits::default();
-                rule_of(&adjacency, &loc_rib.config.domain).most_paths()
-            ],
+            advertised: vec![Bits::default(); if rule.is_served() { 1 } else { rule.most_paths() }],
+            client: rule.is_served().then(Box::default),
             withheld: Dirty::default(),
             end_of_rib: None,
             refresh_begins: PerFamily::default(),
@@ -79,7 +95,10 @@ impl AdjRibOut {
     pub(super) fn apply_new_limit(&mut self, loc_rib: &LocRib) {
         self.withheld = Dirty::default();
         let mut ours = Bits::default();
-        for (index, rows) in loc_rib.always_ours().words() {
+        // With ADD-PATH, a client is sent others' routes in the same rows.
+        let has_one_path =
+            self.client.is_none() || self.adjacency.agreement.encoding.add_path == PerFamily::NONE;
+        for (index, rows) in loc_rib.always_ours().words().filter(|_| has_one_path) {
             ours.add((index, rows & self.advertised[0].word(index)));
         }
         if self
@@ -94,13 +113,21 @@ impl AdjRibOut {
         self.mark(others, loc_rib);
     }
 
+    /// The rows of a word in which it holds a route of ours with this path number.
+    pub(crate) fn held(&self, path_id: u32, index: u32) -> u64 {
+        match (self.advertised.get(path_id as usize), &self.client) {
+            (Some(rows), _) => rows.word(index),
+            (None, client) => client.as_ref().map_or(0, |client| client.held(path_id, index)),
+        }
+    }
+
     /// Whether a row waits for the end of a start.
     pub(crate) fn holds_back(&self, row: Row, loc_rib: &LocRib) -> bool {
         self.held_back && !loc_rib.always_ours().contains(row) && !self.advertised[0].contains(row)
     }
 
     /// Marks routes that were withheld, as far as `max-prefixes-out` now has room for them.
-    pub(super) fn admit_withheld(&mut self) {
+    fn admit_withheld(&mut self) {
         let Some(limit) = self.adjacency.neighbor.max_prefixes_out else { return };
         let mut room =
             u64::from(limit).saturating_sub(self.sent.values().map(|sent| sent.advertised).sum());
@@ -150,6 +177,43 @@ impl AdjRibOut {
             self.refresh_begins[family] = true;
             self.refresh_ends[family] = Some(self.dirty.mark());
         }
+    }
+
+    /// Has a client's rows wait behind all others, and whatever is due after them too.
+    pub(super) fn defer(&mut self, words: &[Word]) {
+        let Some(client) = self.client.as_mut().filter(|_| !words.is_empty()) else { return };
+        for &word in words {
+            client.urgent.take(word);
+        }
+        client.urgent.trim();
+        let is_deferred =
+            |oldest: Word| words.iter().any(|word| word.0 == oldest.0 && oldest.1 & !word.1 == 0);
+        let mut moved = Vec::new();
+        while self.dirty.words().next().is_some_and(is_deferred) {
+            moved.extend(self.dirty.pop());
+        }
+        for &word in &moved {
+            self.dirty.add(word);
+        }
+        if !moved.is_empty() {
+            let later = |mark: Option<u64>| mark.map(|_| self.dirty.mark());
+            self.end_of_rib = later(self.end_of_rib);
+            self.refresh_ends = PerFamily::from_fn(|family| later(self.refresh_ends[family]));
+        }
+    }
+
+    /// What follows each batch. `None` if that leaves nothing to say.
+    pub(super) fn conclude(&mut self, mut outgoing: Outgoing) -> Option<Outgoing> {
+        self.dirty.trim();
+        self.admit_withheld();
+        let mut passed = |mark: &mut u64| self.dirty.has_passed(*mark);
+        if self.end_of_rib.take_if(&mut passed).is_some() {
+            outgoing.end_of_rib = self.adjacency.agreement.families;
+        }
+        outgoing.refresh_begins = std::mem::take(&mut self.refresh_begins);
+        outgoing.refresh_ends =
+            PerFamily::from_fn(|family| self.refresh_ends[family].take_if(&mut passed).is_some());
+        (!outgoing.is_empty()).then_some(outgoing)
     }
 
     pub(super) fn has_news(&self) -> bool {

@@ -4,12 +4,15 @@
 //! [`ExportRule::apply`] is the whole rule for one route. It is made of steps that depend on the neighbor
 //! and steps that depend only on its update group, so that export can do the latter once for the group.
 
+use crate::host::LinkId;
+use crate::loc_rib::{CandidateId, LocRib};
 use std::fmt;
+use std::net::IpAddr;
 use steadyd_config::Neighbor;
-use steadyd_policy::{Audience, Domain, Export, Feature, Probe, Reject, Route};
+use steadyd_policy::{Audience, Contender, Domain, Export, Feature, Places, Probe, Reject, Route};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{
-    Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, Prefix,
+    Asn, Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, Prefix,
 };
 
 /// Why a neighbor is not sent a route.
@@ -20,6 +23,8 @@ pub enum Withheld {
     ItsOwn,
     NoAddress,
     NextHopFamily,
+    OtherLink,
+    ItsAddress,
     Policy(Reject),
     TooLarge,
     Limit,
@@ -33,6 +38,8 @@ impl fmt::Display for Withheld {
             Withheld::ItsOwn => "the route is its own",
             Withheld::NoAddress => "the link has no address of this family",
             Withheld::NextHopFamily => "it cannot take an IPv6 next hop for an IPv4 route",
+            Withheld::OtherLink => "the next hop is link-local, and it is on another link",
+            Withheld::ItsAddress => "the next hop is its own address",
             Withheld::Policy(why) => return why.fmt(f),
             Withheld::Limit => "it has as many routes as max-prefixes-out allows",
             Withheld::Start => {
@@ -64,6 +71,10 @@ pub struct ExportRule<'a> {
     export: &'a Export,
     audience: Audience,
     agreement: &'a Agreement,
+    /// The link that the session runs over, if it is direct and that is known.
+    link: Option<LinkId>,
+    /// The neighbor's address, unless it is none in particular.
+    address: Option<IpAddr>,
     default_originate: bool,
 }
 
@@ -76,8 +87,35 @@ impl<'a> ExportRule<'a> {
             export: &neighbor.export,
             audience,
             agreement,
+            link: None,
+            address: Some(neighbor.peering.address),
             default_originate: neighbor.default_originate,
         }
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn on(self, link: Option<LinkId>) -> Self {
+        ExportRule { link, ..self }
+    }
+
+    /// The rule for the neighbor of the same update group in this AS and at this address. See
+    /// [`Audience::in_as`] for `None`.
+    pub(crate) fn toward(self, neighbor: Option<(Asn, IpAddr)>) -> Self {
+        let (asn, address) = neighbor.unzip();
+        ExportRule { audience: self.audience.in_as(asn), address, ..self }
+    }
+
+    /// Whether a client would be told to send packets to itself (RFC 4271, 5.1.3). Another router of its
+    /// AS can name it.
+    pub fn leads_back(&self, next_hop: NextHop) -> bool {
+        self.is_served() && self.address == Some(next_hop.address())
+    }
+
+    /// Whether we are the neighbor's route server.
+    #[inline]
+    pub fn is_served(&self) -> bool {
+        self.audience.is_served()
     }
 
     /// Whether two sessions can be in one update group, and so share each batch of encoded routes.
@@ -90,10 +128,17 @@ impl<'a> ExportRule<'a> {
                 rule.default_originate,
             )
         };
-        key(self) == key(other)
-            && self.export == other.export
-            && (self.agreement.asn == other.agreement.asn
-                || self.export.uses(Feature::NeighborAs).is_none())
+        // What a client's session cannot carry decides which route it is sent.
+        let carriage =
+            |rule: &ExportRule<'_>| (rule.agreement.encoding, rule.agreement.families, rule.link);
+        let is_rest_alike = || match self.is_served() {
+            true => carriage(self) == carriage(other),
+            false => {
+                self.agreement.asn == other.agreement.asn
+                    || self.export.uses(Feature::NeighborAs).is_none()
+            }
+        };
+        key(self) == key(other) && self.export == other.export && is_rest_alike()
     }
 
     /// Whether it plainly sends nothing.
@@ -121,23 +166,42 @@ impl<'a> ExportRule<'a> {
         Ok((self.default_route(), self.next_hop(family, None, own)?))
     }
 
-    /// How many of a prefix's kept routes it is offered. Each has its place among them as its path number.
+    /// The most routes that it is sent for a prefix.
     #[inline]
     pub fn paths(&self, family: Family) -> usize {
-        if self.agreement.encoding.add_path[family] { self.domain.max_routes.into() } else { 1 }
+        match self.agreement.encoding.add_path[family] {
+            false => 1,
+            true if self.is_served() => usize::MAX,
+            true => self.domain.max_routes.into(),
+        }
     }
 
     pub(crate) fn most_paths(&self) -> usize {
         Family::ALL.into_iter().map(|family| self.paths(family)).fold(1, usize::max)
     }
 
-    /// Given the routes that are kept for a prefix, best first, those that it is offered.
-    pub fn select<I: IntoIterator>(
-        self,
+    /// Among all usable routes of a prefix, best first, the places of those that it is offered.
+    pub fn offered<'c>(&self, sorted: impl Iterator<Item = Contender<'c>>) -> Places {
+        if self.is_served() { self.domain.served(sorted) } else { self.domain.kept(sorted) }
+    }
+
+    /// Goes through the routes that it is offered, each with the path number that it would have. `send`
+    /// says whether the route can be sent. If it cannot, a route server's client is offered the next in
+    /// its place, so that no path is hidden (RFC 7947, 2.3). To other neighbors we may only advertise
+    /// what our packets follow.
+    pub fn select<T>(
+        &self,
         family: Family,
-        kept: I,
-    ) -> impl Iterator<Item = (u32, I::Item)> + use<I> {
-        (0..).zip(kept).take(self.paths(family))
+        offered: impl IntoIterator<Item = T>,
+        mut send: impl FnMut(u32, T) -> bool,
+    ) {
+        let mut path_id = 0;
+        for route in offered {
+            if path_id as usize == self.paths(family) {
+                return;
+            }
+            path_id += u32::from(send(path_id, route) || !self.is_served());
+        }
     }
 
     #[inline]
@@ -206,36 +270,77 @@ impl<'a> ExportRule<'a> {
         Packer::fits(self.agreement.encoding, attributes, next_hop, route)
     }
 
-    /// What the neighbor is sent for one of the routes that [`ExportRule::select`] gave. `own` is the
+    /// The next hop that an offer keeps, unless the policy sets one.
+    fn inherited_next_hop(&self, offer: &Offer<'_>) -> Result<Option<NextHop>, Withheld> {
+        match offer.next_hop {
+            _ if !offer.route.is_served() => Ok(self.kept_next_hop(offer.route, || offer.next_hop)),
+            Some(next_hop) if self.link.is_none() || self.link != offer.link => {
+                reflectable(next_hop).map(Some).ok_or(Withheld::OtherLink)
+            }
+            unchanged => Ok(unchanged),
+        }
+    }
+
+    /// What the neighbor is sent for one of the routes that [`ExportRule::select`] gives. `own` is the
     /// next hop that we have to offer.
     pub(crate) fn apply(
         &self,
         offer: Offer<'_>,
         own: Option<NextHop>,
         probe: &mut Probe<'a>,
-    ) -> Result<(Attributes, NextHop), Withheld> {
-        let family = offer.name.prefix.family();
+    ) -> Result<Advertisement, Withheld> {
+        let mut name = offer.name;
+        let family = name.prefix.family();
         self.admits(family, offer.is_its_own)?;
         let outcome = self.run_policy(offer.route, probe);
-        let set = outcome.as_ref().ok().and_then(|&(_, set)| set);
-        let named = set.or_else(|| self.kept_next_hop(offer.route, || offer.next_hop));
+        let named = match outcome {
+            Ok((_, set @ Some(_))) => set,
+            _ => self.inherited_next_hop(&offer)?,
+        };
         let next_hop = self.next_hop(family, named, own)?;
         let (attributes, _) = outcome?;
-        if self.fits(&self.encode(&attributes), next_hop, offer.name) {
-            Ok((attributes, next_hop))
+        if self.leads_back(next_hop) {
+            return Err(Withheld::ItsAddress);
+        }
+        let encoded = self.encode(&attributes);
+        if self.is_served() {
+            // So that all prefixes with the same routes fare alike, whatever their lengths.
+            name.prefix = Prefix::host(name.prefix.address());
+        }
+        if self.fits(&encoded, next_hop, name) {
+            Ok(Advertisement { attributes, encoded, next_hop, has_our_next_hop: named.is_none() })
         } else {
             Err(Withheld::TooLarge)
         }
     }
 }
 
-/// A kept route, as it is put before one neighbor.
+/// One route as a neighbor is sent it.
+pub(crate) struct Advertisement {
+    pub(crate) attributes: Attributes,
+    pub(crate) encoded: EncodedAttributes,
+    pub(crate) next_hop: NextHop,
+    pub(crate) has_our_next_hop: bool,
+}
+
+/// A route, as it is put before one neighbor.
 #[derive(Clone, Copy)]
 pub(crate) struct Offer<'a> {
     pub(crate) name: Nlri,
     pub(crate) route: &'a Route,
     /// The next hop that it came with, if it was learned.
     pub(crate) next_hop: Option<NextHop>,
+    /// The link that it came over.
+    pub(crate) link: Option<LinkId>,
     /// Whether that neighbor has sent it.
     pub(crate) is_its_own: bool,
+}
+
+impl<'a> Offer<'a> {
+    /// A usable candidate, for a neighbor that has not sent it.
+    pub(crate) fn of(id: CandidateId, name: Nlri, loc_rib: &'a LocRib) -> Option<Offer<'a>> {
+        let (route, from) = loc_rib.route(id)?;
+        let link = from.and_then(|from| loc_rib.source(from).link);
+        Some(Offer { name, route, next_hop: loc_rib.next_hop(id), link, is_its_own: false })
+    }
 }

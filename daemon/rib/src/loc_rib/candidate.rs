@@ -37,9 +37,11 @@ pub(crate) enum Status {
 }
 
 /// The rank of an imported route whose next hop is reached in this way, unless it cannot be used. A
-/// route that is discarded needs no next hop, and one whose next hop is a blackhole is discarded.
+/// route that is discarded needs no next hop, and one whose next hop is a blackhole is discarded. A route
+/// server sends no packets to its clients' next hops.
 #[inline]
 pub fn rank_if_usable(config: &Config, route: &mut Route, reach: Reach) -> Option<Rank> {
+    let reach = if route.is_served() { Reach::OnLink } else { reach };
     if reach == Reach::Blackhole {
         route.discard();
     }

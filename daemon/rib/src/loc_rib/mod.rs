@@ -1,6 +1,8 @@
 //! The Loc-RIB: each prefix with its candidates in order, and the rows whose result has changed.
 
 mod candidate;
+mod entry;
+mod served;
 mod source;
 mod table;
 
@@ -28,12 +30,16 @@ pub(crate) const WARM_ROWS: usize = 256;
 pub(crate) const WARM_CANDIDATES: usize = 4;
 
 /// What came of replacing one candidate in a row.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Change {
     old: Option<CandidateId>,
     forwarding: bool,
-    /// Set if neighbors must hear: by how much the number of chosen routes grows.
-    choice: Option<i64>,
+    /// Whether neighbors must hear.
+    choice: bool,
+    /// Set if a route server's clients must hear.
+    served: Option<Interest>,
+    /// By how much the number of prefixes with a route grows.
+    growth: i64,
 }
 
 /// What a reader wants to hear of. Each has one set of changed rows, and so can serve only one reader.
@@ -45,6 +51,12 @@ pub(crate) enum Interest {
     Forwarding,
     /// The chosen routes, while there are aggregates.
     Aggregation,
+    /// The first route that a route server's clients are offered.
+    FirstServed,
+    /// The others that they are offered.
+    LaterServed,
+    /// Either of those two, while [`LocRib::is_urgent`].
+    Urgent,
 }
 
 /// Whatever follows the Loc-RIB. It is only told which rows have changed, and reads their current
@@ -71,10 +83,14 @@ pub(crate) struct LocRib {
     always_ours: Bits,
     /// Whether anyone reads [`Interest::Aggregation`].
     pub(crate) is_aggregating: bool,
-    /// How many prefixes have a chosen route.
+    /// Whether a route server's client has ever had a session.
+    pub(crate) has_clients: bool,
+    /// Whether the changes that are being made should reach clients ahead of their backlog.
+    pub(crate) is_urgent: bool,
+    /// How many prefixes have a chosen route, or one for clients.
     chosen: PerFamily<u64>,
     /// For each [`Interest`], the rows that have changed and are not yet published.
-    changed: [Dirty; 3],
+    changed: [Dirty; 6],
 }
 
 impl LocRib {
@@ -87,6 +103,8 @@ impl LocRib {
             originated: Bits::default(),
             always_ours: Bits::default(),
             is_aggregating: false,
+            has_clients: false,
+            is_urgent: false,
             chosen: PerFamily::default(),
             changed: Default::default(),
         }
@@ -110,6 +128,7 @@ impl LocRib {
     }
 
     pub(crate) fn add_source(&mut self, id: NeighborId, adjacency: &Adjacency) -> SourceId {
+        self.has_clients |= adjacency.neighbor.terms.is_served();
         SourceId(self.sources.insert(Source::new(id, adjacency)) as u32)
     }
 
@@ -127,6 +146,11 @@ impl LocRib {
         std::iter::from_fn(|| self.changed[interest as usize].pop()).collect()
     }
 
+    /// For a Loc-RIB that nobody follows.
+    pub(crate) fn forget_changes(&mut self) {
+        self.changed = Default::default();
+    }
+
     /// Says whether the reader was told of anything.
     pub(crate) fn publish<R: Reader>(&mut self, reader: &mut R) -> bool {
         let changed = self.take_changes(R::INTEREST);
@@ -142,7 +166,7 @@ impl LocRib {
         let mut wanted = Vec::with_capacity(WARM_ROWS);
         let mut last = None;
         for row in rows {
-            let held = &self.table[row].candidates;
+            let held = self.table[row].candidates();
             if std::mem::replace(&mut last, held.first()) != held.first() {
                 wanted.extend(held.iter().take(candidates));
             }
@@ -163,19 +187,25 @@ impl LocRib {
     /// The usable candidates of a row, best first.
     #[inline]
     pub(crate) fn contenders(&self, row: Row) -> impl Iterator<Item = Contender<'_>> + Clone {
-        self.table[row].candidates.iter().map_while(|&id| self.contender(&self.candidates[id]))
+        self.table[row].candidates().iter().map_while(|&id| self.contender(&self.candidates[id]))
+    }
+
+    /// The route that this router has chosen.
+    #[inline]
+    pub(crate) fn best(&self, row: Row) -> Option<Contender<'_>> {
+        self.contenders(row).next().filter(|best| !best.route.is_served())
     }
 
     /// The candidates of a row that are advertised: the best, or a minimal set.
     #[inline]
     pub(crate) fn kept(&self, row: Row) -> SmallVec<[CandidateId; 4]> {
-        let candidates = &self.table[row].candidates;
+        let candidates = self.table[row].candidates();
         let domain = &self.config.domain;
         let mut kept = SmallVec::new();
         if domain.order().is_partial() {
             kept.extend(domain.kept(self.contenders(row)).into_iter().map(|at| candidates[at]));
-        } else if let Some(&best) =
-            candidates.first().filter(|&&id| self.candidates[id].usable().is_some())
+        } else if let Some(&best) = candidates.first()
+            && self.candidates[best].usable().is_some_and(|(route, _)| !route.is_served())
         {
             kept.push(best);
         }
@@ -194,7 +224,7 @@ impl LocRib {
     fn forwards(&self, row: Row, at: usize) -> bool {
         let order = self.config.domain.order();
         let rank = |at: usize| {
-            self.candidates[self.table[row].candidates[at]].usable().map(|usable| usable.1)
+            self.candidates[self.table[row].candidates()[at]].usable().map(|usable| usable.1)
         };
         rank(at).is_some_and(|mine| {
             at == 0 || order.is_partial() || rank(0).is_some_and(|best| order.ties(best, mine))
@@ -204,7 +234,7 @@ impl LocRib {
     /// A neighbor's candidates in a row.
     pub(crate) fn sent_by(&self, row: Row, id: SourceId) -> impl Iterator<Item = CandidateId> {
         self.table[row]
-            .candidates
+            .candidates()
             .iter()
             .copied()
             .filter(move |&candidate| self.candidates[candidate].from() == Some(id))
@@ -213,7 +243,7 @@ impl LocRib {
     #[inline]
     fn place_of(&self, row: Row, sender: Sender) -> Option<usize> {
         let rows = sender.map_or(&self.originated, |(id, _)| &self.source(id).rows);
-        let mut candidates = self.table[row].candidates.iter();
+        let mut candidates = self.table[row].candidates().iter();
         rows.contains(row)
             .then(|| candidates.position(|&id| self.candidates[id].sender() == sender))?
     }
@@ -245,20 +275,26 @@ impl LocRib {
     /// Gives rows that were alike the candidates that the first of them has now.
     fn spread(&mut self, rows: &[Row], sender: Sender, new: Option<CandidateId>, change: Change) {
         let model = rows[0];
-        let family = self.table[rows[0]].prefix.family();
+        let family = self.table[rows[0]].prefix().family();
         // An UPDATE can name a prefix twice, and that row changes once.
         let count = 1 + rows[1..].iter().filter(|&&row| self.table.imitate(row, model)).count();
         if change.forwarding && self.config.kernel.install {
             self.note_change(Interest::Forwarding, rows);
         }
-        if let Some(growth) = change.choice {
+        if change.choice {
             self.note_change(Interest::Choice, rows);
             if self.is_aggregating {
                 self.note_change(Interest::Aggregation, rows);
             }
-            self.chosen[family] = self.chosen[family].wrapping_add_signed(growth * count as i64);
         }
-        if self.table[model].candidates.is_empty() {
+        if let Some(interest) = change.served {
+            self.note_change(interest, rows);
+            if self.is_urgent {
+                self.note_change(Interest::Urgent, rows);
+            }
+        }
+        self.chosen[family] = self.chosen[family].wrapping_add_signed(change.growth * count as i64);
+        if self.table[model].candidates().is_empty() {
             for &row in rows {
                 self.table.note_emptied(row);
             }
@@ -312,30 +348,47 @@ impl LocRib {
 
     fn reorder(&mut self, row: Row, sender: Sender, new: Option<CandidateId>) -> Change {
         let old_at = self.place_of(row, sender);
-        let old = old_at.map(|at| self.table[row].candidates[at]);
+        let old = old_at.map(|at| self.table[row].candidates()[at]);
         if old == new {
-            return Change { old, forwarding: false, choice: None };
+            return Change { old, ..Change::default() };
+        }
+        if self.has_clients && sender.is_some_and(|(id, _)| self.source(id).is_served) {
+            return self.reorder_served(row, old_at, new);
         }
         let before = self.kept(row);
-        let mut forwarding_changed = false;
+        let mut forwarding = false;
         if let Some(at) = old_at {
-            forwarding_changed |= self.forwards(row, at);
-            self.table[row].candidates.remove(at);
+            forwarding |= self.forwards(row, at);
+            self.table[row].remove(at);
         }
         if let Some(id) = new {
-            let others = &self.table[row].candidates;
-            let at = self.contender(&self.candidates[id]).map_or(others.len(), |new| {
-                others.partition_point(|&other| {
-                    self.contender(&self.candidates[other]).is_some_and(|o| compare(o, new).is_lt())
-                })
-            });
-            self.table[row].candidates.insert(at, id);
-            forwarding_changed |= self.forwards(row, at);
+            let at = self.insert_in_order(row, id);
+            forwarding |= self.forwards(row, at);
         }
-        let choice = forwarding_changed.then(|| self.choice_since(row, &before)).flatten();
-        Change { old, forwarding: forwarding_changed, choice }
+        let growth = forwarding.then(|| self.choice_since(row, &before)).flatten();
+        let choice = growth.is_some();
+        let mut change =
+            Change { old, forwarding, choice, served: None, growth: growth.unwrap_or(0) };
+        if self.has_clients {
+            self.adjust_for_clients(row, sender, &mut change);
+        }
+        change
     }
 
+    /// Gives its place.
+    #[inline]
+    fn insert_in_order(&mut self, row: Row, id: CandidateId) -> usize {
+        let others = self.table[row].candidates();
+        let at = self.contender(&self.candidates[id]).map_or(others.len(), |new| {
+            others.partition_point(|&other| {
+                self.contender(&self.candidates[other]).is_some_and(|o| compare(o, new).is_lt())
+            })
+        });
+        self.table[row].insert(at, id);
+        at
+    }
+
+    /// If neighbors must hear, by how much the number of chosen routes has grown.
     fn choice_since(&self, row: Row, before: &[CandidateId]) -> Option<i64> {
         let after = self.kept(row);
         // Other gateways alone are no news to our neighbors.

@@ -1,6 +1,7 @@
 //! What the Loc-RIB keeps about each session whose routes it holds.
 
 use super::candidate::Status;
+use crate::host::LinkId;
 use crate::session::{Adjacency, NeighborId};
 use crate::store::bits::Bits;
 use std::sync::Arc;
@@ -35,6 +36,10 @@ pub(crate) struct Source {
     /// `None` once the session has ended, and its routes are being removed.
     pub(crate) neighbor: Option<NeighborId>,
     pub(crate) tie_breaks: steadyd_policy::Source,
+    /// Whether we are its route server.
+    pub(crate) is_served: bool,
+    /// The link that its session runs over, if that is direct.
+    pub(crate) link: Option<LinkId>,
     /// Whether it can have several candidates in one row.
     pub(crate) add_path: PerFamily<bool>,
     /// The rows in which it has a candidate.
@@ -43,7 +48,10 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub(super) fn new(id: NeighborId, Adjacency { neighbor, agreement, .. }: &Adjacency) -> Source {
+    pub(super) fn new(
+        id: NeighborId,
+        Adjacency { neighbor, agreement, link, .. }: &Adjacency,
+    ) -> Source {
         Source {
             name: neighbor.name.clone(),
             neighbor: Some(id),
@@ -52,6 +60,8 @@ impl Source {
                 address: Some(neighbor.peering.address),
                 interface: neighbor.peering.interface.clone(),
             },
+            is_served: neighbor.terms.is_served(),
+            link: *link,
             add_path: agreement.incoming.add_path,
             rows: Bits::default(),
             tally: PerFamily::default(),

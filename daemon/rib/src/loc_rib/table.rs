@@ -1,28 +1,13 @@
 //! The prefixes, each in a numbered row with its candidates.
 
-use super::candidate::CandidateId;
+use super::entry::Entry;
 use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use crate::store::index;
-use smallvec::SmallVec;
 use std::ops::{Index, IndexMut};
 use steadyd_proto::{Family, Nlri, PerFamily, Prefix};
 
 pub fn default_prefix(family: Family) -> Prefix {
     Prefix::new(family.unspecified(), 0).expect("length 0 is valid")
-}
-
-pub(crate) struct Entry {
-    pub(crate) prefix: Prefix,
-    /// Usable candidates first, best first.
-    pub(crate) candidates: SmallVec<[CandidateId; 4]>,
-}
-
-impl Entry {
-    /// Whether the same change has the same effect on both.
-    #[inline]
-    pub(crate) fn is_like(&self, other: &Entry) -> bool {
-        self.candidates == other.candidates && self.prefix.family() == other.prefix.family()
-    }
 }
 
 /// A prefix's hash, and the first row that has the same.
@@ -73,7 +58,7 @@ impl Table {
     /// No row may have been freed since the guess was made.
     #[inline]
     pub(crate) fn confirm(&self, prefix: &Prefix, Guess { hash, row }: Guess) -> Option<Row> {
-        let is_right = |&row: &Row| self[row].prefix == *prefix;
+        let is_right = |&row: &Row| self[row].prefix() == *prefix;
         row.filter(is_right).or_else(|| self.index.find(hash).find(is_right))
     }
 
@@ -86,8 +71,8 @@ impl Table {
         let row = self.take_free_row().unwrap_or(self.entries.len() as Row);
         self.used[prefix.family()].insert(row);
         match self.entries.get_mut(row as usize) {
-            Some(entry) => entry.prefix = prefix,
-            None => self.entries.push(Entry { prefix, candidates: SmallVec::new() }),
+            Some(entry) => *entry = Entry::new(prefix),
+            None => self.entries.push(Entry::new(prefix)),
         }
         self.index.insert(hash, row);
         row
@@ -107,9 +92,8 @@ impl Table {
     #[inline]
     pub(crate) fn imitate(&mut self, row: Row, model: Row) -> bool {
         match self.entries.get_disjoint_mut([row as usize, model as usize]) {
-            Ok([entry, model]) if entry.candidates != model.candidates => {
-                entry.candidates.clear();
-                model.candidates.iter().for_each(|&id| entry.candidates.push(id));
+            Ok([entry, model]) if entry.candidates() != model.candidates() => {
+                entry.imitate(model);
                 true
             }
             _ => false,
@@ -154,14 +138,13 @@ impl Table {
     pub(crate) fn free(&mut self, (index, rows): Word, held: u64) {
         self.emptied.add((index, rows & held));
         for row in bits::rows((index, rows & !held)) {
-            let hash = self.hash(&self[row].prefix);
-            let entry = &mut self.entries[row as usize];
-            if entry.candidates.is_empty()
-                && entry.prefix.length() > 0
+            let hash = self.hash(&self[row].prefix());
+            let entry = &self.entries[row as usize];
+            if entry.candidates().is_empty()
+                && entry.prefix().length() > 0
                 && self.index.remove(hash, row)
             {
-                entry.candidates.shrink_to_fit();
-                self.used[entry.prefix.family()].remove(row);
+                self.used[entry.prefix().family()].remove(row);
                 self.free.insert(row);
             }
         }

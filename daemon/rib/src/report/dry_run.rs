@@ -1,11 +1,12 @@
 //! What another configuration would make of the routes that we hold. They go through a second Loc-RIB a
 //! prefix at a time, so this needs no second copy of the table.
 
+use super::cohort::Cohorts;
 use super::{Report, exported};
 use crate::adj_in::{AdjRibIn, passed_limit};
 use crate::aggregate::Aggregates;
 use crate::host::Gateways;
-use crate::loc_rib::{Interest, LocRib, Status, default_prefix};
+use crate::loc_rib::{LocRib, Status, default_prefix};
 use crate::session::{Adjacency, PerNeighbor};
 use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
@@ -24,9 +25,19 @@ struct Outcome {
 }
 
 impl Outcome {
-    fn of(row: Row, adj_in: &PerNeighbor<AdjRibIn>, loc_rib: &LocRib) -> Outcome {
-        let kept = loc_rib.kept(row).into_iter().filter_map(|id| loc_rib.route(id));
-        let told = adj_in.values().filter_map(|peer| {
+    /// It leaves out what the cohorts are told.
+    fn of(
+        row: Row,
+        adj_in: &PerNeighbor<AdjRibIn>,
+        cohorts: &Cohorts,
+        loc_rib: &LocRib,
+    ) -> Outcome {
+        let mut kept = loc_rib.kept(row);
+        if kept.is_empty() {
+            kept.extend(loc_rib.served(row).first().copied());
+        }
+        let kept = kept.into_iter().filter_map(|id| loc_rib.route(id));
+        let told = adj_in.iter().filter(|&(id, _)| !cohorts.has(id)).filter_map(|(_, peer)| {
             let sent = exported(row, peer, loc_rib)
                 .into_iter()
                 .map(|route| (route.attributes, route.next_hop));
@@ -67,6 +78,7 @@ pub struct DryRun {
     /// The name of each in the running RIB, which may meanwhile give its number to another neighbor.
     names: PerNeighbor<Arc<str>>,
     loc_rib: LocRib,
+    cohorts: Cohorts,
     /// Each aggregate, with the worst ORIGIN of the routes inside it that have been compared so far.
     aggregates: BTreeMap<Prefix, Option<Origin>>,
 }
@@ -110,13 +122,22 @@ impl DryRun {
         }
         let aggregates =
             config.origination.aggregates.iter().map(|aggregate| (aggregate.prefix, None));
-        DryRun { adj_in, names, loc_rib, aggregates: aggregates.collect() }
+        let cohorts = Cohorts::new([(running.adj_in, running.loc_rib), (&adj_in, &loc_rib)]);
+        DryRun { adj_in, names, loc_rib, cohorts, aggregates: aggregates.collect() }
+    }
+
+    /// For how many neighbors each prefix is exported. Clients that are alike count as a few.
+    pub fn exports(&self) -> usize {
+        const PER_COHORT: usize = 8;
+        let singles = self.adj_in.iter().filter(|&(id, _)| !self.cohorts.has(id));
+        singles.count() + PER_COHORT * self.cohorts.len()
     }
 
     /// Adds the prefixes that the running RIB may not have, and puts all in the order in which they must
     /// be compared: an aggregate comes after everything inside it.
     pub fn complete(&self, prefixes: &mut Vec<Prefix>) {
-        prefixes.extend(self.loc_rib.originated().iter().map(|row| self.loc_rib.table[row].prefix));
+        prefixes
+            .extend(self.loc_rib.originated().iter().map(|row| self.loc_rib.table[row].prefix()));
         prefixes.extend(Family::ALL.map(default_prefix));
         prefixes.sort();
         prefixes.dedup();
@@ -130,33 +151,33 @@ impl DryRun {
         for &prefix in prefixes {
             let row = running.loc_rib.table.find(prefix);
             let mut before = row
-                .map(|row| Outcome::of(row, running.adj_in, running.loc_rib))
+                .map(|row| Outcome::of(row, running.adj_in, &self.cohorts, running.loc_rib))
                 .unwrap_or_default();
             before.is_anchored = running.fib_feed.anchors().contains(&prefix);
-            let after = self.outcome(prefix, row, running);
-            if before != after {
-                lines.push(format!("{prefix}: {}", difference(&before, &after)));
+            let (after, for_clients) = self.outcome(prefix, row, running);
+            let parts = [difference(&before, &after), for_clients].concat();
+            if !parts.is_empty() {
+                lines.push(format!("{prefix}: {}", parts.join("; ")));
             }
         }
-        // Nobody reads this Loc-RIB's changes.
-        self.loc_rib.take_changes(Interest::Choice);
-        self.loc_rib.take_changes(Interest::Forwarding);
+        self.loc_rib.forget_changes();
         lines
     }
 
+    /// Also says what would change for the cohorts.
     fn outcome(
         &mut self,
         prefix: Prefix,
         running_row: Option<Row>,
         running: Report<'_>,
-    ) -> Outcome {
+    ) -> (Outcome, Vec<String>) {
         let row = self.loc_rib.table.find_or_add(prefix);
         let aggregated = self.aggregates.get(&prefix).copied().flatten();
         if aggregated.is_some() {
             own::update_one(&mut self.loc_rib, running.host, prefix, aggregated);
         }
         let mut senders = Vec::new();
-        for &id in running_row.iter().flat_map(|&row| &running.loc_rib.table[row].candidates) {
+        for &id in running_row.iter().flat_map(|&row| running.loc_rib.table[row].candidates()) {
             if let Some(learned) = &running.loc_rib.candidates[id].learned
                 && let Some(next_hop) = running.loc_rib.next_hop(id)
                 && let source = running.loc_rib.source(learned.from)
@@ -176,21 +197,24 @@ impl DryRun {
                 senders.push((peer.source, learned.path_id));
             }
         }
-        let mut outcome = Outcome::of(row, &self.adj_in, &self.loc_rib);
+        let mut outcome = Outcome::of(row, &self.adj_in, &self.cohorts, &self.loc_rib);
+        let for_clients = self
+            .cohorts
+            .compare(prefix, [(running_row, running.loc_rib), (Some(row), &self.loc_rib)]);
         let config = &self.loc_rib.config;
         outcome.is_anchored = config.kernel.install && own::is_anchored(config, prefix, aggregated);
-        if let Some((best, _)) = outcome.kept.first().filter(|_| !self.aggregates.is_empty()) {
+        if let Some(best) = self.loc_rib.best(row).filter(|_| !self.aggregates.is_empty()) {
             for outer in (0..prefix.length()).filter_map(|length| prefix.truncate(length)) {
                 self.aggregates
                     .entry(outer)
-                    .and_modify(|worst| *worst = Some(best.attributes.origin).max(*worst));
+                    .and_modify(|worst| *worst = Some(best.route.attributes.origin).max(*worst));
             }
         }
         for sender in senders {
             self.loc_rib.set(row, Some(sender), None);
         }
         self.loc_rib.table.free(bits::word_of(row), 0);
-        outcome
+        (outcome, for_clients)
     }
 }
 
@@ -202,7 +226,10 @@ fn stays_held(old: &Neighbor, new: &Neighbor) -> bool {
         && Family::ALL.into_iter().all(|family| limit(new, family) <= limit(old, family))
 }
 
-fn difference(before: &Outcome, after: &Outcome) -> String {
+fn difference(before: &Outcome, after: &Outcome) -> Vec<String> {
+    if before == after {
+        return Vec::new();
+    }
     let was = before.describe();
     let now = after.describe();
     let mut parts = Vec::new();
@@ -226,5 +253,5 @@ fn difference(before: &Outcome, after: &Outcome) -> String {
     ] {
         parts.extend((!names.is_empty()).then(|| format!("{verb} {}", names.join(", "))));
     }
-    parts.join("; ")
+    parts
 }

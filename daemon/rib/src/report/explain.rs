@@ -3,6 +3,7 @@
 
 use super::view::RouteView;
 use crate::adj_out::{ExportRule, Offer, Withheld};
+use crate::host::LinkId;
 use crate::loc_rib::rank_if_usable;
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
@@ -16,6 +17,8 @@ pub struct SessionInput<'a> {
     pub neighbor: &'a Neighbor,
     pub agreement: &'a Agreement,
     pub source: &'a Source,
+    /// The link that it runs over, if it is direct and that is known.
+    pub link: Option<LinkId>,
     pub sent: Vec<Received>,
     /// The next hop that we have to offer it for this family.
     pub own_next_hop: Option<NextHop>,
@@ -161,7 +164,15 @@ pub fn explain(
     let sorted = || usable.iter().map(Usable::contender);
     let kept = domain.kept(sorted());
     let forwarding = domain.forwarding(sorted(), None);
+    let first_served = usable.iter().position(|usable| usable.route.is_served());
     let verdict = |at: usize| {
+        if let Some(first) = first_served.filter(|&first| first <= at) {
+            if at == first {
+                return "the best of the clients' routes".into();
+            }
+            let why = domain.why_worse(usable[at].contender(), usable[first].contender());
+            return format!("for clients that take several, or may have no better one: {why}");
+        }
         let why = domain.why_worse(usable[at].contender(), usable[0].contender());
         match (at, forwarding.contains(&at), kept.contains(&at)) {
             (0, ..) => "chosen".into(),
@@ -180,7 +191,7 @@ pub fn explain(
     let verdicts: Vec<String> = (0..usable.len()).map(verdict).collect();
     let mut told = Vec::new();
     for session in sessions {
-        let rule = ExportRule::new(domain, session.neighbor, session.agreement);
+        let rule = ExportRule::new(domain, session.neighbor, session.agreement).on(session.link);
         if rule.originates(prefix) {
             let outcome = rule.apply_default(prefix.family(), session.own_next_hop);
             told.push(told_trace(
@@ -192,9 +203,12 @@ pub fn explain(
             ));
             continue;
         }
-        for (path_id, &at) in rule.select(prefix.family(), &kept) {
-            told.push(tell(config, Nlri { prefix, path_id }, rule, session, &usable[at]));
-        }
+        rule.select(prefix.family(), rule.offered(sorted()), |path_id, at| {
+            let (trace, can_be_sent) =
+                tell(config, Nlri { prefix, path_id }, rule, session, &usable[at]);
+            told.push(trace);
+            can_be_sent
+        });
     }
     let names = forwarding.iter().filter_map(|&at| usable[at].trace.neighbor.as_deref());
     let kernel = match names.take(config.kernel.max_paths.into()).collect::<Vec<_>>() {
@@ -209,22 +223,43 @@ pub fn explain(
     Explanation { prefix, candidates: candidates.chain(refused).collect(), kernel, told }
 }
 
+/// Also says whether the export rule lets the route be sent.
 fn tell(
     config: &Config,
     name: Nlri,
     rule: ExportRule<'_>,
     to: &SessionInput<'_>,
-    kept: &Usable<'_>,
-) -> Trace {
+    offered: &Usable<'_>,
+) -> (Trace, bool) {
+    let sender = offered.from.map(|(from, _)| from);
     let offer = Offer {
         name,
-        route: &kept.route,
-        next_hop: kept.from.and_then(|(_, received)| received.next_hop),
-        is_its_own: kept.from.is_some_and(|(from, _)| from.neighbor.name == to.neighbor.name),
+        route: &offered.route,
+        next_hop: offered.from.and_then(|(_, received)| received.next_hop),
+        link: sender.and_then(|from| from.link),
+        is_its_own: sender.is_some_and(|from| from.neighbor.name == to.neighbor.name),
     };
     let mut probe = Probe::tracing(name.prefix);
     let outcome = rule.apply(offer, to.own_next_hop, &mut probe);
-    told_trace(name.prefix, to, steps(config, &probe), outcome, "sent")
+    let can_be_sent = outcome.is_ok();
+    let named = outcome
+        .as_ref()
+        .ok()
+        .filter(|sent| !sent.has_our_next_hop)
+        .map(|sent| sent.next_hop.address());
+    let outcome = outcome.map(|sent| (sent.attributes, sent.next_hop));
+    let mut trace = told_trace(name.prefix, to, steps(config, &probe), outcome, "sent");
+    if rule.is_served() {
+        trace.result.iter_mut().for_each(|route| route.next_hop = named);
+        let route = sender.map_or("our own route".into(), |from| {
+            format!("the route from {}", from.neighbor.name)
+        });
+        trace.verdict = match trace.verdict.strip_prefix("nothing: ") {
+            Some(why) => format!("not {route}: {why}"),
+            None => format!("sent {route}"),
+        };
+    }
+    (trace, can_be_sent)
 }
 
 fn told_trace(
@@ -269,7 +304,10 @@ impl fmt::Display for Explanation {
                 .iter()
                 .try_for_each(|route| writeln!(f, "  came as  {}", route.in_brief()))?;
             trace.steps.iter().try_for_each(|step| writeln!(f, "    {step}"))?;
-            trace.result.iter().try_for_each(|route| writeln!(f, "  became   {}", route.in_brief()))
+            trace.result.iter().try_for_each(|route| {
+                let next_hop = route.next_hop.map(|address| format!(", next hop {address}"));
+                writeln!(f, "  became   {}{}", route.in_brief(), next_hop.unwrap_or_default())
+            })
         };
         writeln!(
             f,

@@ -1,5 +1,6 @@
 //! What operators are shown.
 
+mod cohort;
 mod dry_run;
 pub mod explain;
 pub mod guarantee;
@@ -13,7 +14,7 @@ pub use query::Selection;
 pub use summary::{Counts, Summary};
 
 use crate::adj_in::AdjRibIn;
-use crate::adj_out::{AdjRibsOut, Offer, rule_of};
+use crate::adj_out::{AdjRibsOut, Advertisement, Offer, rule_of};
 use crate::aggregate::Aggregates;
 use crate::bounce::Bounces;
 use crate::fib_feed::FibFeed;
@@ -54,7 +55,7 @@ struct Exported {
 /// What the export rule gives a neighbor for a row.
 fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
     let rule = rule_of(&to.adjacency, &loc_rib.config.domain);
-    let prefix = loc_rib.table[row].prefix;
+    let prefix = loc_rib.table[row].prefix();
     let own_next_hop = to.adjacency.next_hops[prefix.family()];
     if rule.originates(prefix) {
         let sent = rule.apply_default(prefix.family(), own_next_hop).into_iter();
@@ -67,18 +68,16 @@ fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
             })
             .collect();
     }
-    let export = |(path_id, candidate)| {
-        let (route, from) = loc_rib.route(candidate)?;
-        let next_hop = loc_rib.next_hop(candidate);
-        let offer = Offer {
-            name: Nlri { prefix, path_id },
-            route,
-            next_hop,
-            is_its_own: from == Some(to.source),
-        };
-        let (attributes, next_hop) =
-            rule.apply(offer, own_next_hop, &mut Probe::new(prefix)).ok()?;
-        Some(Exported { path_id, candidate: Some(candidate), attributes, next_hop })
-    };
-    rule.select(prefix.family(), loc_rib.kept(row)).filter_map(export).collect()
+    let offered = if rule.is_served() { loc_rib.served(row) } else { loc_rib.kept(row) };
+    let mut all = Vec::new();
+    rule.select(prefix.family(), offered, |path_id, id| {
+        let is_its_own = loc_rib.candidates[id].from() == Some(to.source);
+        let sent = Offer::of(id, Nlri { prefix, path_id }, loc_rib).and_then(|offer| {
+            rule.apply(Offer { is_its_own, ..offer }, own_next_hop, &mut Probe::new(prefix)).ok()
+        });
+        let Some(Advertisement { attributes, next_hop, .. }) = sent else { return false };
+        all.push(Exported { path_id, candidate: Some(id), attributes, next_hop });
+        true
+    });
+    all
 }

@@ -8,12 +8,12 @@ use crate::adj_out::Withheld;
 use crate::host::Gateway;
 use crate::loc_rib::{Candidate, Status};
 use crate::session::NeighborId;
-use crate::store::bits::Row;
+use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 use std::sync::Arc;
-use steadyd_policy::{Probe, Reject};
+use steadyd_policy::{Probe, Reject, Route};
 use steadyd_proto::{AsPath, Prefix};
 
 /// So many rows are listed in one call.
@@ -55,10 +55,10 @@ impl<'a> Report<'a> {
         };
         let is_wanted = |&row: &Row| {
             let may_have_routes =
-                !table[row].candidates.is_empty() || table[row].prefix.length() == 0;
+                !table[row].candidates().is_empty() || table[row].prefix().length() == 0;
             sent_by_one.is_none_or(|rows| rows.contains(row)) && may_have_routes
         };
-        Some(rows.map(|row| row as Row).filter(is_wanted).map(|row| table[row].prefix).collect())
+        Some(rows.map(|row| row as Row).filter(is_wanted).map(|row| table[row].prefix()).collect())
     }
 
     /// The longest prefix that holds the address and has routes to show.
@@ -105,7 +105,7 @@ impl<'a> Report<'a> {
         let before_import = matches!(selection, Selection::Received(_));
         let mut views = Vec::new();
         for row in rows {
-            for (at, &id) in table[row].candidates.iter().enumerate().take(take) {
+            for (at, &id) in table[row].candidates().iter().enumerate().take(take) {
                 if is_wanted(&self.loc_rib.candidates[id]) {
                     views.push(self.view(row, at, before_import));
                 }
@@ -117,7 +117,7 @@ impl<'a> Report<'a> {
     fn view(self, row: Row, at: usize, before_import: bool) -> RouteView {
         let loc_rib = self.loc_rib;
         let entry = &loc_rib.table[row];
-        let id = entry.candidates[at];
+        let id = entry.candidates()[at];
         let candidate = &loc_rib.candidates[id];
         let (route, rejected) = match &candidate.status {
             Status::Usable(route, _) => (Some(route), None),
@@ -128,12 +128,12 @@ impl<'a> Report<'a> {
             candidate.learned.as_ref().map(|learned| learned.received.clone()).unwrap_or_default()
         };
         let mut view = match route.filter(|_| !before_import) {
-            Some(route) => RouteView::of(entry.prefix, route),
-            None => RouteView::new(entry.prefix, &received()),
+            Some(route) => RouteView::of(entry.prefix(), route),
+            None => RouteView::new(entry.prefix(), &received()),
         };
         view.neighbor = self.sender_name(candidate).cloned();
         view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
-        view.kept = loc_rib.kept(row).contains(&id);
+        view.kept = loc_rib.kept(row).contains(&id) || route.is_some_and(Route::is_served);
         view.rejected = rejected;
         let sender = candidate.from().and_then(|id| self.adj_in.get(loc_rib.source(id).neighbor?));
         let sender = sender.map(|peer| (&**peer.neighbor(), peer.adjacency.agreement.asn));
@@ -142,7 +142,7 @@ impl<'a> Report<'a> {
         view.validate(&loc_rib.config, path, sender);
         if at == 0 && view.kept {
             let sender =
-                |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates[at]]).cloned();
+                |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates()[at]]).cloned();
             view.choose(&loc_rib.config, loc_rib.contenders(row), sender);
             let shown = |gateway: &Gateway| GatewayView {
                 address: gateway.address,
@@ -187,6 +187,7 @@ impl<'a> Report<'a> {
                 neighbor: peer.neighbor(),
                 agreement: &peer.adjacency.agreement,
                 source: &loc_rib.source(peer.source).tie_breaks,
+                link: peer.adjacency.link,
                 sent: sent.collect(),
                 withheld: row.zip(self.adj_out.get(id)).and_then(|(row, out)| {
                     let by_start = out.holds_back(row, loc_rib).then_some(Withheld::Start);
@@ -217,11 +218,12 @@ impl<'a> Report<'a> {
                 .and_then(|id| self.sender_name(&self.loc_rib.candidates[id]))
                 .cloned(),
             next_hop: Some(route.next_hop.address()),
-            chosen: route.candidate.is_none_or(|id| entry.candidates[0] == id),
+            chosen: route.candidate.is_none_or(|id| entry.candidates()[0] == id),
             kept: true,
-            ..RouteView::new(entry.prefix, &route.attributes)
+            ..RouteView::new(entry.prefix(), &route.attributes)
         };
-        let has_gone_out = |route: &Exported| out.advertised[route.path_id as usize].contains(row);
+        let (index, bit) = bits::word_of(row);
+        let has_gone_out = |route: &Exported| out.held(route.path_id, index) & bit != 0;
         exported(row, peer, self.loc_rib).into_iter().filter(has_gone_out).map(view).collect()
     }
 }

@@ -72,6 +72,9 @@ pub struct RouteView {
     /// Whether it is a blackhole, if it is chosen.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub discard: bool,
+    /// Whether a client has sent it to this route server, which passes it on and does not use it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub served: bool,
     /// `valid`, `invalid` or `not-found`, if the router has `[rpki]`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki: Option<String>,
@@ -140,6 +143,7 @@ impl RouteView {
             classes: BTreeMap::new(),
             rejected: None,
             discard: false,
+            served: false,
             rpki: None,
             aspa: None,
             next_hop: None,
@@ -152,6 +156,7 @@ impl RouteView {
         RouteView {
             pref: Some(route.pref.0),
             discard: route.is_discarded(),
+            served: route.is_served(),
             ..RouteView::new(prefix, &route.attributes)
         }
     }
@@ -222,6 +227,7 @@ impl RouteView {
             .chain(self.med.map(|med| format!("MED {med}")))
             .chain(states.filter_map(|(name, state)| Some(format!("{name} {}", state.as_ref()?))))
             .chain(self.discard.then(|| "discard".into()))
+            .chain(self.served.then(|| "for clients".into()))
     }
 
     /// With where its packets go.

@@ -15,6 +15,7 @@ use steadyd_proto::Prefix;
 fn has_same_rules(old: &Domain, new: &Domain) -> bool {
     let mut new = new.clone();
     new.records = old.records.clone();
+    new.clients = old.clients.clone();
     new.suppressed = old.suppressed.clone();
     *old == new
 }
@@ -71,7 +72,16 @@ impl Rib {
             earlier_exports.extend(earlier.map(|earlier| (id, earlier)));
             let must_recount = has_new_rules || before.terms != after.terms;
             peer.is_recounting |= must_recount;
-            if must_recount || before.import != after.import || limits(&before) != limits(after) {
+            let has_other_addresses = after.terms.is_served()
+                && !old
+                    .domain
+                    .clients
+                    .agrees_on(&config.domain.clients, peer.adjacency.agreement.asn);
+            if must_recount
+                || has_other_addresses
+                || before.import != after.import
+                || limits(&before) != limits(after)
+            {
                 self.import_again(id);
             }
             self.check_limit(id);
@@ -80,9 +90,9 @@ impl Rib {
     }
 
     fn compare_exports(&mut self, changes: Vec<Arc<ExportChange>>) {
-        let paths = self.loc_rib.config.domain.max_routes.into();
         for change in changes {
-            self.jobs.add(Work::CompareExports(change), paths, self.loc_rib.table.words());
+            let weight = change.weight();
+            self.jobs.add(Work::CompareExports(change), weight, self.loc_rib.table.words());
         }
     }
 

@@ -1,6 +1,8 @@
 //! The parts of the routing table, and the order in which each event reaches them.
 
 mod configure;
+#[cfg(test)]
+mod exchange_tests;
 mod output;
 #[cfg(test)]
 mod tests;
@@ -49,7 +51,7 @@ pub struct Rib {
     jobs: Jobs<Work>,
     /// When a chosen route last changed.
     last_change: Instant,
-    /// When the first stale routes are due to go.
+    /// No stale routes are due to go before this.
     next_expiry: Option<Instant>,
     over_limit: Vec<(NeighborId, Family, u32)>,
     /// Whether [`Rib::poll_suppliers`] has news.
@@ -124,7 +126,9 @@ impl Rib {
             (Event::Up(adjacency), _) => self.open(id, *adjacency),
             (_, None) => {}
             (Event::Updates(updates), Some(peer)) => {
+                self.loc_rib.is_urgent = updates.is_small();
                 let outcome = peer.import(&updates, &mut self.loc_rib, &self.host, now);
+                self.loc_rib.is_urgent = false;
                 self.after_import(id, outcome);
             }
             (Event::Refresh(family), Some(_)) => self.adj_out.refresh(id, family, &self.loc_rib),
@@ -144,7 +148,7 @@ impl Rib {
             (Event::Suspended | Event::Down, Some(_)) => self.close(id),
         }
         if moves_timers {
-            self.expire_stale_routes();
+            self.expire_stale_routes_of(id);
         }
         self.conclude();
     }
@@ -278,19 +282,23 @@ impl Rib {
     }
 
     fn expire_stale_routes(&mut self) {
+        self.next_expiry = None;
         for id in self.adj_in.ids() {
-            let Some(peer) = self.adj_in.get_mut(id) else { continue };
-            if peer.expire(self.now) {
-                info!(neighbor = %peer.neighbor().name, "it did not return in time: dropping its routes");
-                self.close(id);
-                continue;
-            }
-            let rows = peer.take_rows_to_sweep();
-            if !rows.is_empty() {
-                self.jobs.add(Work::SweepStale(id), peer.most_paths, rows.into_iter());
-            }
+            self.expire_stale_routes_of(id);
         }
-        self.next_expiry = self.adj_in.values().filter_map(AdjRibIn::next_expiry).min();
+    }
+
+    fn expire_stale_routes_of(&mut self, id: NeighborId) {
+        let Some(peer) = self.adj_in.get_mut(id) else { return };
+        if peer.expire(self.now) {
+            info!(neighbor = %peer.neighbor().name, "it did not return in time: dropping its routes");
+            return self.close(id);
+        }
+        let rows = peer.take_rows_to_sweep();
+        if !rows.is_empty() {
+            self.jobs.add(Work::SweepStale(id), peer.most_paths, rows.into_iter());
+        }
+        self.next_expiry = self.next_expiry.into_iter().chain(peer.next_expiry()).min();
     }
 
     /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB.

@@ -40,7 +40,7 @@ impl Rib {
     }
 
     fn publish_choices(&mut self) {
-        if self.loc_rib.publish(&mut self.adj_out) {
+        if self.loc_rib.publish(&mut self.adj_out) | self.adj_out.mark_clients(&mut self.loc_rib) {
             self.last_change = self.now;
         }
     }

@@ -130,9 +130,12 @@ impl Rib {
                 self.jobs.add(Work::ImportAgain(id), peer.most_paths, rows.into_iter());
             }
         }
-        let paths = self.loc_rib.config.domain.max_routes.into();
         for export in change.exports.iter().filter(|_| covered.iter().any(|word| word.1 != 0)) {
-            self.jobs.add(Work::CompareExports(export.clone()), paths, covered.iter().copied());
+            self.jobs.add(
+                Work::CompareExports(export.clone()),
+                export.weight(),
+                covered.iter().copied(),
+            );
         }
     }
 }

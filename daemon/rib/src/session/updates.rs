@@ -7,6 +7,7 @@ use steadyd_proto::{Attributes, Family, NextHop, Nlri, Update};
 /// The RIB turns to the next neighbor after so many prefixes. Each step counts as some prefixes too.
 const TURN_WORK: usize = 1024;
 const STEP_WORK: usize = 6;
+const SMALL_ROUTES: usize = 16;
 
 #[derive(Debug)]
 pub(crate) enum Step {
@@ -34,6 +35,11 @@ impl Updates {
 
     pub(crate) fn has_end_of_rib(&self) -> bool {
         self.steps.iter().any(|(step, _)| matches!(step, Step::EndOfRib(_)))
+    }
+
+    /// Whether it is plainly news, and no part of a whole table.
+    pub(crate) fn is_small(&self) -> bool {
+        self.routes.len() <= SMALL_ROUTES
     }
 
     pub fn is_full(&self) -> bool {

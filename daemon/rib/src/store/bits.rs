@@ -1,6 +1,7 @@
 //! Sets of table rows, at one bit a row.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 /// The number of a prefix in the table.
 pub(crate) type Row = u32;
@@ -18,6 +19,14 @@ pub(crate) fn rows((index, mut bits): Word) -> impl Iterator<Item = Row> + Clone
 #[inline]
 pub(crate) fn word_of(row: Row) -> Word {
     (row / 64, 1 << (row % 64))
+}
+
+/// The words that make up a range of rows.
+#[inline]
+pub(crate) fn words_of(rows: Range<Row>) -> impl Iterator<Item = Word> {
+    let below = |end: Row, index: u32| !u64::MAX.unbounded_shl(end.saturating_sub(index * 64));
+    (rows.start / 64..rows.end.div_ceil(64))
+        .map(move |index| (index, below(rows.end, index) & !below(rows.start, index)))
 }
 
 const PAGE_WORDS: u32 = 64;
@@ -76,6 +85,12 @@ impl Bits {
     #[inline]
     pub(crate) fn remove(&mut self, row: Row) -> bool {
         self.take(word_of(row)) != 0
+    }
+
+    /// How many rows of a range it has.
+    #[inline]
+    pub(crate) fn count(&self, rows: Range<Row>) -> usize {
+        words_of(rows).map(|(index, bits)| (self.word(index) & bits).count_ones() as usize).sum()
     }
 
     pub(crate) fn words(&self) -> impl Iterator<Item = Word> {

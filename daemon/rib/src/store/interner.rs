@@ -8,6 +8,9 @@ use std::{hash::Hash, marker::PhantomData, num::NonZeroU32, ops};
 pub struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
 
 impl<T> Id<T> {
+    /// For filling places that are not in use.
+    pub(crate) const FIRST: Id<T> = Id(NonZeroU32::MIN, PhantomData);
+
     fn new(index: u32) -> Id<T> {
         Id(NonZeroU32::MIN.saturating_add(index), PhantomData)
     }

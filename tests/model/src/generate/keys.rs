@@ -2,7 +2,7 @@
 
 use super::language::{Vocabulary, weight};
 use super::{Loader, one_in, pick};
-use crate::policy::DISCARD_ADDRESS;
+use crate::policy::{DISCARD_ADDRESS, PREFIX_SETS};
 use crate::{Condition, Kind, Link, Medium, Network, Policy, Statement};
 use fastrand::Rng;
 
@@ -96,8 +96,10 @@ impl Network {
             return;
         }
         for link in self.links.iter_mut().filter(|link| link.medium != Medium::Bare) {
-            for end in
-                link.ends.iter_mut().filter(|end| self.routers[end.router].kind != Kind::Feed)
+            for end in link
+                .ends
+                .iter_mut()
+                .filter(|end| self.routers[end.router].kind != Kind::Feed && !end.has_client)
             {
                 end.flags.extend(one_in(rng, 5).then_some(("default-originate", true)));
             }
@@ -110,8 +112,11 @@ impl Network {
         let with_trust = one_in(rng, 2);
         let sets_are_accepted = rng.bool();
         for n in 0..self.links.len() {
+            for end in &mut self.links[n].ends {
+                end.prefix_set = one_in(rng, 3).then(|| rng.usize(..PREFIX_SETS.len()));
+            }
             let link = &self.links[n];
-            if link.medium == Medium::Bare {
+            if link.medium == Medium::Bare || link.is_served() {
                 continue;
             }
             let has_feed = self.routers[link.ends[1].router].kind == Kind::Feed;

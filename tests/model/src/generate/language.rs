@@ -49,7 +49,9 @@ impl Vocabulary {
     fn condition(&self, rng: &mut Rng) -> Condition {
         let asn = pick(rng, &self.asns);
         let inner = |rng: &mut Rng| Box::new(self.condition(rng));
-        match rng.u8(..26) {
+        match rng.u8(..28) {
+            26 => Condition::WithinSet(rng.usize(..PREFIX_SETS.len())),
+            27 => pick(rng, &[Condition::InNeighborSet, Condition::OriginInNeighborSet]),
             20 | 21 => Condition::Rpki(pick(rng, &["valid", "invalid", "not-found"])),
             22 => Condition::Aspa(pick(rng, &["valid", "invalid", "unknown"])),
             23 => pick(rng, &[Condition::NextHopInSet, Condition::NextHopIsNeighbor]),
@@ -136,6 +138,18 @@ impl Vocabulary {
         let state = pick(rng, &["valid", "invalid"]);
         let condition = if rng.bool() { Condition::Rpki(state) } else { Condition::Aspa(state) };
         Statement::If(condition, Box::new(self.statement(rng, 2)))
+    }
+
+    /// What a route server does to some routes for some clients.
+    pub(super) fn for_some_clients(&self, rng: &mut Rng) -> Statement {
+        let condition = match rng.u8(..3) {
+            0 => Condition::OriginAs(rng.u32(1..4)),
+            _ => Condition::Community(pick(
+                rng,
+                &["neighbor-as:1", "1:neighbor-as", "*:1:neighbor-as"],
+            )),
+        };
+        Statement::If(condition, Box::new(pick(rng, &[Statement::Reject, Statement::Prepend(2)])))
     }
 
     pub(super) fn block(&self, rng: &mut Rng) -> Vec<Statement> {

@@ -1,5 +1,6 @@
 //! Drawing networks at random.
 
+mod exchange;
 mod keys;
 mod language;
 
@@ -74,6 +75,9 @@ impl Network {
         network.share_ases(rng);
         network.draw_order(rng, loads);
         network.vary_media(rng, members);
+        if one_in(rng, 4) {
+            network.add_exchange(rng, members);
+        }
         (0..rng.usize(0..3)).for_each(|_| network.add_feed(rng, members));
         let vocabulary = Vocabulary::of(&network);
         network.named_policies = (0..rng.usize(0..3)).map(|_| vocabulary.block(rng)).collect();
@@ -217,6 +221,7 @@ impl Network {
                 continue;
             }
             let has_records = self.routers[router].records.is_some();
+            let has_member = self.routers[self.across(link, router)].is_member();
             loop {
                 let near = &mut self.links[link].ends[end];
                 near.import = vocabulary.policy(rng);
@@ -226,8 +231,15 @@ impl Network {
                         (has_records && one_in(rng, 3)).then(|| vocabulary.validation(rng)),
                     );
                 }
+                if near.has_client {
+                    near.export.0.extend(rng.bool().then(|| vocabulary.for_some_clients(rng)));
+                }
                 let is_plain = near.import.0.is_empty() && near.export.0.is_empty();
-                if kind == Kind::Stub {
+                // What the outside announces must not depend on what members choose.
+                if near.has_client && has_member {
+                    near.import.0.insert(0, Statement::Reject);
+                }
+                if kind == Kind::Stub && !near.has_client {
                     let learned = crate::Condition::longer_than(0);
                     near.export.0.insert(0, Statement::If(learned, Box::new(Statement::Reject)));
                 }
