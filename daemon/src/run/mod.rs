@@ -201,7 +201,7 @@ impl Daemon {
             restarted: restarted.subscribe(),
             bfd,
         };
-        let mut speaker = Speaker::new(sessions, channels, listeners);
+        let mut speaker = Speaker::new(sessions.clone(), channels, listeners);
         let current = watch::Sender::new(config.clone());
         let state = watch::Sender::new(State {
             reloaded: true,
@@ -232,7 +232,7 @@ impl Daemon {
             suppliers: supplier_news,
             outputs: Default::default(),
         };
-        threads::spawn("rib")?.spawn(async move { rib_thread.run(&mut rib).await });
+        threads::spawn("rib")?.spawn(async move { rib_thread.run(&mut rib, sessions).await });
         threads::spawn("fib")?.spawn(async move {
             let installed = |delay: Duration| latency.observe(delay.as_secs_f64());
             if let Err(error) = fib.run(batches_receiver, fib_closures, room, installed).await {

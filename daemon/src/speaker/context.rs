@@ -238,8 +238,8 @@ impl SessionContext {
         let families: Vec<_> = agreement.families.enabled().map(Family::name).collect();
         info!(neighbor = %self.neighbor.name, asn = %agreement.asn, families = %families.join(","), "session established");
         // A route server's urgent routes wait behind these batches, of all its clients.
-        let batches = if self.neighbor.terms.is_served() { 2 } else { 4 };
-        let (routes, routes_receiver) = mpsc::channel(batches);
+        let is_client = self.neighbor.terms.is_served();
+        let (routes, routes_receiver) = mpsc::channel(if is_client { 1 } else { 4 });
         let (over_limit, limit_receiver) = oneshot::channel();
         self.has_passed_limit = false;
         self.established =
@@ -251,7 +251,7 @@ impl SessionContext {
             next_hops,
         };
         let event = Event::Up(Box::new(adjacency));
-        let output = Some(OutputQueue { routes, over_limit });
+        let output = Some(OutputQueue { routes, over_limit, is_client });
         self.unsent.push_back(Input { event, output });
         self.was_refused = false;
         self.last_local = Some(local);

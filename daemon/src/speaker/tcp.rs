@@ -1,7 +1,7 @@
 //! One TCP neighbor's task: moves bytes between its sockets and its [`TcpDriver`].
 
 use super::Command;
-use super::context::{Call, RESET_PAUSE, SessionContext};
+use super::context::{RESET_PAUSE, SessionContext};
 use super::stream::{self, Stream};
 use super::tcp_driver::{Connections, TcpDriver};
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
@@ -77,7 +77,7 @@ impl TcpNeighbor {
                     Some(Command::Stop(why)) => break why,
                     None => return,
                 },
-                call = self.driver.context.next(wants_routes) => self.answer(call).await,
+                call = self.driver.context.next(wants_routes) => self.driver.answer(call, &mut self.sockets, Instant::now()),
                 Some(outcome) = OptionFuture::from(self.sockets.connecting.as_mut()) => {
                     self.sockets.connecting = None;
                     self.opened(Side::Outbound, outcome);
@@ -90,17 +90,6 @@ impl TcpNeighbor {
         self.driver.session.stop(farewell, None, Instant::now());
         self.act();
         self.driver.context.finish().await;
-    }
-
-    async fn answer(&mut self, call: Call) {
-        let is_for_client =
-            matches!(call, Call::Send(_)) && self.driver.context.neighbor.terms.is_served();
-        self.driver.answer(call, &mut self.sockets, Instant::now());
-        // A route server's clients take one batch each in turn. So they stay in step, and share the next.
-        if is_for_client {
-            self.act();
-            tokio::task::yield_now().await;
-        }
     }
 
     fn accept(&mut self, socket: TcpStream, from: SocketAddr) {

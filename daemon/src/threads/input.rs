@@ -17,6 +17,8 @@ pub struct OutputQueue {
     pub routes: mpsc::Sender<Box<Outgoing>>,
     /// Used if the neighbor passes its limit of prefixes.
     pub over_limit: oneshot::Sender<(Family, u32)>,
+    /// Whether we are its route server.
+    pub is_client: bool,
 }
 
 /// One turn's work.

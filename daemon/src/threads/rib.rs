@@ -4,13 +4,14 @@
 use super::Closure;
 use super::input::{Inbox, Input, OutputQueue};
 use ahash::AHashMap;
-use futures_util::FutureExt;
+use futures_util::future::{FutureExt, OptionFuture};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_kernel::sys::sleep_until;
 use steadyd_proto::session::Restarted;
 use steadyd_rib::host::Host;
 use steadyd_rib::{Event, FibBatch, Names, NeighborId, Rib, Room};
+use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::coop::unconstrained;
 
@@ -19,6 +20,15 @@ const ROUNDS: usize = 4;
 /// Each list of suppliers is written out whole. Without a pause that grows with the list, a thousand
 /// sessions that come up together would cost a thousand writes.
 const PAUSE_PER_SUPPLIER: Duration = Duration::from_micros(100);
+
+/// A route server's clients are served in step. After a round, they get no other until the sessions' thread
+/// has had time to write it. Otherwise the first to be done would get batches of their own, and an urgent route
+/// would queue behind those of all. A client whose socket is full holds nobody up: it only misses rounds.
+#[derive(PartialEq, Eq)]
+enum Clients {
+    Ready,
+    Served,
+}
 
 /// Owns the channels to and from the RIB. [`RibThread::run`] drives the RIB on its thread; the simulator
 /// calls the other methods itself.
@@ -36,8 +46,10 @@ pub struct RibThread {
 }
 
 impl RibThread {
-    /// Works until the daemon has gone.
-    pub async fn run(mut self, rib: &mut Rib) {
+    /// Works until the daemon has gone. `sessions` is the event loop that they run on.
+    pub async fn run(mut self, rib: &mut Rib, sessions: Handle) {
+        let mut clients = Clients::Ready;
+        let mut writing = None;
         let mut next_slice = Instant::now();
         let mut next_list = Instant::now();
         let mut list_is_due = false;
@@ -51,30 +63,37 @@ impl RibThread {
                 next_slice = start + 2 * start.elapsed();
             }
             // What has just come in goes out first, while it is in the cache.
-            let may_have_more = (0..ROUNDS).all(|_| self.deliver(rib));
+            let may_have_more = (0..ROUNDS).all(|_| self.deliver_in_step(rib, &mut clients));
+            if clients == Clients::Served {
+                // Tasks run in the order in which they were woken, so this one ends after the clients' turns.
+                writing.get_or_insert_with(|| sessions.spawn(tokio::task::yield_now()));
+            }
             let has_work = rib.has_work();
             list_is_due |= rib.poll_suppliers();
             if list_is_due && Instant::now() >= next_list {
                 list_is_due = false;
                 next_list = Instant::now() + self.list_suppliers(rib);
             }
+            let mut input = None;
             tokio::select! {
                 closure = self.closures.recv() => {
                     let Some(closure) = closure else { return };
                     closure(rib);
-                    // A dry run asks again at once, and `select!` could pick it many times in a row.
-                    if let Some(Some((from, input))) = unconstrained(self.inbox.next()).now_or_never() {
-                        self.receive(rib, from, input, Instant::now()).await;
-                    }
                 }
                 Ok(()) = self.host.changed() => self.follow_host(rib, Instant::now()),
-                Some((from, input)) = self.inbox.next() => self.receive(rib, from, input, Instant::now()).await,
+                Some(next) = self.inbox.next() => input = Some(next),
                 () = sleep_until(rib.poll_timeout()) => rib.handle_timeout(Instant::now()),
                 () = sleep_until(list_is_due.then_some(next_list)) => {}
-                () = self.room.notified() => {}
+                Some(_) = OptionFuture::from(writing.as_mut()) => (clients, writing) = (Clients::Ready, None),
+                () = self.room.notified(), if clients == Clients::Ready => {}
                 () = tokio::task::coop::consume_budget(), if may_have_more => {}
                 // This is never ready at first, so it wins only if nothing else is waiting.
                 () = tokio::task::yield_now(), if has_work => next_slice = Instant::now(),
+            }
+            // A dry run or a backlog is ready again at once, and `select!` could pick it many times in a row.
+            let waiting = || unconstrained(self.inbox.next()).now_or_never().flatten();
+            if let Some((from, input)) = input.or_else(waiting) {
+                self.receive(rib, from, input, Instant::now()).await;
             }
         }
     }
@@ -111,8 +130,14 @@ impl RibThread {
         rib.handle(from, event, now);
     }
 
-    /// Says whether there may be more to deliver at once.
+    /// A round in which clients need not wait for each other.
+    #[cfg(feature = "simulator")]
     pub fn deliver(&mut self, rib: &mut Rib) -> bool {
+        self.deliver_in_step(rib, &mut Clients::Ready)
+    }
+
+    /// Says whether there may be more to deliver at once.
+    fn deliver_in_step(&mut self, rib: &mut Rib, clients: &mut Clients) -> bool {
         let outputs = &mut self.outputs;
         if self.restarted.borrow().waiting && !rib.is_deferring() {
             self.restarted.send_modify(|restarted| restarted.waiting = false);
@@ -125,22 +150,24 @@ impl RibThread {
         {
             permit.send(batch);
         }
-        let channel = |id| {
-            outputs
-                .get(&id)
-                .map(|output: &OutputQueue| &output.routes)
-                .filter(|routes| !routes.is_closed())
+        let are_ready = *clients == Clients::Ready;
+        let queue = |id| {
+            let is_open =
+                |queue: &&OutputQueue| (are_ready || !queue.is_client) && !queue.routes.is_closed();
+            outputs.get(&id).filter(is_open)
         };
         rib.poll_exports(
-            |id| match channel(id).map(|routes| (routes.capacity(), routes.max_capacity())) {
+            |id| match queue(id).map(|to| (to.routes.capacity(), to.routes.max_capacity())) {
                 None | Some((0, _)) => Room::None,
                 Some((free, all)) if free < all => Room::Some,
                 Some(_) => Room::Plenty,
             },
-            // This fails only if the session has just ended, and then nothing is owed to it.
             |id, outgoing| {
-                if let Some(routes) = channel(id) {
-                    routes.try_send(Box::new(outgoing)).ok();
+                let Some(queue) = queue(id) else { return };
+                // This fails only if the session has just ended, and then nothing is owed to it.
+                queue.routes.try_send(Box::new(outgoing)).ok();
+                if queue.is_client {
+                    *clients = Clients::Served;
                 }
             },
         )

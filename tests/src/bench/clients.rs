@@ -8,13 +8,15 @@ use std::io::Read;
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use steadyd_proto::Prefix;
 
 /// Set beside a route's sender if it has the community 65000:65000.
 const MARKED: u16 = 1 << 15;
 /// The number of the first of [`table::numbered`].
 const FIRST_BLOCK: usize = 11 << 16;
+/// With longer reads, a thread that has fallen behind misses the cache and falls further.
+const READ_LEN: usize = 8192;
 
 /// Who sends a prefix, the better first, and the client that may not have that one.
 #[derive(Clone, Copy)]
@@ -39,8 +41,10 @@ impl Audience {
 }
 
 struct View {
-    /// For each client, the sender of each prefix's route.
-    held: Vec<Vec<u16>>,
+    /// For each prefix, the sender of each client's route. Clients get a prefix at about the same time, so
+    /// this order stays in the cache.
+    held: Vec<u16>,
+    clients: usize,
     audiences: Arc<Vec<Audience>>,
     mark: u16,
     wrong: usize,
@@ -60,7 +64,8 @@ impl Listeners {
         let streams =
             Arc::new(Vec::from_iter(sessions.iter().map(|stream| stream.try_clone().unwrap())));
         let view = View {
-            held: vec![vec![NOBODY; audiences.len()]; sessions.len()],
+            held: vec![NOBODY; audiences.len() * sessions.len()],
+            clients: sessions.len(),
             audiences: audiences.clone(),
             mark: 0,
             wrong: 0,
@@ -78,13 +83,13 @@ impl Listeners {
     pub(super) fn expect(&self, audiences: Arc<Vec<Audience>>, is_marked: bool) {
         let mut view = self.view.lock().unwrap();
         let mark = if is_marked { MARKED } else { 0 };
-        let wrong = |(client, held): (u16, &Vec<u16>)| {
-            held.iter()
-                .zip(&*audiences)
-                .filter(|(held, audience)| **held != audience.sender_for(client, mark))
+        let wrong = |(audience, held): (&Audience, &[u16])| {
+            (0..)
+                .zip(held)
+                .filter(|&(client, held)| *held != audience.sender_for(client, mark))
                 .count()
         };
-        view.wrong = (0..).zip(&view.held).map(wrong).sum();
+        view.wrong = audiences.iter().zip(view.held.chunks(view.clients)).map(wrong).sum();
         view.mark = mark;
         view.audiences = audiences;
     }
@@ -126,12 +131,19 @@ fn listen(streams: &[TcpStream], view: &Mutex<View>) -> Option<()> {
         Vec::from_iter(streams.iter().map(|stream| PollFd::new(stream.as_fd(), PollFlags::POLLIN)));
     let mut unread = vec![Vec::new(); streams.len()];
     let mut buffer = vec![0; 1 << 20];
+    let mut is_behind = false;
     loop {
-        poll(&mut waits, PollTimeout::NONE).ok();
+        // If it waited in `poll`, each of the daemon's writes would pay for waking it.
+        if !std::mem::take(&mut is_behind) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        poll(&mut waits, PollTimeout::ZERO).ok();
         for client in (0..streams.len()).filter(|&client| waits[client].any() == Some(true)) {
             let kept = unread[client].len();
             buffer[..kept].copy_from_slice(&unread[client]);
-            let len = (&streams[client]).read(&mut buffer[kept..]).ok().filter(|&len| len > 0)?;
+            let room = &mut buffer[kept..kept + READ_LEN];
+            let len = (&streams[client]).read(room).ok().filter(|&len| len > 0)?;
+            is_behind |= len == READ_LEN;
             let rest = view.lock().unwrap().read(client, &buffer[..kept + len]);
             unread[client].clear();
             unread[client].extend(rest);
@@ -191,13 +203,13 @@ impl View {
 
     #[inline]
     fn set(&mut self, client: usize, mut prefixes: &[u8], sender: u16, now: Instant) {
-        let held = &mut self.held[client];
         while !prefixes.is_empty() {
             self.routes += 1;
             if let &[24, a, b, c, ref rest @ ..] = prefixes {
                 let n = u32::from_be_bytes([0, a, b, c]) as usize - FIRST_BLOCK;
                 let wanted = self.audiences[n].sender_for(client as u16, self.mark);
-                self.wrong += usize::from(std::mem::replace(&mut held[n], sender) == wanted);
+                let held = &mut self.held[n * self.clients + client];
+                self.wrong += usize::from(std::mem::replace(held, sender) == wanted);
                 self.wrong -= usize::from(sender == wanted);
                 prefixes = rest;
             } else {

@@ -10,8 +10,8 @@ use crate::store::bits::{self, Word};
 use steadyd_policy::Memo;
 
 /// A round sends about so many routes in all. An urgent one waits for a few rounds.
-const ROUND_ROUTES: usize = 128_000;
-const LEAST_BATCH_ROWS: usize = 256;
+const ROUND_ROUTES: usize = 80_000;
+const LEAST_BATCH_ROWS: usize = 192;
 /// So many words of urgent rows go in one batch.
 const URGENT_WORDS: usize = 16;
 /// Once a slice of a comparison has cost this, its other rows are sent again unseen.
@@ -162,17 +162,15 @@ impl AdjRibsOut {
         send: &mut impl FnMut(NeighborId, Outgoing),
     ) {
         let Some(first) = self.peers.get(leader) else { return };
-        let (index, rows) = words.first().copied().unwrap_or_default();
         let takes_part = |&mut (id, _): &mut (NeighborId, _)| {
             let is_in_batch = |urgent: Word| {
                 words.iter().any(|word| word.0 == urgent.0 && word.1 & urgent.1 != 0)
             };
             let needs_it = |peer: &AdjRibOut| {
+                // A client has no news in its own rows, so the first word alone does not tell.
+                let has_news = || words.iter().any(|word| peer.dirty.word(word.0) & word.1 != 0);
                 peer.group == first.group
-                    && peer
-                        .urgent_words()
-                        .next()
-                        .map_or(peer.dirty.word(index) & rows != 0, is_in_batch)
+                    && peer.urgent_words().next().map_or_else(has_news, is_in_batch)
             };
             id == leader || self.peers.get(id).is_some_and(needs_it)
         };
