@@ -80,8 +80,18 @@ impl Router {
         })
     }
 
+    /// After SIGSTOP it waits until every thread has stopped, which on a busy machine takes a while.
     pub fn signal(&self, name: &str) {
         self.daemon().signal(name).unwrap();
+        if name == "SIGSTOP" {
+            wait_until("the daemon to stop", || {
+                let threads = std::fs::read_dir(format!("/proc/{}/task", self.daemon().pid()));
+                threads.unwrap().flatten().all(|thread| {
+                    let status = std::fs::read_to_string(thread.path().join("status"));
+                    status.is_ok_and(|status| status.contains("State:\tT"))
+                })
+            });
+        }
     }
 
     /// Sends a signal and waits for the end, which must be clean unless it was SIGKILL.
