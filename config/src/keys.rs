@@ -117,6 +117,7 @@ pub(crate) const KERNEL: &[Key] = &[
 const CONTROL: &[Key] = &[
     key("socket", Text, "The socket that commands use. A relative path starts in the working directory.").otherwise("`control.sock` in `$RUNTIME_DIRECTORY` or `/run/steadyd`")
         .needs_restart(|a, b| a.control_socket != b.control_socket),
+    key("max-announced", Integer(0, 10_000_000), "How many prefixes programs may [announce](announce.md). A lower number withdraws none.").or(200_000),
 ];
 
 #[rustfmt::skip]

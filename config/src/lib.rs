@@ -59,6 +59,8 @@ pub struct Config {
     pub ranges: Vec<Prefix>,
     /// The control socket, unless it is the default one.
     pub control_socket: Option<PathBuf>,
+    /// How many prefixes programs may announce.
+    pub max_announced: usize,
     /// Where it serves metrics, if anywhere.
     pub metrics: Option<SocketAddr>,
     /// How it programs the kernel.

@@ -60,6 +60,7 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let listen = Listen { addresses, port: reader.integer(&router, "port") };
     let section = reader.section(&file, "control");
     let control_socket = reader.get(&section, "socket", socket_path);
+    let max_announced = reader.integer(&section, "max-announced");
     let section = reader.section(&file, "metrics");
     let metrics = reader.get(&section, "listen", value::socket_address);
 
@@ -90,6 +91,7 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
         rpki,
         listen,
         control_socket,
+        max_announced,
         metrics,
         kernel,
         neighbors,

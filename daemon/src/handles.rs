@@ -1,5 +1,6 @@
 //! How the control socket and the metrics reach the rest of a running daemon.
 
+use crate::announcer::Announcements;
 use crate::rpki;
 use crate::speaker::{PeerHandle, PeerTable};
 use crate::threads::Remote;
@@ -47,6 +48,7 @@ pub(crate) struct Handles {
     pub(crate) fib_stats: watch::Receiver<FibStats>,
     pub(crate) fib_latency: prometheus::Histogram,
     pub(crate) rpki: watch::Receiver<rpki::Sources>,
+    pub(crate) announcements: Announcements,
     pub(crate) state: watch::Receiver<State>,
     pub(crate) actions: mpsc::Sender<(Action, Answer)>,
 }

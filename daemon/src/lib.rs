@@ -13,6 +13,7 @@
 //! the planner are crates of their own.
 #![cfg_attr(not(feature = "simulator"), allow(unreachable_pub))]
 
+mod announcer;
 mod cli;
 mod control;
 mod handles;

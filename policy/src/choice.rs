@@ -35,7 +35,7 @@ impl Contender<'_> {
     /// Whether it is our own, and no `fallback`.
     #[inline]
     pub fn always_wins(&self) -> bool {
-        self.source.is_none() && !self.route.is_fallback
+        self.source.is_none() && !self.route.is_fallback()
     }
 }
 

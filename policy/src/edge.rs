@@ -409,7 +409,7 @@ impl Export {
         probe: &mut Probe<'p>,
     ) -> Result<Attributes, Reject> {
         let is_served = chosen.is_served();
-        if is_served != to.is_served() && chosen.provenance != Provenance::Own {
+        if is_served != to.is_served() && !chosen.is_own() {
             return Err(Reject::OutsideExchange);
         }
         let mut route = chosen.clone();
@@ -444,6 +444,7 @@ impl Export {
     #[inline]
     fn finish(&self, route: Route, domain: &Domain, to: Audience) -> Attributes {
         let is_served = route.is_served();
+        let prepends = route.prepends();
         let mut attributes = Arc::unwrap_or_clone(route.attributes);
         let member = !matches!(self, Export::Outside(_));
         attributes.local_pref = member.then_some(route.pref.0);
@@ -464,6 +465,9 @@ impl Export {
         if to.kind == EdgeKind::Exterior {
             if !is_served {
                 attributes.path.prepend(to.own, 1);
+            }
+            if prepends > 0 {
+                attributes.path.prepend(to.own, prepends.into());
             }
         } else if attributes.extras().originator.is_some() {
             attributes.edit_extras(|extras| extras.cluster_list.insert(0, domain.id.get()));
@@ -489,7 +493,7 @@ fn leave_router(
     } else {
         Community::NO_EXPORT..=Community::NO_EXPORT_SUBCONFED
     };
-    if route.provenance != Provenance::Own
+    if !route.is_own()
         && route.attributes.communities().iter().any(|c| barred.contains(c))
     {
         return Err(Reject::Community);
@@ -543,6 +547,15 @@ pub fn originate<'p>(
     let mut route = Route::entering(Arc::default());
     route.edit().origin = origin;
     policy.run(route, &Scope::default(), probe)
+}
+
+/// What becomes of a route that a program announces.
+pub fn originate_announced<'p>(
+    policy: &'p Policy<Originating>,
+    route: &Route,
+    probe: &mut Probe<'p>,
+) -> Result<Route, Reject> {
+    policy.run(route.clone(), &Scope::default(), probe)
 }
 
 /// An aggregate that this router forms (RFC 4271, 9.2.2.2). `origin` is the worst of the routes inside

@@ -20,7 +20,7 @@ mod spelling;
 
 pub use choice::{Contender, Places, Source, compare};
 pub use domain::{Class, Domain};
-pub use edge::{Audience, Export, Import, Terms, originate, originate_aggregate};
+pub use edge::{Audience, Export, Import, Terms, originate, originate_aggregate, originate_announced};
 pub use exchange::ClientAddresses;
 pub use language::{
     BetweenMembers, Entering, Error, Feature, Leaving, Library, Memo, Named, NeighborSets,

@@ -16,7 +16,12 @@ impl Pref {
 /// As much of where a route came from as export needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Provenance {
-    Own,
+    Own {
+        /// Whether it competes by weight.
+        is_fallback: bool,
+        /// How many more times our AS is put in front when it leaves for another AS.
+        prepends: u8,
+    },
     Learned,
     /// From other software in our AS, which is our reflector client or is not.
     Client,
@@ -34,8 +39,6 @@ pub struct Route {
     pub attributes: Arc<Attributes>,
     pub(crate) provenance: Provenance,
     pub(crate) from_member: bool,
-    /// Set on an own route that competes by weight.
-    pub(crate) is_fallback: bool,
     is_discarded: bool,
 }
 
@@ -45,11 +48,17 @@ impl Route {
         Route {
             pref: Pref::DEFAULT,
             attributes,
-            provenance: Provenance::Own,
+            provenance: Provenance::Own { is_fallback: false, prepends: 0 },
             from_member: false,
-            is_fallback: false,
             is_discarded: false,
         }
+    }
+
+    /// A route that a program announces. It is prepended only on its way to another AS: within ours,
+    /// our number in its path would look like a loop.
+    pub fn announced(attributes: Arc<Attributes>, prepends: u8) -> Route {
+        let provenance = Provenance::Own { is_fallback: false, prepends };
+        Route { provenance, ..Route::entering(attributes) }
     }
 
     /// A route that a neighbor has sent.
@@ -67,6 +76,27 @@ impl Route {
     #[inline]
     pub fn is_served(&self) -> bool {
         self.provenance == Provenance::Served
+    }
+
+    #[inline]
+    pub(crate) fn is_own(&self) -> bool {
+        matches!(self.provenance, Provenance::Own { .. })
+    }
+
+    #[inline]
+    pub(crate) fn is_fallback(&self) -> bool {
+        matches!(self.provenance, Provenance::Own { is_fallback: true, .. })
+    }
+
+    pub(crate) fn make_fallback(&mut self) {
+        if let Provenance::Own { is_fallback, .. } = &mut self.provenance {
+            *is_fallback = true;
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prepends(&self) -> u8 {
+        if let Provenance::Own { prepends, .. } = self.provenance { prepends } else { 0 }
     }
 
     /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.
@@ -109,3 +139,6 @@ impl Route {
         Arc::make_mut(&mut self.attributes)
     }
 }
+
+// Every candidate in a table holds one.
+const _: () = assert!(size_of::<Route>() <= 16);

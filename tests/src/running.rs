@@ -73,7 +73,10 @@ impl Running {
             prepare(router);
         }
         let mut running = Running { model, routers, feeds: BTreeMap::new(), _switch: switch };
-        running.daemons().into_iter().for_each(|n| running.start_daemon(n));
+        for n in running.daemons() {
+            running.start_daemon(n);
+            running.announce(n);
+        }
         running.connect_feeds(true);
         running
     }
@@ -96,11 +99,24 @@ impl Running {
         }
     }
 
+    fn announce(&self, n: usize) {
+        for (prefix, route) in &self.model.routers[n].announced {
+            let mut command = format!("steadyd announce {prefix} --pref {} --prepend {}", route.pref, route.prepends);
+            command.extend(route.med.map(|med| format!(" --med {med}")));
+            command.extend(route.communities.iter().map(|text| format!(" --community {text}")));
+            self.routers[n].sh(&command);
+        }
+    }
+
     /// Ends a daemon with this signal, and starts it again.
     pub fn restart(&mut self, n: usize, signal: &str) {
         self.routers[n].end(signal);
         self.feeds.retain(|&link, _| self.model.links[link].ends[0].router != n);
         self.start_daemon(n);
+        // Announcements end only with a stop.
+        if signal == "SIGTERM" {
+            self.announce(n);
+        }
         self.connect_feeds(false);
     }
 

@@ -1,4 +1,4 @@
-//! What routers outside the plan announce: a small TOML file, or an MRT dump.
+//! What programs and routers outside the plan announce: a small TOML file, or an MRT dump.
 
 use crate::discovery::entry_name;
 use crate::input::{Texts, read_toml};
@@ -11,9 +11,11 @@ use std::io::{BufRead, BufReader, Read};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use steadyd_policy::Probe;
 use steadyd_proto::mrt::{Entry, Peer, Reader};
 use steadyd_proto::session::ExpectedAs;
 use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, NextHop, Origin, Prefix};
+use steadyd_rib::{AnnouncedAttributes, own_route};
 
 const MAX_RECORD_LEN: usize = 16 << 20;
 
@@ -29,15 +31,18 @@ struct Announcements {
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Announce {
     router: String,
-    neighbor: String,
+    /// Without one, a program on the router announces it.
+    neighbor: Option<String>,
     prefix: Option<Texts>,
     path: Option<Vec<Step>>,
     communities: Option<Texts>,
     med: Option<u32>,
     origin: Option<Origin>,
     next_hop: Option<IpAddr>,
-    /// From a trusted member.
+    /// From a trusted member or a program.
     pref: Option<u32>,
+    /// From a program.
+    prepend: Option<u8>,
     /// The neighbor's router ID.
     id: Option<String>,
     mrt: Option<PathBuf>,
@@ -77,20 +82,57 @@ impl Plan {
         Ok(())
     }
 
+    /// As `steadyd announce` on the router would.
+    fn announce_own(&mut self, announce: Announce) -> anyhow::Result<()> {
+        let index = self.router_named(&announce.router)?;
+        let Announce {
+            prefix: Some(prefixes), path: None, origin: None, next_hop: None, id: None, mrt: None, peer: None, ..
+        } = announce
+        else {
+            bail!(
+                "name the `neighbor`; without one a program on the router announces `prefix`, \
+                 and can add only `communities`, `med`, `pref` and `prepend`"
+            );
+        };
+        let attributes = AnnouncedAttributes {
+            communities: announce.communities.iter().flat_map(Texts::items).cloned().collect(),
+            med: announce.med,
+            pref: announce.pref,
+            prepend: announce.prepend.unwrap_or(0),
+        };
+        let route = attributes.route().map_err(|why| anyhow!(why))?;
+        let router = &mut self.routers[index];
+        let host = &self.underlay.sites[index].host;
+        for text in prefixes.items() {
+            let prefix: Prefix = text.parse()?;
+            ensure!(prefix.is_routable(), "{prefix} is not a prefix that can be routed");
+            router.announced.insert(prefix, route.clone());
+            let probe = &mut Probe::new(prefix);
+            let chosen = own_route(&router.config, host, prefix, Some(&route), None, probe);
+            let own = &mut self.prefixes.entry(prefix).or_default().own;
+            own.retain(|(other, _)| *other != index);
+            own.extend(chosen.map(|route| (index, route)));
+            own.sort_by_key(|(router, _)| *router);
+        }
+        Ok(())
+    }
+
     fn announce_one(&mut self, announce: Announce, directory: &Path) -> anyhow::Result<()> {
+        let Some(neighbor) = &announce.neighbor else { return self.announce_own(announce) };
+        ensure!(announce.prepend.is_none(), "`prepend` is for programs: give a neighbor's `path`");
         let router = &self.routers[self.router_named(&announce.router)?];
         let strangers =
             || router.sessions.clone().filter(|&session| self.sessions[session].twin.is_none());
         let name = |session: usize| &*self.sessions[session].neighbor.name;
         let found_by_entry: Vec<_> =
-            strangers().filter(|&at| entry_name(name(at)) == announce.neighbor).collect();
+            strangers().filter(|&at| entry_name(name(at)) == neighbor).collect();
         let only_one = found_by_entry.first().copied().filter(|_| found_by_entry.len() == 1);
-        let Some(session) = strangers().find(|&at| name(at) == announce.neighbor).or(only_one)
+        let Some(session) = strangers().find(|&at| name(at) == neighbor).or(only_one)
         else {
             let names: Vec<_> = strangers().map(|session| self.far_name(session)).collect();
             bail!(
                 "`{}` is not among the neighbors of {} that are outside the plan: [{}]",
-                Escaped(&announce.neighbor),
+                Escaped(neighbor),
                 router.name,
                 names.join(", ")
             );

@@ -140,6 +140,7 @@ impl Expectations {
                                 &plan.routers[only].config,
                                 host,
                                 prefix,
+                                plan.routers[only].announced.get(&prefix),
                                 None,
                                 &mut Probe::new(prefix),
                             )

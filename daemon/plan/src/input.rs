@@ -122,6 +122,7 @@ impl Plan {
             config,
             sessions: 0..0,
             captures: Default::default(),
+            announced: BTreeMap::new(),
         });
         let mut plan = Plan {
             routers: routers.collect(),
@@ -161,7 +162,7 @@ impl Plan {
             let host = &plan.underlay.sites[index].host;
             for prefix in BTreeSet::from_iter(own_prefixes(&router.config, host)) {
                 if let Some(route) =
-                    own_route(&router.config, host, prefix, None, &mut Probe::new(prefix))
+                    own_route(&router.config, host, prefix, None, None, &mut Probe::new(prefix))
                 {
                     plan.prefixes.entry(prefix).or_default().own.push((index, route));
                 }

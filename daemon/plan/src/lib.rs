@@ -53,6 +53,8 @@ struct Router {
     config: Config,
     sessions: Range<usize>,
     captures: steadyd_rib::host::Captures,
+    /// What programs on it announce, before `originate-policy`.
+    announced: BTreeMap<Prefix, Route>,
 }
 
 /// One router's end of a session that the files allow to come up.

@@ -331,6 +331,7 @@ impl Plan {
             &router.config,
             self.underlay.host(index, &outage.changes),
             prefix,
+            router.announced.get(&prefix),
             aggregated,
             &mut probe,
         )

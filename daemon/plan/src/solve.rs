@@ -253,6 +253,7 @@ impl Solution<'_> {
                         config,
                         host,
                         self.prefix,
+                        self.plan.routers[router].announced.get(&self.prefix),
                         origins.get(&router).copied(),
                         &mut Probe::new(self.prefix),
                     )?

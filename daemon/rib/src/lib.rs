@@ -12,7 +12,7 @@
 //! |---|---|
 //! | `session` | What a session tells the RIB |
 //! | `adj_in` | Each neighbor's Adj-RIB-In: import, stale routes, `max-prefixes` |
-//! | `own`, `aggregate`, `bounce` | The routes that begin here; what lies inside aggregates; the warning about unused addresses |
+//! | `own`, `announced`, `aggregate`, `bounce` | The routes that begin here; those of programs; what lies inside aggregates; the warning about unused addresses |
 //! | `loc_rib` | The Loc-RIB: every prefix with its candidates, best first |
 //! | `adj_out` | Each neighbor's Adj-RIB-Out, the update groups, and the rule for who is sent what |
 //! | `fib_feed` | What the kernel has yet to be told |
@@ -30,6 +30,7 @@
 mod adj_in;
 mod adj_out;
 mod aggregate;
+mod announced;
 mod bounce;
 mod fib_feed;
 pub mod host;
@@ -47,6 +48,7 @@ mod throttle;
 
 pub use adj_in::{allowance, closing_limit, passed_limit};
 pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
+pub use announced::AnnouncedAttributes;
 pub use fib_feed::{Destination, FibBatch};
 pub use loc_rib::{default_prefix, rank_if_usable};
 pub use own::{is_anchored, own_prefixes, own_route};

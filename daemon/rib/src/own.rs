@@ -1,11 +1,11 @@
 //! The routes that begin at this router. The RIB, `explain` and `plan` all ask here.
 
 use crate::aggregate::Aggregates;
+use crate::announced::Announced;
 use crate::host::Host;
 use crate::loc_rib::{Candidate, LocRib, Status};
-use crate::store::bits::Bits;
 use steadyd_config::Config;
-use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate, originate_aggregate};
+use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate, originate_aggregate, originate_announced};
 use steadyd_proto::{Origin, Prefix};
 
 /// Where an own route can come from. Several can offer one prefix.
@@ -17,7 +17,8 @@ enum OwnSource {
 }
 
 impl OwnSource {
-    /// For each prefix, the first whose policy accepts it wins. An aggregate comes after these.
+    /// For each prefix, the first whose policy accepts it wins. A program comes before these, and an
+    /// aggregate after.
     const ALL: [OwnSource; 3] = [OwnSource::File, OwnSource::Connected, OwnSource::Static];
 
     /// `None` if the configuration does not use it.
@@ -68,6 +69,26 @@ pub fn own_route<'p>(
     config: &'p Config,
     host: &Host,
     prefix: Prefix,
+    announced: Option<&Route>,
+    aggregated: Option<Origin>,
+    probe: &mut Probe<'p>,
+) -> Option<Route> {
+    from_program(config, announced, probe)
+        .or_else(|| from_configuration(config, host, prefix, aggregated, probe))
+}
+
+fn from_program<'p>(
+    config: &'p Config,
+    announced: Option<&Route>,
+    probe: &mut Probe<'p>,
+) -> Option<Route> {
+    originate_announced(&config.origination.policy, announced?, probe).ok()
+}
+
+fn from_configuration<'p>(
+    config: &'p Config,
+    host: &Host,
+    prefix: Prefix,
     aggregated: Option<Origin>,
     probe: &mut Probe<'p>,
 ) -> Option<Route> {
@@ -92,10 +113,11 @@ pub(crate) fn follow_host(config: &Config) -> bool {
     sources(config).any(|(source, _)| !matches!(source, OwnSource::File))
 }
 
-/// Makes our own routes in the table what its configuration and the host now call for.
-pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, aggregates: &Aggregates) {
+/// Makes our own routes in the table what its configuration and the host now call for. Where a program's
+/// route is ours, that stays: they can be many, so a job sees to them.
+pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, announced: &mut Announced, aggregates: &Aggregates) {
     let config = loc_rib.config.clone();
-    let mut wanted = Bits::default();
+    let mut wanted = announced.accepted().clone();
     for (source, policy) in sources(&config) {
         let mut memo = Memo::default();
         let mut made = Vec::new();
@@ -121,7 +143,7 @@ pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, aggregates: &Aggregates)
         }
     }
     for prefix in aggregates.active() {
-        update_one(loc_rib, host, prefix, aggregates.origin(prefix));
+        update_one(loc_rib, host, announced, prefix, aggregates.origin(prefix));
         wanted.insert(loc_rib.table.find_or_add(prefix));
     }
     for row in loc_rib.originated().clone().iter().filter(|&row| !wanted.contains(row)) {
@@ -129,24 +151,28 @@ pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, aggregates: &Aggregates)
     }
 }
 
-/// The same for one prefix.
+/// The same for one prefix, whatever its source.
 pub(crate) fn update_one(
     loc_rib: &mut LocRib,
     host: &Host,
+    announced: &mut Announced,
     prefix: Prefix,
     aggregated: Option<Origin>,
 ) {
     let config = loc_rib.config.clone();
-    let candidate =
-        own_route(&config, host, prefix, aggregated, &mut Probe::new(prefix)).map(|route| {
-            let rank = config.domain.order().rank(&route);
-            loc_rib
-                .candidates
-                .intern(Candidate { learned: None, status: Status::Usable(route, rank) })
-        });
     let row = loc_rib.table.find_or_add(prefix);
+    let probe = &mut Probe::new(prefix);
+    let route = from_program(&config, announced.get(row), probe);
+    announced.note_verdict(row, route.is_some());
+    let route = route.or_else(|| from_configuration(&config, host, prefix, aggregated, probe));
+    let candidate = route.map(|route| {
+        let rank = config.domain.order().rank(&route);
+        loc_rib.candidates.intern(Candidate { learned: None, status: Status::Usable(route, rank) })
+    });
     loc_rib.set(row, None, candidate);
-    if let Some(id) = candidate {
-        loc_rib.candidates.release(id, 1);
+    match candidate {
+        Some(id) => loc_rib.candidates.release(id, 1),
+        None if loc_rib.table[row].candidates().is_empty() => loc_rib.table.note_emptied(row),
+        None => {}
     }
 }

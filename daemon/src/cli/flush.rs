@@ -1,5 +1,6 @@
 //! `steadyd flush`.
 
+use crate::announcer::journal;
 use crate::run::record::{self, Record};
 use clap::Args;
 use std::io::{self, Write};
@@ -39,6 +40,9 @@ impl FlushArgs {
         // Otherwise the next run would tell its neighbors that it has been forwarding all along.
         let is_left_behind = !is_running
             && std::fs::metadata(&socket).is_ok_and(|found| found.file_type().is_socket());
+        if !is_running && recorded.is_none_or(|recorded| recorded == protocol) {
+            std::fs::remove_file(journal::path(&socket)).ok();
+        }
         if is_left_behind && recorded.is_none_or(|recorded| recorded == protocol) {
             std::fs::remove_file(record_path).ok();
             std::fs::remove_file(socket).ok();

@@ -1,8 +1,10 @@
 //! The command line.
 
+mod announce;
 mod clients;
 mod flush;
 mod generate;
+mod health;
 mod lab;
 mod plan;
 mod show;
@@ -70,6 +72,10 @@ enum Command {
         #[command(flatten)]
         socket: SocketArg,
     },
+    /// Announce routes of our own, until they are withdrawn, for a time, or while a check passes
+    Announce(announce::AnnounceArgs),
+    /// Withdraw routes that `steadyd announce` has added
+    Withdraw(announce::WithdrawArgs),
     /// Remove the routes that a daemon has left in the kernel, when it is not to start again
     Flush(flush::FlushArgs),
     /// Say why a router holds what it holds for a prefix
@@ -139,6 +145,8 @@ impl Command {
                 outcome
             }
             Command::Check { config, json } => check(&config, json),
+            Command::Announce(announce) => announce.run(),
+            Command::Withdraw(withdraw) => withdraw.run(),
             Command::Flush(flush) => flush.run(),
             Command::Show(show) => show.run(),
             Command::Explain(explain) => explain.run(),

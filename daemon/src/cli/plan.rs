@@ -18,7 +18,7 @@ const MAX_FINDINGS: usize = 100;
 
 #[derive(Debug, Args)]
 struct Scenario {
-    /// What outside neighbors announce: a TOML file, or an MRT dump
+    /// What outside neighbors and programs announce: a TOML file, or an MRT dump
     #[arg(long, value_name = "FILE")]
     announce: Vec<PathBuf>,
     /// Take down NODE, the session ROUTER:NEIGHBOR, or the link at NODE:INTERFACE

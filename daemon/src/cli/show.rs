@@ -1,7 +1,7 @@
 //! `steadyd show`.
 
-use super::{SocketArg, table::Table};
-use crate::control::{self, NeighborView, Request};
+use super::{SocketArg, announce, table::Table};
+use crate::control::{self, Command, NeighborView, Request};
 use crate::rpki;
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
@@ -42,6 +42,8 @@ enum Subject {
         /// One neighbor, in detail
         name: Option<String>,
     },
+    /// What programs have announced, and for how long
+    Announced,
     /// Whom the promise of convergence covers, and on what conditions
     Guarantee,
     /// The caches and the file of RPKI records, and which of them counts
@@ -83,6 +85,7 @@ impl Show {
                 detail: detail || !self.json,
             },
             Subject::Neighbors { name } => Request::Neighbors(name),
+            Subject::Announced => Request::Command(Command::ShowAnnounced {}),
             Subject::Guarantee => Request::Guarantee,
             Subject::Rpki => Request::Rpki,
         };
@@ -109,6 +112,11 @@ impl Show {
             Request::Neighbors(None) => {
                 let mut table = Table::new(&mut out, NEIGHBOR_HEADINGS);
                 ask(&mut |row| Ok(table.row(neighbor_cells(serde_json::from_str(row)?))?))?;
+                table.finish()?;
+            }
+            Request::Command(_) => {
+                let mut table = announce::table(&mut out);
+                ask(&mut |row| Ok(table.row(announce::cells(&serde_json::from_str(row)?))?))?;
                 table.finish()?;
             }
             Request::Action(_) | Request::Explain(_) => {}

@@ -1,11 +1,13 @@
 //! What the daemon answers to each request.
 
 use super::reply::Reply;
-use super::{NeighborView, Request, Target};
-use crate::handles::Handles;
-use anyhow::bail;
+use super::{Command, MAX_LEASE, NeighborView, Request, Target};
+use crate::announcer::Change;
+use crate::handles::{Action, Handles};
+use anyhow::{Context, bail};
+use std::time::Duration;
 use steadyd_proto::Escaped;
-use steadyd_rib::Selection;
+use steadyd_rib::{AnnouncedAttributes, Selection};
 
 /// Prefixes fetched at a time: the RIB is held up for well under a millisecond.
 const PAGE: usize = 256;
@@ -22,26 +24,71 @@ pub(super) async fn answer(
             report.waiting = daemon.rib.ask(|rib| rib.report().summary().awaits_records).await?;
             reply.rows(&[report]).await
         }
-        Request::Neighbors(name) => {
-            name.as_deref().map(|name| daemon.peer(name)).transpose()?;
-            let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
-            let peers = daemon.peers.borrow().clone();
-            let wanted = peers
-                .iter()
-                .filter(|c| name.as_ref().is_none_or(|name| **name == *c.neighbor.name));
-            let views: Vec<_> = wanted.map(|peer| NeighborView::new(peer, &summary)).collect();
-            reply.rows(&views).await
-        }
-        Request::Action(action) => {
-            let (answer, lines) = tokio::sync::oneshot::channel();
-            daemon.actions.send((action, answer)).await?;
-            reply.rows(&lines.await??).await
-        }
+        Request::Neighbors(name) => neighbors(name, daemon, reply).await,
+        Request::Action(action) => act(action, daemon, reply).await,
+        Request::Command(command) => obey(command, daemon, reply).await,
         Request::Routes { target, selection, detail } => {
             routes(target, selection, detail, daemon, reply).await
         }
         Request::Explain(target) => explain(target, daemon, reply).await,
     }
+}
+
+async fn obey(command: Command, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    let change = match command {
+        Command::Announce { prefixes, communities, med, pref, prepend, lease } => {
+            let attributes = AnnouncedAttributes { communities, med, pref, prepend };
+            Change::Announce { prefixes, attributes, lease: lease.map(lease_of).transpose()? }
+        }
+        Command::Withdraw { prefixes } => Change::Withdraw(prefixes),
+        Command::WithdrawAll {} => Change::WithdrawAll,
+        Command::ShowAnnounced {} => return announced(daemon, reply).await,
+        Command::ShowRoutes { prefix } => {
+            return routes(prefix.map(Target::Prefix), Selection::Chosen, true, daemon, reply).await;
+        }
+        Command::ShowNeighbors { name } => return neighbors(name, daemon, reply).await,
+        Command::Reload {} => return act(Action::Reload(None), daemon, reply).await,
+        Command::Drain {} => return act(Action::Drain(true), daemon, reply).await,
+        Command::Undrain {} => return act(Action::Drain(false), daemon, reply).await,
+    };
+    reply.rows(&[daemon.announcements.change(change).await?]).await
+}
+
+fn lease_of(seconds: f64) -> anyhow::Result<Duration> {
+    let allowed = Duration::from_secs(1)..=MAX_LEASE;
+    let lease = Duration::try_from_secs_f64(seconds).ok().filter(|lease| allowed.contains(lease));
+    lease.with_context(|| format!("`lease` must be from 1 to {} seconds", MAX_LEASE.as_secs()))
+}
+
+async fn announced(daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    for page in daemon.announcements.list().await?.chunks_mut(PAGE) {
+        let prefixes = Vec::from_iter(page.iter().map(|view| view.prefix));
+        let verdicts = daemon.rib.ask(move |rib| {
+            let report = rib.report_on(&prefixes);
+            Vec::from_iter(prefixes.iter().map(|&prefix| report.rejects_announced(prefix)))
+        });
+        for (view, rejected) in page.iter_mut().zip(verdicts.await?) {
+            view.rejected = rejected;
+        }
+        reply.rows(page).await?;
+    }
+    Ok(())
+}
+
+async fn neighbors(name: Option<String>, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    name.as_deref().map(|name| daemon.peer(name)).transpose()?;
+    let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
+    let peers = daemon.peers.borrow().clone();
+    let wanted =
+        peers.iter().filter(|c| name.as_ref().is_none_or(|name| **name == *c.neighbor.name));
+    let views: Vec<_> = wanted.map(|peer| NeighborView::new(peer, &summary)).collect();
+    reply.rows(&views).await
+}
+
+async fn act(action: Action, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    let (answer, lines) = tokio::sync::oneshot::channel();
+    daemon.actions.send((action, answer)).await?;
+    reply.rows(&lines.await??).await
 }
 
 /// The prefixes are those of the first moment; their routes are read page by page.

@@ -30,7 +30,7 @@ pub(crate) fn ask(
         anyhow!("cannot reach the daemon at {}: {error}; {fix}", path.display())
     })?;
     // A daemon that refuses us has closed already, and its answer says why.
-    stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).ok();
+    stream.write_all(format!("{}\n", request.encode()?).as_bytes()).ok();
     for line in BufReader::with_capacity(64 * 1024, stream).lines().map_while(Result::ok) {
         match line.chars().next() {
             Some(ROW) => each(&line[1..])?,

@@ -4,16 +4,19 @@
 mod answer;
 mod client;
 mod neighbor_view;
+mod protocol;
 mod reply;
 mod server;
 
 pub(crate) use client::ask;
 pub(crate) use neighbor_view::NeighborView;
+pub(crate) use protocol::Command;
 pub(crate) use server::Server;
 
 use crate::handles::Action;
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
+use std::time::Duration;
 use steadyd_rib::Selection;
 use steadyd_rib::report::view::Target;
 
@@ -22,6 +25,12 @@ const ROW: char = '+';
 const FAILED: char = '-';
 const DONE: char = '.';
 
+/// That is room for 160,000 of the longest prefixes.
+pub(crate) const MAX_REQUEST_LEN: usize = 8 << 20;
+pub(crate) const TOO_LONG: &str = "a request may have 8 MiB: give the prefixes in several calls";
+pub(crate) const MAX_LEASE: Duration = Duration::from_secs(24 * 3600);
+
+/// All but the last are only for our own commands, and have no version.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Request {
     /// With `detail`, also what only a running router knows.
@@ -36,6 +45,21 @@ pub(crate) enum Request {
     Rpki,
     #[serde(rename = "Order")]
     Action(Action),
+    #[serde(skip)]
+    Command(Command),
+}
+
+impl Request {
+    fn encode(&self) -> serde_json::Result<String> {
+        match self {
+            Request::Command(command) => command.encode(),
+            _ => serde_json::to_string(self),
+        }
+    }
+
+    fn decode(line: &str) -> anyhow::Result<Request> {
+        serde_json::from_str(line).or_else(|_| Command::decode(line).map(Request::Command))
+    }
 }
 
 pub(crate) const DEFAULT_CONFIG: &str = "/etc/steadyd/steadyd.toml";

@@ -1,8 +1,8 @@
 //! The daemon's end of the control socket.
 
-use super::{DONE, FAILED, Request, answer::answer, reply::Reply, socket_path};
+use super::{DONE, FAILED, MAX_REQUEST_LEN, Request, TOO_LONG, answer::answer, reply::Reply, socket_path};
 use crate::handles::Handles;
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use futures_util::StreamExt;
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::fs;
@@ -12,10 +12,9 @@ use std::time::Duration;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use tokio_util::codec::{FramedRead, LinesCodec};
+use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 
 const MAX_CLIENTS: usize = 16;
-const MAX_REQUEST_LEN: usize = 4096;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Server {
@@ -86,14 +85,14 @@ impl Drop for Server {
 async fn converse(client: UnixStream, handles: Handles) {
     let (reader, writer) = client.into_split();
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REQUEST_LEN));
-    let Ok(Some(Ok(line))) = timeout(REQUEST_TIMEOUT, lines.next()).await else { return };
-    let mut reply = Reply(writer);
-    let outcome = match serde_json::from_str::<Request>(&line) {
-        Ok(request) => answer(request, &handles, &mut reply).await,
-        Err(_) => Err(anyhow::anyhow!(
-            "the daemon does not know this command: restart it after an upgrade"
-        )),
+    let request = match timeout(REQUEST_TIMEOUT, lines.next()).await {
+        Ok(Some(Ok(line))) => Request::decode(&line),
+        Ok(Some(Err(LinesCodecError::MaxLineLengthExceeded))) => Err(anyhow!(TOO_LONG)),
+        _ => return,
     };
+    drop(lines);
+    let mut reply = Reply(writer);
+    let outcome = async { answer(request?, &handles, &mut reply).await }.await;
     let last = match outcome {
         Ok(()) => format!("{DONE}\n"),
         Err(error) if error.is::<tokio::time::error::Elapsed>() => return,

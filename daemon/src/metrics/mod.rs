@@ -111,6 +111,10 @@ fn router(series: &mut Series, daemon: &Handles, summary: &Summary, guarantee: &
         series.count("fib_routes", "Our routes in the kernel.", &[("family", family.name())], fib.installed[family]);
     }
     series.count("originated_unanchored", "Prefixes of originate whose unused parts follow a shorter route.", &[], summary.bouncing as u64);
+    for (state, count) in ["accepted", "rejected"].into_iter().zip(summary.announced) {
+        series.count("announced_routes", "Routes from programs, by what originate-policy makes of them.", &[("state", state)], count as u64);
+    }
+    series.count("announced_expired_total", "Routes from programs whose lease has run out.", &[], daemon.announcements.expired());
     series.count("rib_attribute_sets", "Distinct attribute sets held.", &[], summary.attribute_sets as u64);
     series.count("fib_nexthops", "Our nexthop objects in the kernel.", &[], fib.nexthops);
     series.count("fib_backlog_routes", "Routes that wait to be written, repaired or tried again.", &[], summary.fib_backlog as u64 + fib.waiting);

@@ -8,6 +8,7 @@ pub(crate) mod record;
 mod reload;
 mod systemd;
 
+use crate::announcer::{Announcer, journal};
 use crate::control;
 use crate::handles::{Action, Answer, Handles, State};
 use crate::metrics;
@@ -59,6 +60,7 @@ struct Daemon {
     next_reaping: Option<Instant>,
     refusals: Throttle,
     recorder: Recorder,
+    journal: PathBuf,
     suppliers: watch::Receiver<Option<Names>>,
     speaker: Speaker,
     handles: Handles,
@@ -85,12 +87,17 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
     if config.kernel.install {
         tokio::spawn(Claim::take(config.kernel.protocol)?.hold());
     }
+    let journal = journal::path(&control.path);
+    if let Some(record) = &record {
+        // `[control] socket` may have changed.
+        std::fs::rename(journal::path(record.socket()), &journal).ok();
+    }
     let past = Past::of(record, control.was_left_behind, &config);
     let recorder = Recorder::new(record_path, &path, &control.path)?;
     let scrapes = config.metrics.map(metrics::bind).transpose()?;
     let ((actions, mut pending_actions), (strangers, mut unknown_connections)) =
         (mpsc::channel(1), mpsc::channel(64));
-    let mut daemon = Daemon::start(path, config, past, recorder, actions).await?;
+    let mut daemon = Daemon::start(path, config, past, recorder, journal, actions).await?;
     daemon.speaker.listen(&strangers);
     tokio::spawn(control.serve(daemon.handles.clone()));
     scrapes.map(|listener| tokio::spawn(metrics::serve(listener, daemon.handles.clone())));
@@ -151,6 +158,7 @@ impl Daemon {
         file: Arc<Config>,
         past: Past,
         recorder: Recorder,
+        journal: PathBuf,
         actions: mpsc::Sender<(Action, Answer)>,
     ) -> anyhow::Result<Daemon> {
         let sessions = threads::spawn("speaker")?;
@@ -170,6 +178,7 @@ impl Daemon {
         runtime.recall(&file, recorded.chain(gateways.iter().map(|gateway| gateway.address)));
         let config = Arc::new(runtime.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
+        let announcer = Announcer::restore(journal.clone(), &mut rib);
         let start_wait =
             file.rpki.as_ref().filter(|rpki| !rpki.servers.is_empty()).map(|rpki| rpki.start_wait);
         if let Some(wait) = start_wait.filter(|wait| !wait.is_zero()) {
@@ -213,6 +222,7 @@ impl Daemon {
         let handles = Handles {
             config: current.subscribe(),
             peers: speaker.peers(),
+            announcements: announcer.spawn(rib_remote.clone(), current.subscribe()),
             rib: rib_remote,
             fib: fib_remote,
             fib_stats: fib.stats(),
@@ -258,6 +268,7 @@ impl Daemon {
             next_reaping,
             refusals,
             recorder,
+            journal,
             suppliers,
             speaker,
             handles,
@@ -292,6 +303,7 @@ impl Daemon {
             .await?;
         self.handles.fib.ask(Fib::clear).await?;
         self.recorder.remove();
+        std::fs::remove_file(&self.journal).ok();
         info!("stopped");
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! record that is missing, damaged, of a later version or not the last run's is passed over, and the
 //! new run infers what it can from the kernel.
 
+use crate::announcer::journal;
 use crate::control;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -54,10 +55,7 @@ impl Run {
     fn with_socket(config: &Path, socket: &Path) -> io::Result<Run> {
         let found = fs::symlink_metadata(socket)?;
         Ok(Run {
-            boot: fs::read_to_string("/proc/sys/kernel/random/boot_id")
-                .unwrap_or_default()
-                .trim()
-                .into(),
+            boot: journal::boot_id(),
             config: std::path::absolute(config)?,
             socket: std::path::absolute(socket)?,
             made: (found.ino(), found.mtime(), found.mtime_nsec()),
@@ -138,6 +136,11 @@ impl Record {
             found.extend(neighbor.map(|neighbor| (neighbor.name.clone(), supplier.link)));
         }
         Some(found)
+    }
+
+    /// The control socket of its run.
+    pub(super) fn socket(&self) -> &Path {
+        &self.run.socket
     }
 
     pub(super) fn addresses(&self) -> impl Iterator<Item = IpAddr> {

@@ -246,7 +246,7 @@ impl<'p> Run<'_, 'p> {
             }
             Action::SetNextHop(address) => self.probe.set_next_hop(address),
             Action::Discard => route.discard(),
-            Action::Fallback => route.is_fallback = true,
+            Action::Fallback => route.make_fallback(),
         }
         Ok(())
     }

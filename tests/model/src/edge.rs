@@ -110,6 +110,7 @@ impl Network {
         let mut route = Route {
             is_discarded: false,
             is_fallback: false,
+            prepends: 0,
             leads_to_discard_address: false,
             ..held.route.clone()
         };
@@ -188,7 +189,9 @@ impl Network {
         if interior {
             route.interior.insert(0, near.router);
         } else {
-            route.path.insert(0, Hop::As(own));
+            for _ in 0..=held.route.prepends {
+                route.path.insert(0, Hop::As(own));
+            }
         }
         Some((route, next_hop))
     }

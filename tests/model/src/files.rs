@@ -162,9 +162,22 @@ impl Network {
         text
     }
 
-    /// What the feeds announce, for `steadyd plan`. Router `n` is called `r<n>`.
+    /// What the feeds and programs announce, for `steadyd plan`. Router `n` is called `r<n>`.
     pub fn announcements_file(&self) -> Option<String> {
         let mut text = String::new();
+        for (index, router) in self.routers.iter().enumerate() {
+            for (prefix, route) in &router.announced {
+                writeln!(
+                    text,
+                    "[[announce]]\nrouter = 'r{index}'\nprefix = '{prefix}'\npref = {}\nprepend = {}\ncommunities = {:?}",
+                    route.pref,
+                    route.prepends,
+                    Vec::from_iter(&route.communities),
+                )
+                .unwrap();
+                text.extend(route.med.map(|med| format!("med = {med}\n")));
+            }
+        }
         for (index, feed) in self.routers.iter().enumerate() {
             for announcement in &feed.announcements {
                 let route = &announcement.route;

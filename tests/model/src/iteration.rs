@@ -84,9 +84,11 @@ impl Iteration<'_> {
             (has(&router.blackholes, Origin::Incomplete), router.static_policy.as_ref()),
             (self.aggregated.get(&index).copied(), originate_policy),
         ];
-        sources.into_iter().find_map(|(origin, policy)| {
-            let route = Route { pref: 100, origin: origin?, ..Route::default() };
-            policy?.apply(route, &self.network.scope(index, self.prefix))
+        let plain = |origin| Route { pref: 100, origin, ..Route::default() };
+        let configured = sources.map(|(origin, policy)| (origin.map(plain), policy));
+        let announced = (router.announced.get(self.prefix).cloned(), originate_policy);
+        [announced].into_iter().chain(configured).find_map(|(route, policy)| {
+            policy?.apply(route?, &self.network.scope(index, self.prefix))
         })
     }
 

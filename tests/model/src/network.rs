@@ -25,6 +25,8 @@ pub struct Router {
     pub kind: Kind,
     pub originate: Vec<String>,
     pub originate_policy: Option<Policy>,
+    /// What programs on it announce, by prefix.
+    pub announced: BTreeMap<String, Route>,
     /// Addresses on `lo`, and the policy that redistributes them.
     pub services: Vec<String>,
     pub connected_policy: Option<Policy>,
@@ -214,6 +216,7 @@ impl Network {
             let own = router.originate.iter().chain(&router.services).chain(&router.blackholes);
             let announced = router.announcements.iter().map(|announcement| &announcement.prefix);
             prefixes.extend(own.chain(announced).map(String::as_str));
+            prefixes.extend(router.announced.keys().map(String::as_str));
             prefixes.extend(router.aggregates.keys().map(|prefix| &**prefix));
         }
         if self.has_default_originate() {

@@ -64,6 +64,8 @@ pub struct Route {
     /// The routers of this AS that it has passed, nearest first.
     pub(crate) interior: Vec<usize>,
     pub(crate) only_to_customer: Option<u32>,
+    /// For a program's route, how much longer its path gets toward another AS.
+    pub prepends: u8,
     pub(crate) is_discarded: bool,
     pub(crate) is_fallback: bool,
     /// Whether it is sent with the discard address as its next hop.

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use smallvec::SmallVec;
 use std::net::IpAddr;
 use std::{sync::Arc, time::Duration};
-use steadyd_model::{ANYCAST, Kind, Medium, Network};
+use steadyd_model::{ANYCAST, Kind, Medium, Network, Policy, Route, Statement};
 use steadyd_proto::session::Down;
 use steadyd_proto::{Announcement, Asn, Attributes, NextHop, Prefix, Update};
 
@@ -112,7 +112,7 @@ impl World {
         let index = self.rng.usize(..self.routers.len());
         let link = self.rng.usize(..self.network.links.len());
         let is_feed = self.network.routers[index].kind == Kind::Feed;
-        match self.rng.u8(0..15) {
+        match self.rng.u8(0..16) {
             0 | 1 => self.rewire(|network| network.toggle(link)),
             2 => self.partition(),
             3 => self.mend(),
@@ -142,6 +142,9 @@ impl World {
                 }
             }
             13 if !is_feed && !self.network.is_ordinary_mesh => self.change_own_routes(index),
+            14 if self.network.routers[index].is_member() && !self.network.is_ordinary_mesh => {
+                self.change_announced(index);
+            }
             _ => {
                 let sabotage = self.sabotage;
                 self.network.randomize_policies(&mut self.rng, link, &|text| sabotage.loads(text));
@@ -223,6 +226,26 @@ impl World {
             aggregate.filter(|_| router.is_member()).map(|prefix| (prefix, self.rng.bool())),
         );
         self.reload(index);
+    }
+
+    /// Sometimes in the middle of a reload that makes `originate-policy` reject everything, or no longer.
+    fn change_announced(&mut self, index: usize) {
+        if self.rng.bool() {
+            let policy = &mut self.network.routers[index].originate_policy;
+            *policy = policy.is_none().then(|| Policy(vec![Statement::Reject]));
+            // The loader refuses an aggregate that the policy rejects.
+            self.network.routers[index].aggregates.clear();
+            self.reload(index);
+        }
+        let model = &mut self.network.routers[index];
+        let known = Vec::from_iter(model.announced.keys().cloned().chain([ANYCAST.into()]));
+        let prefix = self.rng.choice(known).unwrap();
+        model.announced.remove(&prefix);
+        if self.rng.bool() {
+            model.announced.insert(prefix.clone(), Route::random_announced(&mut self.rng));
+        }
+        router::announce(&mut self.routers[index].rib, model, &prefix, self.now);
+        self.pump(index);
     }
 
     fn reload(&mut self, index: usize) {

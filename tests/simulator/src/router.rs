@@ -19,7 +19,7 @@ use steadyd_proto::{
 };
 use steadyd_rib::host::Host;
 use steadyd_rib::runtime::RuntimeState;
-use steadyd_rib::{EarlierRun, FibBatch, Names, NeighborId, Rib};
+use steadyd_rib::{AnnouncedAttributes, EarlierRun, FibBatch, Names, NeighborId, Rib};
 use tokio::sync::{mpsc, watch};
 
 pub(crate) struct Router {
@@ -85,6 +85,17 @@ fn script(network: &Network, link: usize, end: usize) -> Vec<u8> {
     bytes
 }
 
+/// Tells a RIB what programs now say of a prefix.
+pub(crate) fn announce(rib: &mut Rib, router: &steadyd_model::Router, prefix: &str, now: Instant) {
+    let route = router.announced.get(prefix).map(|route| {
+        let communities = route.communities.iter().map(ToString::to_string).collect();
+        AnnouncedAttributes { communities, med: route.med, pref: Some(route.pref), prepend: route.prepends }
+            .route()
+            .unwrap()
+    });
+    rib.announce(&[prefix.parse().unwrap()], route.as_ref(), now);
+}
+
 impl Router {
     /// `earlier` holds the routes of a run that ended without a reboot, and any record that it left.
     pub(crate) fn start(
@@ -101,6 +112,9 @@ impl Router {
         let config = configuration(network, index, &host.borrow(), sabotage);
         let mut rib = Rib::new(config.clone(), host.borrow().clone(), now);
         rib.work_row_by_row();
+        for prefix in network.routers[index].announced.keys() {
+            announce(&mut rib, &network.routers[index], prefix, now);
+        }
         let row_time = Duration::from_millis([0, 1, 30][rng.usize(..3)]);
         let gateways = kernel.adopt();
         rib.recover(forwarding.then_some(EarlierRun {

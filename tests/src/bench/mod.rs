@@ -1,6 +1,7 @@
 //! The benchmark: each daemon in turn, in namespaces, under the same load. It prints medians and
 //! their ratios to the best of the others, and judges nothing but correctness.
 
+mod announce;
 mod clients;
 mod contender;
 mod events;

@@ -47,6 +47,8 @@ pub(super) enum Workload {
     Events,
     /// steadyd alone: loading 320 prefix sets with 3,200,000 entries in all
     Lists,
+    /// steadyd alone: 100,000 prefixes from a program, and single calls before and after
+    Announce,
     /// steadyd alone: a silent link under 1,000,000 prefixes, with BFD at 50 ms × 3
     Failover,
     /// steadyd alone: 250 routers on unnumbered links
@@ -69,7 +71,7 @@ impl Workload {
             Workload::Rpki | Workload::Exchange => {
                 [Contender::Steadyd, Contender::Bird].contains(&daemon)
             }
-            Workload::Lists | Workload::LargeExchange => daemon == Contender::Steadyd,
+            Workload::Lists | Workload::Announce | Workload::LargeExchange => daemon == Contender::Steadyd,
             Workload::Plan
             | Workload::Events
             | Workload::Failover
@@ -100,6 +102,7 @@ impl Workload {
             Workload::Fabric
             | Workload::Idle
             | Workload::Lists
+            | Workload::Announce
             | Workload::Exchange
             | Workload::LargeExchange => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
@@ -140,6 +143,7 @@ impl Workload {
                 Workload::Exchange | Workload::LargeExchange => {
                     super::exchange::run(&mut trial, &exchange)
                 }
+                Workload::Announce => super::announce::run(&mut trial, options.scaled(100_000)),
                 Workload::Events => super::events::run(&mut trial),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),

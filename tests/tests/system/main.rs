@@ -1,5 +1,6 @@
 //! Whole-system tests: real daemons, real kernels and other vendors' software, in namespaces.
 
+mod announce;
 mod arouteserver;
 mod bench;
 mod bfd;

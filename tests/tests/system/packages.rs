@@ -163,6 +163,15 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
         machine.sh("systemctl reload steadyd; steadyd show routes --json").contains("\"pref\":7")
     );
 
+    machine.sh(
+        "mkdir /etc/steadyd/announce; touch /run/well
+         printf '%s\\n' 'PREFIXES=20.0.0.1/32 20.0.0.2/32' 'OPTIONS=--rise 1 --for 1h' \\
+             \"CHECK='test -e /run/well && test \\$(id -u) != 0'\" > /etc/steadyd/announce/web.conf
+         systemctl enable --now steadyd-announce@web; steadyd announce 20.0.0.3/32",
+    );
+    wait_eq(|| far.kernel_count(), 3);
+
+    let far_watch = far.watch_kernel();
     let watch = machine.host.watch_kernel();
     machine.sh("systemctl restart steadyd");
     routes();
@@ -172,6 +181,13 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
     assert_eq!(std::fs::read_to_string(&file).unwrap(), ours);
     routes();
     assert_eq!(watch.changes(), [""; 0]);
+    machine.sh("steadyd announce 20.0.0.4/32");
+    wait_eq(|| far.kernel_count(), 4);
+    let changes = far_watch.changes();
+    assert!(changes.iter().all(|change| change.starts_with("20.0.0.4")), "{changes:?}");
+    machine.sh("systemctl stop steadyd-announce@web");
+    wait_eq(|| far.kernel_count(), 2);
+    machine.sh("systemctl start steadyd-announce@web; rm -r /etc/steadyd/announce");
 
     // An upgrade restarts neither against policy-rc.d, nor into a file that only root can load.
     let running = property("MainPID");
@@ -202,6 +218,8 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
     assert!(!machine.attempt("systemctl restart steadyd").0);
     assert_eq!(machine.host.kernel_count(), 1);
     machine.sh("dpkg --purge steadyd; test ! -e /etc/steadyd");
+    assert!(!machine.attempt("systemctl is-active steadyd-announce@web").0);
+    machine.sh("test ! -L /etc/systemd/system/multi-user.target.wants/steadyd-announce@web.service");
     assert_eq!((machine.host.kernel_count(), machine.host.nexthops().len()), (0, 0));
 }
 

@@ -5,6 +5,7 @@ use super::cohort::Cohorts;
 use super::{Report, exported};
 use crate::adj_in::{AdjRibIn, passed_limit};
 use crate::aggregate::Aggregates;
+use crate::announced::Announced;
 use crate::host::Gateways;
 use crate::loc_rib::{LocRib, Status, default_prefix};
 use crate::session::{Adjacency, PerNeighbor};
@@ -81,6 +82,8 @@ pub struct DryRun {
     cohorts: Cohorts,
     /// Each aggregate, with the worst ORIGIN of the routes inside it that have been compared so far.
     aggregates: BTreeMap<Prefix, Option<Origin>>,
+    /// The announced prefixes that the running policy rejects.
+    rejected: Vec<Prefix>,
 }
 
 impl DryRun {
@@ -90,7 +93,7 @@ impl DryRun {
         let mut loc_rib = LocRib::new(config.clone());
         let mut adj_in = PerNeighbor::default();
         let mut names = PerNeighbor::default();
-        own::update(&mut loc_rib, running.host, &Aggregates::default());
+        own::update(&mut loc_rib, running.host, &mut Announced::default(), &Aggregates::default());
         for (id, peer) in running.adj_in.iter() {
             let old = peer.neighbor();
             let renamed = || {
@@ -123,7 +126,9 @@ impl DryRun {
         let aggregates =
             config.origination.aggregates.iter().map(|aggregate| (aggregate.prefix, None));
         let cohorts = Cohorts::new([(running.adj_in, running.loc_rib), (&adj_in, &loc_rib)]);
-        DryRun { adj_in, names, loc_rib, cohorts, aggregates: aggregates.collect() }
+        let rejected = running.announced.rejected().flat_map(bits::rows);
+        let rejected = rejected.map(|row| running.loc_rib.table[row].prefix()).collect();
+        DryRun { adj_in, names, loc_rib, cohorts, aggregates: aggregates.collect(), rejected }
     }
 
     /// For how many neighbors each prefix is exported. Clients that are alike count as a few.
@@ -139,6 +144,7 @@ impl DryRun {
         prefixes
             .extend(self.loc_rib.originated().iter().map(|row| self.loc_rib.table[row].prefix()));
         prefixes.extend(Family::ALL.map(default_prefix));
+        prefixes.extend(&self.rejected);
         prefixes.sort();
         prefixes.dedup();
         prefixes.retain(|prefix| !self.aggregates.contains_key(prefix));
@@ -173,8 +179,11 @@ impl DryRun {
     ) -> (Outcome, Vec<String>) {
         let row = self.loc_rib.table.find_or_add(prefix);
         let aggregated = self.aggregates.get(&prefix).copied().flatten();
-        if aggregated.is_some() {
-            own::update_one(&mut self.loc_rib, running.host, prefix, aggregated);
+        let route = running_row.and_then(|row| running.announced.get(row));
+        if aggregated.is_some() || route.is_some() {
+            let mut announced = Announced::default();
+            announced.set(row, route.cloned());
+            own::update_one(&mut self.loc_rib, running.host, &mut announced, prefix, aggregated);
         }
         let mut senders = Vec::new();
         for &id in running_row.iter().flat_map(|&row| running.loc_rib.table[row].candidates()) {

@@ -16,6 +16,7 @@ pub use summary::{Counts, Summary};
 use crate::adj_in::AdjRibIn;
 use crate::adj_out::{AdjRibsOut, Advertisement, Offer, rule_of};
 use crate::aggregate::Aggregates;
+use crate::announced::Announced;
 use crate::bounce::Bounces;
 use crate::fib_feed::FibFeed;
 use crate::host::Host;
@@ -35,6 +36,7 @@ pub struct Report<'a> {
     pub(crate) loc_rib: &'a LocRib,
     pub(crate) adj_out: &'a AdjRibsOut,
     pub(crate) fib_feed: &'a FibFeed,
+    pub(crate) announced: &'a Announced,
     pub(crate) aggregates: &'a Aggregates,
     pub(crate) bounces: &'a Bounces,
     pub(crate) deferral: Option<&'a Deferral>,

@@ -158,13 +158,21 @@ impl<'a> Report<'a> {
         view
     }
 
+    /// Whether a program has announced a prefix, and `originate-policy` rejects that.
+    pub fn rejects_announced(self, prefix: Prefix) -> bool {
+        self.loc_rib.table.find(prefix).is_some_and(|row| {
+            self.announced.rows().contains(row) && !self.announced.accepted().contains(row)
+        })
+    }
+
     pub fn explain(self, prefix: Prefix) -> Explanation {
         let loc_rib = self.loc_rib;
         let config = &loc_rib.config;
         let row = loc_rib.table.find(prefix);
         let mut probe = Probe::tracing(prefix);
-        let own =
-            own::own_route(config, self.host, prefix, self.aggregates.origin(prefix), &mut probe);
+        let announced = row.and_then(|row| self.announced.get(row));
+        let aggregated = self.aggregates.origin(prefix);
+        let own = own::own_route(config, self.host, prefix, announced, aggregated, &mut probe);
         let session = |(id, peer): (NeighborId, &'a AdjRibIn)| {
             let sent = row
                 .into_iter()

@@ -49,6 +49,8 @@ pub struct Summary {
     pub awaits_records: bool,
     /// The prefixes of `originate` whose unused parts follow a shorter route.
     pub bouncing: usize,
+    /// The routes of programs that `originate-policy` accepts, and those that it rejects.
+    pub announced: [usize; 2],
     pub chosen: PerFamily<u64>,
     pub attribute_sets: usize,
     pub fib_backlog: usize,
@@ -66,6 +68,7 @@ impl Report<'_> {
             stale: Names::new(),
             awaits_records: self.awaits_records,
             bouncing: self.bounces.prefixes.len(),
+            announced: self.announced.counts(),
             restarting: self.deferral.is_some_and(Deferral::holds_back),
             awaited: self.deferral.map(Deferral::names).unwrap_or_default(),
             chosen: self.loc_rib.chosen(),

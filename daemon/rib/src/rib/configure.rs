@@ -43,6 +43,11 @@ impl Rib {
         if has_new_rules || old.origination != config.origination {
             self.update_own_routes();
         }
+        if (has_new_rules || old.origination.policy != config.origination.policy)
+            && self.announced.counts() != [0, 0]
+        {
+            self.jobs.add(Work::OriginateAgain, 1, self.announced.rows().words());
+        }
         if old.origination.aggregates != config.origination.aggregates {
             self.jobs.add(Work::Aggregate, 1, self.loc_rib.table.words());
         }
@@ -125,7 +130,7 @@ impl Rib {
         let config = self.loc_rib.config.clone();
         self.aggregates.add(&config);
         self.loc_rib.is_aggregating |= !self.aggregates.is_empty();
-        own::update(&mut self.loc_rib, &self.host, &self.aggregates);
+        own::update(&mut self.loc_rib, &self.host, &mut self.announced, &self.aggregates);
         let anchored = Vec::from_iter(self.fib_feed.anchors().iter().copied());
         let originated =
             config.origination.prefixes.iter().filter(|_| config.origination.discards_unused);

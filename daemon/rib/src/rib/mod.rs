@@ -1,5 +1,6 @@
 //! The parts of the routing table, and the order in which each event reaches them.
 
+mod announce;
 mod configure;
 #[cfg(test)]
 mod exchange_tests;
@@ -11,6 +12,7 @@ mod work;
 use crate::adj_in::{AdjRibIn, OverLimit};
 use crate::adj_out::AdjRibsOut;
 use crate::aggregate::Aggregates;
+use crate::announced::Announced;
 use crate::bounce::Bounces;
 use crate::fib_feed::FibFeed;
 use crate::host::Host;
@@ -30,9 +32,9 @@ use work::Work;
 ///
 /// Its owner does these things in any order, and again whenever something has happened:
 ///
-/// 1. Reports events: [`Rib::handle`], [`Rib::configure`], [`Rib::set_host`], and [`Rib::handle_timeout`]
-///    when [`Rib::poll_timeout`] has come. None of these walks the table, though a change of the
-///    file or the host can walk our own routes.
+/// 1. Reports events: [`Rib::handle`], [`Rib::configure`], [`Rib::set_host`], [`Rib::announce`], and
+///    [`Rib::handle_timeout`] when [`Rib::poll_timeout`] has come. None of these walks the table,
+///    though a change of the file or the host can walk our own routes.
 /// 2. Calls [`Rib::work`] while [`Rib::has_work`]. Each call is one slice of the walks that events have
 ///    asked for.
 /// 3. Takes output as far as it has room: [`Rib::poll_exports`], [`Rib::poll_fib`] and
@@ -44,6 +46,7 @@ pub struct Rib {
     loc_rib: LocRib,
     adj_out: AdjRibsOut,
     fib_feed: FibFeed,
+    announced: Announced,
     aggregates: Aggregates,
     bounces: Bounces,
     deferral: Option<Deferral>,
@@ -68,6 +71,7 @@ impl Rib {
             loc_rib: LocRib::new(config),
             adj_out: AdjRibsOut::default(),
             fib_feed: FibFeed::default(),
+            announced: Announced::default(),
             aggregates: Aggregates::default(),
             bounces: Bounces::default(),
             deferral: None,
@@ -232,7 +236,7 @@ impl Rib {
             self.import_again(id);
         }
         if own::follow_host(&self.loc_rib.config) {
-            own::update(&mut self.loc_rib, &self.host, &self.aggregates);
+            own::update(&mut self.loc_rib, &self.host, &mut self.announced, &self.aggregates);
         }
         self.follow_neighbors();
     }
@@ -313,12 +317,7 @@ impl Rib {
                 break;
             }
             for prefix in changed {
-                own::update_one(
-                    &mut self.loc_rib,
-                    &self.host,
-                    prefix,
-                    self.aggregates.origin(prefix),
-                );
+                self.update_own_route(prefix);
                 self.update_anchor(prefix);
             }
         }

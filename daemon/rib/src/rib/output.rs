@@ -110,6 +110,7 @@ impl Rib {
             loc_rib: &self.loc_rib,
             adj_out: &self.adj_out,
             fib_feed: &self.fib_feed,
+            announced: &self.announced,
             aggregates: &self.aggregates,
             bounces: &self.bounces,
             deferral: self.deferral.as_ref(),

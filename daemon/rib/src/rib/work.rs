@@ -15,6 +15,8 @@ pub(super) enum Work {
     Clear(SourceId),
     SweepStale(NeighborId),
     ImportAgain(NeighborId),
+    /// Runs a new `originate-policy` on the routes that programs have announced.
+    OriginateAgain,
     CompareExports(Arc<ExportChange>),
     /// Finds the routes that new records can affect, and has them imported and compared again.
     Revalidate(Arc<RecordChange>),
@@ -30,14 +32,14 @@ impl Task for Work {
             Work::Clear(_) | Work::Revalidate(_) | Work::FreeRows => 1,
             Work::SweepStale(_) | Work::Aggregate => 2,
             Work::CompareExports(_) => 4,
-            Work::ImportAgain(_) => 8,
+            Work::ImportAgain(_) | Work::OriginateAgain => 8,
         }
     }
 
     fn stage(&self) -> u8 {
         match self {
             Work::Clear(_) | Work::SweepStale(_) => 0,
-            Work::ImportAgain(_) => 1,
+            Work::ImportAgain(_) | Work::OriginateAgain => 1,
             Work::CompareExports(_) | Work::Revalidate(_) | Work::Aggregate => 2,
             Work::FreeRows => 3,
         }
@@ -68,7 +70,7 @@ impl Rib {
                     self.check_limit(id);
                 }
                 Work::Aggregate => self.aggregates.remove_others(&self.loc_rib.config),
-                Work::CompareExports(_) | Work::Revalidate(_) | Work::FreeRows => {}
+                Work::OriginateAgain | Work::CompareExports(_) | Work::Revalidate(_) | Work::FreeRows => {}
             }
         }
         self.conclude();
@@ -104,6 +106,11 @@ impl Rib {
                         peer.import_again(&rows(), &mut self.loc_rib, &self.host);
                     }
                 }
+                Work::OriginateAgain => {
+                    for row in rows() {
+                        self.update_own_route(self.loc_rib.table[row].prefix());
+                    }
+                }
                 Work::CompareExports(change) => {
                     self.adj_out.compare(&change, &words, &self.loc_rib)
                 }
@@ -111,7 +118,7 @@ impl Rib {
                 Work::Aggregate => self.aggregates.mark(&words, &self.loc_rib),
                 Work::FreeRows => {
                     for &word in &words {
-                        let held = self.adj_out.holds(word.0) | self.fib_feed.holds(word.0);
+                        let held = self.adj_out.holds(word.0) | self.fib_feed.holds(word.0) | self.announced.rows().word(word.0);
                         self.loc_rib.table.free(word, held);
                     }
                 }

@@ -3,7 +3,7 @@
 use super::language::{Vocabulary, weight};
 use super::{Loader, one_in, pick};
 use crate::policy::{DISCARD_ADDRESS, PREFIX_SETS};
-use crate::{Condition, Kind, Link, Medium, Network, Policy, Statement};
+use crate::{Condition, Kind, Link, Medium, Network, Policy, Route, Statement};
 use fastrand::Rng;
 
 /// One end's keys that are true or false: the value to try, and once in how many ends.
@@ -56,6 +56,10 @@ impl Network {
             router.blackholes.push(format!("192.0.2.{}/28", 128 + 16 * rng.u8(0..2)));
         }
         router.blackholes.extend(rng.bool().then(|| format!("{DISCARD_ADDRESS}/32")));
+        while is_member && one_in(rng, 4) {
+            let prefix = pick(rng, &[super::ANYCAST, "192.0.2.99/32", "100.0.0.0/8", "2001:db8:a::/48"]);
+            router.announced.insert(prefix.into(), Route::random_announced(rng));
+        }
         router.discards_originated = one_in(rng, 4);
         router.records = one_in(rng, 3).then(|| rng.usize(..4));
         while is_member && one_in(rng, 5) {

@@ -24,6 +24,17 @@ fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())].clone()
 }
 
+impl Route {
+    /// One that a program could announce.
+    pub fn random_announced(rng: &mut Rng) -> Route {
+        let mut route = Route { pref: pick(rng, &[100, 100, 50, 200]), ..Route::default() };
+        route.med = rng.bool().then(|| rng.u32(0..3));
+        route.prepends = pick(rng, &[0, 0, 1, 3]);
+        route.communities.extend(rng.bool().then(|| pick(rng, &COMMUNITIES)));
+        route
+    }
+}
+
 impl Network {
     /// A connected domain with extra and parallel cables and some stubs on its edge, under the
     /// default order and with random policies.
