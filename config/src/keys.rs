@@ -10,6 +10,8 @@ const U32: u64 = u32::MAX as u64;
 const PORT: Shape = Integer(1, 65535);
 const BGP_PORT: u64 = 179;
 pub(crate) const LONGEST_TIMER: Duration = seconds(65535);
+pub(crate) const LONGEST_STALE_TIME: Duration =
+    seconds(steadyd_proto::LongLived::MAX_SECONDS as u64);
 pub(crate) const DEFAULT_MAX_PREFIXES: u32 = 4_000_000;
 
 const fn seconds(count: u64) -> Duration {
@@ -52,6 +54,8 @@ const ROUTER: &[Key] = &[
         .needs_restart(|a, b| a.listen.addresses != b.listen.addresses),
     key("port", PORT, "The port on which sessions are accepted.").or(BGP_PORT)
         .needs_restart(|a, b| a.listen.port != b.listen.port),
+    key("vrf", Text, "The [VRF](kernel.md#vrfs) that its sessions and routes stay in.").otherwise("none")
+        .needs_restart(|a, b| a.kernel.vrf != b.kernel.vrf),
     key("software", OneOf(&["steadyd", "other"]), "`\"other\"` describes [another vendor's router](plan.md#mixed-networks), for `plan` only.").otherwise("`\"steadyd\"`"),
 ];
 
@@ -76,6 +80,7 @@ pub(crate) const CLASS: &[Key] = &[
 const REDISTRIBUTE: &[Key] = &[
     key("connected", Text, "Policy that picks among the subnets of the addresses on interfaces that are up, `lo` included."),
     key("static", Text, "Policy that picks among routes of protocol `static` or `boot`, blackholes included, in the main table and ours."),
+    key("kernel", Text, "Policy that picks among the [routes of every protocol](kernel.md#taking-routes-from-the-kernel) but ours, in the same tables."),
 ];
 
 #[rustfmt::skip]
@@ -100,8 +105,10 @@ pub(crate) const SET: &[Key] = &[
 pub(crate) const KERNEL: &[Key] = &[
     flag("install", true, "Whether to install routes. If false, next hops need not be reachable.")
         .needs_restart(|a, b| a.kernel.install != b.kernel.install),
+    key("filter", Text, "Policy that says [which chosen routes are installed](kernel.md#installing-only-some-routes). If a member may be sent routes that we learned, it makes the promise [conditional](promise.md#conditions).").otherwise("`accept`"),
     key("max-paths", Integer(1, 256), "The most next hops of one route.").or(16),
     flag("off-link-multipath", false, "Share traffic among tied routes through different [off-link members](promise.md#ibgp)."),
+    flag("weighted-multipath", false, "Share traffic among tied routes by their [link bandwidths](fabric.md#weighted-multipath), and advertise the sum."),
     key("table", Integer(1, U32), "The routing table. 254 is the main one, and 255 is refused.").or(254)
         .needs_restart(|a, b| a.kernel.table != b.kernel.table),
     key("metric", Integer(1, U32), "The metric of our routes.").or(20)
@@ -131,7 +138,7 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("address", Text, "The neighbor's address. `\"fe80::1%eth1\"` gives the interface too."),
     key("interface", Text, "The interface that it is on. Needed with a link-local address. Alone, it [finds the neighbor](#neighbors-without-an-address), and `*` and `?` are wildcards.").otherwise("any"),
     flag("router-advertisements", true, "Whether to [send them](#neighbors-without-an-address) where `interface` alone finds the neighbor."),
-    key("range", Text, "In place of `address`: accept whoever connects from this prefix."),
+    key("range", Text, "In place of `address`: accept whoever connects from this prefix. A [link-local one](fabric.md#many-hosts-on-one-vlan) needs `interface`, which may have wildcards."),
     key("max-neighbors", Integer(1, 65535), "The most neighbors from a `range`.").or(256),
     flag("disabled", false, "Keep the session down."),
     key("asn", NumberOrText, "Its AS number, or `\"domain\"` or `\"outside\"` for any AS of that kind.").required(),
@@ -155,10 +162,12 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("bfd-multiplier", Integer(1, 255), "How many BFD packets it may miss.").or(3),
     flag("graceful-restart", true, "Keep each other's routes through a [restart](changes.md#restart)."),
     key("restart-time", Time(seconds(1), seconds(steadyd_proto::Restart::MAX_SECONDS as u64)), "How long it is to keep our routes through a restart.").or_time(seconds(120)),
+    key("long-lived-stale-time", Time(seconds(1), LONGEST_STALE_TIME), "After that, keep each other's routes for up to so long as a [last resort](changes.md#long-outages) (RFC 9494). For a member it makes the promise [conditional](promise.md#conditions).").otherwise("off"),
     flag("passive", false, "Never connect, only accept. After our restart FRR does not connect until it has dropped our routes."),
     key("port", PORT, "The port to connect to.").or(BGP_PORT),
     key("local-address", Text, "The address to connect from, and the only one that it may connect to.").otherwise("the kernel's choice"),
     key("multihop", Integer(1, 255), "The TTL, for a neighbor that is not on a connected subnet. Without it the TTL is 1, or in our own AS 255. For a member it makes the promise [conditional](promise.md#conditions)."),
+    flag("resolve-via-default", false, "Let its next hops resolve through a [default route](kernel.md#next-hops) that is not steadyd's."),
     key("hold-time", NumberOrText, "The hold time to offer. By TCP 0, or 3 to 65535 whole seconds; by UDP at least `\"100ms\"`.").otherwise("90; by UDP 10"),
     key("send-hold-time", NumberOrText, "How long it may refuse to read. More than the hold time.").otherwise("8 minutes, or twice the hold time"),
     key("connect-retry", Time(millis(100), LONGEST_TIMER), "The longest wait between attempts to connect. The first is 100 ms, and each doubles.").or_time(seconds(10)),
@@ -181,7 +190,9 @@ pub(crate) const NEIGHBOR: &[Key] = &[
     key("bandwidth", Weight, "The link's bandwidth, in Mbit/s or like `\"10Gbit\"`."),
     key("reliability", Weight, "The link's reliability, as a fraction or like `\"99.9%\"`."),
     key("local", Weight, "This router's own liking for its routes; higher is better.").otherwise("0"),
-    key("add-path", Bool, "Offer ADD-PATH both ways. It may send 256 paths to a prefix, and is sent the routes kept. A route server only sends paths: all that the client may have.").otherwise("true under a partial order"),
+    key("add-path", Bool, "Offer ADD-PATH both ways. It may send 256 paths to a prefix, and is sent those of `send-paths`. A route server only sends paths: all that the client may have.").otherwise("true under a partial order, or if `send-paths` needs it"),
+    key("send-paths", OneOf(&["best", "equal", "all"]), "[Which routes](fabric.md#more-than-the-best-path) it is sent: `\"best\"`; `\"equal\"`, those that tie; or `\"all\"`. At most 16. A change resets the session.").otherwise("`\"best\"`"),
+    key("allow-own-as", Integer(0, 10), "How often [our AS may stand](fabric.md#one-as-for-many-routers) in its paths. For an outside neighbor it makes the promise [conditional](promise.md#conditions).").or(0),
     flag("reflector-client", false, "[Reflect](orders.md#inside-one-as) routes to and from this trusted router of our AS."),
     flag("trusted", false, "Admit a member that runs other software, under the default order only. Makes the promise [conditional](promise.md#conditions)."),
     flag("allow-reentry", false, "Admit routes that left the domain and came back. Makes the promise [conditional](promise.md#conditions)."),

@@ -38,7 +38,7 @@ pub use source::{SourceFile, read_text};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::{sync::Arc, time::Duration};
-use steadyd_policy::Domain;
+use steadyd_policy::{Domain, Installing, Policy};
 use steadyd_proto::{PerFamily, Prefix, RouterId};
 
 /// A whole configuration, with every default filled in.
@@ -93,6 +93,10 @@ pub struct Listen {
 pub struct Kernel {
     /// Whether it is at all.
     pub install: bool,
+    /// Says which chosen routes are installed, unless all are.
+    pub filter: Option<Policy<Installing>>,
+    /// The VRF that the daemon stays in. Its table then takes the place of `table`, and of the main one.
+    pub vrf: Option<String>,
     /// The most next hops of one route.
     pub max_paths: u16,
     /// The routing table.

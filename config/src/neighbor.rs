@@ -8,7 +8,7 @@ use crate::transport::{self, is_udp};
 use crate::value::{self, Converted};
 use std::collections::{BTreeMap, HashMap};
 use std::{net::IpAddr, sync::Arc, time::Duration};
-use steadyd_policy::{Domain, Error, Export, Import, Terms};
+use steadyd_policy::{Domain, Error, Export, Import, SendPaths, Terms};
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::Secret;
 use steadyd_proto::{Asn, Escaped, Family, NextHop, PerFamily, bfd};
@@ -34,6 +34,8 @@ pub struct Neighbor {
     pub next_hops: Vec<IpAddr>,
     /// Whether it is sent a default route of ours, whatever we hold.
     pub default_originate: bool,
+    /// Whether its next hops may resolve through a default route.
+    pub resolve_via_default: bool,
     /// The most prefixes that it may offer at one time, accepted or not.
     pub max_prefixes: u32,
     /// The same for each family alone.
@@ -111,6 +113,7 @@ pub(crate) fn read_all<'a>(
     let mut neighbors = Vec::new();
     let mut places = HashMap::new();
     let mut next_hops = Vec::new();
+    let mut link_local_ranges = Vec::new();
     for (name, table) in reader.named(file, "neighbor") {
         let mut table = reader.table(Some(table), keys::NEIGHBOR);
         if let Some(group) = reader.get(&table, "group", value::text) {
@@ -144,8 +147,26 @@ pub(crate) fn read_all<'a>(
             );
         }
         let neighbor = neighbors.push_mut(Arc::new(neighbor));
+        if range.is_some() && neighbor.peering.is_link_local() {
+            link_local_ranges.push((neighbor.clone(), table.span_of("range")));
+        }
         next_hops
             .extend(table.has("next-hops").then(|| (neighbor.clone(), table.span_of("next-hops"))));
+    }
+    for (range, span) in link_local_ranges {
+        let differs = |other: &&Arc<Neighbor>| {
+            let holds_it = matches!(other.peering.search, Some(peering::Search::Range(wide, _)) if wide.contains(range.peering.address) && other.peering.password.is_some());
+            (other.peering.is_link_local() || holds_it)
+                && other.peering.transport == range.peering.transport
+                && other.peering.password != range.peering.password
+        };
+        if let Some(other) = neighbors.iter().find(differs) {
+            let cause = format!(
+                "the kernel picks a caller's password by its address alone, and neighbor `{}` has another",
+                other.name
+            );
+            reader.error(Error::new(span, cause).help("give both the same `password`, or neither"));
+        }
     }
     for (client, span) in next_hops {
         let is_third_party = |other: &&Arc<Neighbor>| {
@@ -209,16 +230,8 @@ fn read<'a>(
     session.membership = member.then(|| domain.membership());
     session.trusted = terms.trusted;
     session.role = terms.role;
-    session.add_path =
-        reader.get(table, "add-path", value::boolean).unwrap_or(domain.order().is_partial());
-    if member && domain.order().is_partial() && !session.add_path {
-        reader.refuse(
-            table,
-            "add-path",
-            "under a partial order members need ADD-PATH",
-            "remove the key",
-        );
-    }
+    let send_paths;
+    (session.add_path, send_paths) = read_paths(reader, table, domain, member, &terms);
     read_session(reader, table, &mut session);
     let description = reader.get(table, "description", value::text).map(str::to_owned);
     let max_prefixes: u32 = reader.integer(table, "max-prefixes");
@@ -232,6 +245,7 @@ fn read<'a>(
         reader.get(table, "max-prefixes-action", |found| value::one_of(found, "hold", "close"));
     let max_prefixes_out = reader.optional(table, "max-prefixes-out");
     let default_originate = reader.flag(table, "default-originate");
+    let resolve_via_default = reader.flag(table, "resolve-via-default");
     let max_prefixes_retry = reader.time(table, "max-prefixes-retry");
     let disabled = reader.flag(table, "disabled");
     let router_advertisements = reader.flag(table, "router-advertisements");
@@ -243,7 +257,9 @@ fn read<'a>(
     let mut peering = peering::read(reader, table, session);
     let (transport, keys) =
         transport::read(reader, table, peering.as_ref(), known.then_some(member));
-    peering.iter_mut().for_each(|peering| peering.transport = transport);
+    peering
+        .iter_mut()
+        .for_each(|peering| (peering.transport, peering.send_paths) = (transport, send_paths));
     let peering = peering.filter(|_| known)?;
     Some(Neighbor {
         name: name.into(),
@@ -254,6 +270,7 @@ fn read<'a>(
         export,
         next_hops,
         default_originate,
+        resolve_via_default,
         max_prefixes,
         max_prefixes_of,
         max_prefixes_action: if holds == Some(true) {
@@ -269,6 +286,45 @@ fn read<'a>(
         bfd,
         keys,
     })
+}
+
+/// Whether ADD-PATH is offered, and what is sent by it.
+fn read_paths<'a>(
+    reader: &mut Reader<'a>,
+    table: &Table<'a>,
+    domain: &Domain,
+    member: bool,
+    terms: &Terms,
+) -> (bool, SendPaths) {
+    let kinds = [SendPaths::Best, SendPaths::Equal, SendPaths::All];
+    let paths =
+        reader.get(table, "send-paths", |found| value::named(found, &kinds, SendPaths::name));
+    let sends_more = paths.is_some_and(|paths| paths != SendPaths::Best);
+    let is_partial = domain.order().is_partial();
+    let add_path =
+        reader.get(table, "add-path", value::boolean).unwrap_or(is_partial || sends_more);
+    let contradictions = [
+        (
+            "add-path",
+            member && is_partial && !add_path,
+            "under a partial order members need ADD-PATH",
+        ),
+        ("add-path", sends_more && !add_path, "`send-paths` needs ADD-PATH"),
+        (
+            "send-paths",
+            sends_more && is_partial,
+            "under a partial order a class could pick a route that we do not keep, and its packets would loop",
+        ),
+        (
+            "send-paths",
+            paths.is_some() && terms.is_served(),
+            "with `add-path` a route server's client is sent all that it may have",
+        ),
+    ];
+    for (key, _, cause) in contradictions.into_iter().filter(|(_, found, _)| *found) {
+        reader.refuse(table, key, cause, "remove the key");
+    }
+    (add_path, paths.unwrap_or_default())
 }
 
 fn expected_as(found: &DeValue, domain: &Domain) -> Converted<ExpectedAs> {
@@ -304,6 +360,10 @@ fn read_session<'a>(reader: &mut Reader<'a>, table: &Table<'a>, session: &mut Pa
     session.connect_retry = reader.time(table, "connect-retry");
     let restart_time = reader.time(table, "restart-time").as_secs() as u16;
     session.restart_time = reader.flag(table, "graceful-restart").then_some(restart_time);
+    let stale_times = Duration::from_secs(1)..=keys::LONGEST_STALE_TIME;
+    let stale_time =
+        reader.get(table, "long-lived-stale-time", |found| value::duration(found, stale_times));
+    session.long_lived_time = stale_time.map(|time| time.as_secs() as u32);
     if !is_udp(table) {
         session.enhanced_refresh = true;
         let hold_time = reader.get(table, "hold-time", |found| {

@@ -24,6 +24,8 @@ pub struct Origination {
     pub connected: Option<Policy<Originating>>,
     /// Picks among the kernel's static routes.
     pub statics: Option<Policy<Originating>>,
+    /// Picks among all the kernel's routes but ours.
+    pub kernel: Option<Policy<Originating>>,
     /// Sorted by prefix.
     pub aggregates: Vec<Aggregate>,
 }
@@ -68,11 +70,17 @@ pub(crate) fn read<'a>(
         discards_unused: reader.flag(router, "discard-originated"),
         connected: reader.policy(&section, "connected", "`[redistribute]`"),
         statics: reader.policy(&section, "static", "`[redistribute]`"),
+        kernel: reader.policy(&section, "kernel", "`[redistribute]`"),
         aggregates: read_aggregates(reader, file, &policy),
         policy,
     };
-    let policies =
-        origination.connected.iter().chain(&origination.statics).chain([&origination.policy]);
+    if let Some(span) = origination.policy.uses(Feature::KernelRoute) {
+        let cause =
+            "this is about a route that is taken from the kernel, and runs in `originate-policy`";
+        reader.error(Error::new(span, cause).help("test it in `[redistribute]`"));
+    }
+    let Origination { connected, statics, kernel, policy, .. } = &origination;
+    let policies = connected.iter().chain(statics).chain(kernel).chain([policy]);
     for span in policies.filter_map(|policy| policy.uses(Feature::Fallback)) {
         if domain.order().is_partial() {
             let cause = "under a partial order a class could pick this route while the main table picks another, and packets would loop";

@@ -4,6 +4,7 @@ use crate::reader::{Reader, Table};
 use crate::secrets;
 use crate::value::{self, Converted};
 use std::net::{IpAddr, Ipv6Addr};
+use steadyd_policy::SendPaths;
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::{self, Secret};
 use steadyd_proto::{Escaped, Family, NextHop, Prefix};
@@ -52,6 +53,8 @@ pub struct Peering {
     pub password: Option<Secret>,
     /// What carries it.
     pub transport: Transport,
+    /// Which routes it is sent, if it takes several.
+    pub send_paths: SendPaths,
     /// What the state machine needs.
     pub session: Parameters,
 }
@@ -74,8 +77,18 @@ impl Peering {
 
     /// Whether it stands for any number of neighbors.
     pub fn is_plural(&self) -> bool {
-        matches!(self.search, Some(Search::Range(..)))
-            || self.interface.as_deref().is_some_and(has_wildcard)
+        matches!(self.search, Some(Search::Range(..))) || self.has_wildcard()
+    }
+
+    /// Whether its `interface` stands for any number of them.
+    pub fn has_wildcard(&self) -> bool {
+        self.interface.as_deref().is_some_and(has_wildcard)
+    }
+
+    /// Whether its address is link-local, or will be once it is found.
+    pub fn is_link_local(&self) -> bool {
+        self.search == Some(Search::Interface)
+            || matches!(self.address, IpAddr::V6(address) if address.is_unicast_link_local())
     }
 
     /// The next hop that its routes of a family are taken to have, where nothing shows it: its address
@@ -105,7 +118,7 @@ fn has_wildcard(name: &str) -> bool {
     name.contains(['*', '?'])
 }
 
-fn interface_name(name: &str) -> Converted<String> {
+pub(crate) fn interface_name(name: &str) -> Converted<String> {
     let legal = |c: char| c.is_ascii_graphic() && !"/:".contains(c);
     let fine = (1..16).contains(&name.len()) && name.chars().all(legal);
     fine.then(|| name.to_owned())
@@ -168,9 +181,9 @@ pub(crate) fn read<'a>(
         ("range", has("range") && has("address"), "both `address` and `range` are set", "keep one"),
         (
             "range",
-            has("range") && link_local,
-            "link-local neighbors are found by interface",
-            "set `interface` alone, as in \"eth*\"",
+            has("range") && link_local && interface.is_none(),
+            "a link-local range means nothing without its link",
+            "add a line such as `interface = \"vlan10\"`",
         ),
         (
             "max-neighbors",
@@ -180,7 +193,8 @@ pub(crate) fn read<'a>(
         ),
         (
             "interface",
-            !unnumbered && interface.as_deref().is_some_and(has_wildcard),
+            !(unnumbered || has("range") && link_local)
+                && interface.as_deref().is_some_and(has_wildcard),
             "wildcards are for finding neighbors",
             "name one interface, or remove the address",
         ),
@@ -202,6 +216,7 @@ pub(crate) fn read<'a>(
         ttl_security,
         password,
         transport: Transport::Tcp,
+        send_paths: SendPaths::Best,
         session,
     })
 }

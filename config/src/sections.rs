@@ -4,7 +4,8 @@ use crate::document::{self, Document};
 use crate::reader::{Reader, Table};
 use crate::report::Kind;
 use crate::{
-    Config, Kernel, Listen, Report, SourceFile, keys, library, neighbor, origination, rpki, value,
+    Config, Kernel, Listen, Report, SourceFile, keys, library, neighbor, origination, peering,
+    rpki, value,
 };
 use std::net::IpAddr;
 use std::{path::PathBuf, sync::Arc};
@@ -40,6 +41,12 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let mut kernel = read_kernel(&mut reader, &section);
     let mut domain = crate::domain::read(&mut reader, &file, asn, id, &mut kernel);
     domain.off_link_multipath = reader.flag(&section, "off-link-multipath");
+    domain.weighted_multipath = reader.flag(&section, "weighted-multipath");
+    if domain.weighted_multipath && domain.order().is_partial() {
+        let cause = "under a partial order each class has next hops of its own, and one sum cannot stand for them";
+        reader.refuse(&section, "weighted-multipath", cause, "remove the key");
+    }
+    kernel.vrf = read_vrf(&mut reader, &router, &section, &kernel);
 
     reader.order = Some(domain.order().clone());
 
@@ -47,6 +54,11 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     (rpki, domain.records) = rpki::read(&mut reader, &file);
     reader.has_records = rpki.is_some();
 
+    kernel.filter = reader.policy(&section, "filter", "`[kernel]`");
+    if section.has("filter") && !kernel.install {
+        let cause = "this filters nothing, since `install` is off";
+        reader.warn(steadyd_policy::Error::new(section.span_of("filter"), cause));
+    }
     let origination = origination::read(&mut reader, &file, &router, &domain);
     domain.suppressed = origination.suppressed();
     if kernel.metric >= u32::MAX - 1
@@ -70,6 +82,8 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let neighbors = neighbor::read_all(&mut reader, &file, &domain, foreign);
     domain.local_asns = neighbors.iter().filter_map(|neighbor| neighbor.terms.local_as).collect();
     sort_unique(&mut domain.local_asns);
+    domain.has_long_lived_routes =
+        neighbors.iter().any(|neighbor| neighbor.peering.session.long_lived_time.is_some());
     domain.clients = neighbors.iter().flat_map(|neighbor| neighbor.client_addresses()).collect();
     let tests = crate::policy_tests::run_all(&mut reader, &file, &domain, &neighbors);
 
@@ -122,6 +136,27 @@ fn socket_path(found: &DeValue) -> value::Converted<PathBuf> {
     fits.then(|| path.into()).ok_or("the path of a socket must have 1 to 107 bytes".into())
 }
 
+fn read_vrf<'a>(
+    reader: &mut Reader<'a>,
+    router: &Table<'a>,
+    section: &Table<'a>,
+    kernel: &Kernel,
+) -> Option<String> {
+    let vrf = reader.get(router, "vrf", |found| peering::interface_name(value::text(found)?))?;
+    if section.has("table") {
+        reader.refuse(section, "table", "the VRF has its own table", "remove the key");
+    }
+    if !kernel.classes.is_empty() {
+        let cause = "the rules of classes would take packets of every VRF but this one";
+        reader.refuse(router, "vrf", cause, "remove the classes");
+    }
+    if kernel.install && !section.has("protocol") {
+        let cause = "a daemon owns all routes that carry its `[kernel] protocol`, in every VRF";
+        reader.refuse(router, "vrf", cause, "give each VRF a number of its own there, such as 180");
+    }
+    Some(vrf)
+}
+
 fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {
     let mut source = PerFamily::<Option<IpAddr>>::default();
     for address in reader.list(section, "source", value::address).into_iter().flatten() {
@@ -135,6 +170,8 @@ fn read_kernel<'a>(reader: &mut Reader<'a>, section: &Table<'a>) -> Kernel {
     }
     Kernel {
         install: reader.flag(section, "install"),
+        filter: None,
+        vrf: None,
         max_paths: reader.integer(section, "max-paths"),
         table,
         metric: reader.integer(section, "metric"),

@@ -34,6 +34,7 @@ pub(crate) fn read<'a>(
     let mut terms = Terms::default();
     terms.accept_as_set = reader.flag(table, "accept-as-set");
     terms.allow_reentry = reader.flag(table, "allow-reentry");
+    terms.allow_own_as = reader.integer(table, "allow-own-as");
     terms.trusted = reader.flag(table, "trusted");
     terms.reflector_client = reader.flag(table, "reflector-client");
     terms.remove_private_as = reader.flag(table, "remove-private-as");

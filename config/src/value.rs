@@ -80,8 +80,15 @@ pub(crate) fn socket_address(value: &DeValue) -> Converted<SocketAddr> {
 pub(crate) fn duration(value: &DeValue, allowed: RangeInclusive<Duration>) -> Converted<Duration> {
     let with_unit = |text: &str| {
         let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        let units =
-            [("ms", 1e-3), ("s", 1.0), ("", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0)];
+        let units = [
+            ("ms", 1e-3),
+            ("s", 1.0),
+            ("", 1.0),
+            ("m", 60.0),
+            ("min", 60.0),
+            ("h", 3600.0),
+            ("d", 86400.0),
+        ];
         let (_, seconds) = units.iter().find(|(name, _)| *name == unit.trim())?;
         Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * seconds).ok()
     };
@@ -91,7 +98,11 @@ pub(crate) fn duration(value: &DeValue, allowed: RangeInclusive<Duration>) -> Co
     };
     time.filter(|time| allowed.contains(time)).ok_or_else(|| {
         let (min, max) = allowed.into_inner();
-        format!("expected a time {}, in seconds or like \"500ms\" or \"2m\"", time_range(min, max))
+        let short = if min <= Duration::from_millis(500) { "500ms" } else { "30s" };
+        format!(
+            "expected a time {}, in seconds or like \"{short}\" or \"2m\"",
+            time_range(min, max)
+        )
     })
 }
 

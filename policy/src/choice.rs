@@ -4,7 +4,7 @@
 //! makes the winner depend on history. Here choice is a total order on what routes are.
 
 use crate::order::Field;
-use crate::{Domain, Rank, Reach, Route};
+use crate::{Domain, LinkBandwidth, Rank, Reach, Route};
 use smallvec::SmallVec;
 use std::{cmp::Ordering, net::IpAddr};
 use steadyd_proto::RouterId;
@@ -43,8 +43,9 @@ impl Contender<'_> {
 #[inline]
 pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
     // 1. Our own route wins, unless it is a fallback. Those of a route server's clients come last.
-    (b.always_wins(), a.route.is_served())
-        .cmp(&(a.always_wins(), b.route.is_served()))
+    //    Stale ones come after the others of their kind.
+    (b.always_wins(), a.route.is_served(), a.route.is_stale())
+        .cmp(&(a.always_wins(), b.route.is_served(), b.route.is_stale()))
         // 2. The domain's order, ORIGIN, MED, interior hops, and the kernel's metric to the next hop.
         //    Routes that tie here can share traffic.
         .then_with(|| a.rank.cmp(b.rank))
@@ -57,15 +58,93 @@ pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
 /// Places in a list of contenders that is sorted by [`compare`].
 pub type Places = SmallVec<[usize; 4]>;
 
+/// Which routes a neighbor with ADD-PATH is sent. Each kind includes those before it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum SendPaths {
+    /// Those that are [kept](Domain::kept).
+    #[default]
+    Best,
+    /// Those that tie with the best.
+    Equal,
+    /// Every usable one.
+    All,
+}
+
+impl SendPaths {
+    /// The most routes that `Equal` and `All` give for a prefix.
+    pub const MOST: usize = 16;
+
+    /// As the configuration writes it.
+    pub fn name(self) -> &'static str {
+        ["best", "equal", "all"][self as usize]
+    }
+}
+
 impl Domain {
+    /// Whether two routes are equally good.
+    #[inline]
+    pub fn ties(&self, a: Contender<'_>, b: Contender<'_>) -> bool {
+        self.order.ties(a.rank, b.rank) && a.route.is_stale() == b.route.is_stale()
+    }
+
+    /// The routes that a neighbor is offered. Our own is offered alone or not at all. As with
+    /// [`Domain::kept`], membership depends only on better routes. Our packets follow a route that is as
+    /// good as any of these, so a neighbor that takes one still sends its packets downhill.
+    pub fn offered<'a>(
+        &self,
+        sorted: impl Iterator<Item = Contender<'a>>,
+        paths: SendPaths,
+    ) -> Places {
+        let mut sorted = sorted.take_while(|found| !found.route.is_served()).peekable();
+        let best = sorted.peek().copied().filter(|best| best.source.is_some());
+        let Some(best) = best.filter(|_| paths != SendPaths::Best) else {
+            return self.kept(sorted);
+        };
+        let is_offered = |(_, other): &(usize, Contender<'_>)| {
+            other.source.is_some() && (paths == SendPaths::All || self.ties(*other, best))
+        };
+        sorted.enumerate().filter(is_offered).map(|(at, _)| at).take(SendPaths::MOST).collect()
+    }
+
+    /// The link bandwidth that is advertised with the best route: the sum over the routes that packets
+    /// take, from up to `max_paths` neighbors. A single route without the community stays without.
+    ///
+    /// Some orders let a route with a longer path tie. That one is left out: a policy can test the sum,
+    /// so the sum must not depend on a route that is worse than the one that carries it.
+    pub fn summed_bandwidth<'a>(
+        &self,
+        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        max_paths: u16,
+    ) -> Option<LinkBandwidth> {
+        let best = self.weighted_multipath.then(|| sorted.clone().next())??;
+        let places = self.forwarding(sorted.clone(), None);
+        let in_use = sorted.enumerate().filter(|(at, _)| places.contains(at));
+        let mut senders = SmallVec::<[&Source; 4]>::new();
+        let is_within_limit = |(_, other): &(usize, Contender<'a>)| {
+            let Some((sender, _)) = other.source else { return false };
+            if !senders.contains(&sender) && senders.len() < max_paths.into() {
+                senders.push(sender);
+            }
+            senders.contains(&sender)
+        };
+        let equal = in_use.filter(is_within_limit).filter(|(_, other)| other.rank == best.rank);
+        let sum = equal.map(|(_, other)| LinkBandwidth::of(&other.route.attributes)).sum();
+        let is_plain = LinkBandwidth::stated(&best.route.attributes).is_none();
+        (!places.is_empty() && (!is_plain || sum != LinkBandwidth::UNIT)).then_some(sum)
+    }
+
     /// The routes that a router keeps and advertises: the best, and under a partial order each
     /// further one that no earlier one is as good as, up to `max_routes`. Membership depends only on
     /// better routes, so the cut does not disturb convergence.
     pub fn kept<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
         let mut kept = SmallVec::<[(usize, &Route); 4]>::new();
         for (at, contender) in sorted.take_while(|found| !found.route.is_served()).enumerate() {
-            if kept.iter().all(|(_, better)| self.order.compare(better, contender.route).is_none())
-            {
+            let is_no_better = |(_, better): &(usize, &Route)| {
+                self.order.compare(better, contender.route).is_none()
+                    && better.is_stale() == contender.route.is_stale()
+            };
+            if kept.iter().all(is_no_better) {
                 kept.push((at, contender.route));
             }
             if contender.source.is_none()
@@ -126,7 +205,7 @@ impl Domain {
         sorted
             .enumerate()
             .filter(|&(_, other)| {
-                self.order.ties(other.rank, pick.rank) && self.may_share(other) && forwards(&other)
+                self.ties(other, pick) && self.may_share(other) && forwards(&other)
             })
             .map(|(at, _)| at)
             .collect()
@@ -140,7 +219,7 @@ impl Domain {
     #[inline]
     pub fn may_share(&self, contender: Contender<'_>) -> bool {
         contender.rank.reach() == Reach::OnLink
-            || !contender.route.from_member
+            || !contender.route.is_from_member()
             || self.off_link_multipath
     }
 
@@ -148,6 +227,9 @@ impl Domain {
     pub fn why_worse(&self, loser: Contender<'_>, winner: Contender<'_>) -> String {
         if winner.always_wins() {
             return "our own route always wins".into();
+        }
+        if loser.route.is_stale() && !winner.route.is_stale() {
+            return "it is stale".into();
         }
         let show = |field, route: &Route| match field {
             Field::Metric(metric) => (metric.name(), metric.show(route.value(metric))),

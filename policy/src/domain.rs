@@ -6,7 +6,7 @@ use crate::{ClassOrder, ClientAddresses, EdgeKind, Order, PrefixSet};
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use steadyd_proto::session::AsnSet;
-use steadyd_proto::{AsPath, Asn, Membership, RouterId};
+use steadyd_proto::{AsPath, Asn, Attributes, Community, Membership, RouterId};
 
 /// A kind of traffic that picks among the routes of a partial order by an order of its own.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,6 +42,10 @@ pub struct Domain {
     /// Whether tied routes through different off-link members share traffic. That is free of loops
     /// only if the kernel's metrics are true distances.
     pub off_link_multipath: bool,
+    /// Whether tied routes share traffic by their link bandwidths, and the sum is advertised.
+    pub weighted_multipath: bool,
+    /// Whether this router has long-lived graceful restart with any neighbor, and so heeds LLGR_STALE.
+    pub has_long_lived_routes: bool,
     /// Sorted by name.
     pub classes: Vec<Class>,
     /// The other AS numbers under which this router speaks to some outside neighbors.
@@ -68,6 +72,8 @@ impl Domain {
             asns,
             max_routes: if order.is_partial() { 4 } else { 1 },
             off_link_multipath: false,
+            weighted_multipath: false,
+            has_long_lived_routes: false,
             classes: Vec::new(),
             local_asns: Vec::new(),
             clients: ClientAddresses::default(),
@@ -92,6 +98,12 @@ impl Domain {
     /// Whether the order needs nothing that plain BGP lacks.
     pub(crate) fn order_is_default(&self) -> bool {
         self.compared >> Metric::Distance as u8 == 0
+    }
+
+    /// Whether a route is a long-lived stale one, as far as this router heeds that.
+    #[inline]
+    pub(crate) fn is_stale(&self, attributes: &Attributes) -> bool {
+        self.has_long_lived_routes && attributes.has_community(Community::LLGR_STALE)
     }
 
     /// The kind of edge to a neighbor in this AS.

@@ -32,6 +32,8 @@ pub struct Terms {
     pub skip_first_as: bool,
     /// From outside, admit paths that hold an AS of the domain. Weakens the promise.
     pub allow_reentry: bool,
+    /// How often our AS may stand in its paths. From outside, more than 0 weakens the promise.
+    pub allow_own_as: u8,
     /// A member that runs other software. Weakens the promise.
     pub trusted: bool,
     /// A trusted router of our AS whose routes we reflect (RFC 4456).
@@ -63,6 +65,7 @@ pub struct Audience {
     draining: bool,
     /// Set if private numbers are removed: the one that stays besides ours.
     sparing: Option<Asn>,
+    takes_stale: bool,
 }
 
 impl PartialEq for Audience {
@@ -76,8 +79,9 @@ impl PartialEq for Audience {
                        reflector_client,
                        draining,
                        sparing,
+                       takes_stale,
                    }: &Audience| {
-            (own, kind, role, trusted, reflector_client, draining, sparing)
+            (own, kind, role, trusted, reflector_client, draining, sparing, takes_stale)
         };
         key(self) == key(other)
     }
@@ -95,7 +99,30 @@ impl Terms {
         let sparing = self.remove_private_as.then_some(if asn.is_private() { asn } else { own });
         let Terms { trusted, reflector_client, draining, .. } = *self;
         let neighbor = Some(asn);
-        Audience { neighbor, own, kind, role, trusted, reflector_client, draining, sparing }
+        Audience {
+            neighbor,
+            own,
+            kind,
+            role,
+            trusted,
+            reflector_client,
+            draining,
+            sparing,
+            takes_stale: false,
+        }
+    }
+
+    #[inline]
+    fn is_ours(&self, domain: &Domain, asn: Asn) -> bool {
+        asn == domain.own || Some(asn) == self.local_as
+    }
+
+    /// Whether a path holds our AS more often than the neighbor's may.
+    #[inline]
+    fn finds_loop(&self, domain: &Domain, path: &AsPath) -> bool {
+        let ours = || path.asns().filter(|&asn| self.is_ours(domain, asn));
+        (path.contains(domain.own) || self.local_as.is_some_and(|own| path.contains(own)))
+            && ours().nth(self.allow_own_as.into()).is_some()
     }
 
     /// Whether we are its route server.
@@ -117,6 +144,13 @@ impl Audience {
     #[must_use]
     pub fn in_as(self, neighbor: Option<Asn>) -> Audience {
         Audience { neighbor, ..self }
+    }
+
+    /// The same neighbor, with or without the capability of long-lived graceful restart.
+    #[inline]
+    #[must_use]
+    pub fn taking_stale(self, takes_stale: bool) -> Audience {
+        Audience { takes_stale, ..self }
     }
 
     /// Whether this is reflection from one of another vendor's routers to another, which keeps
@@ -194,10 +228,7 @@ impl Import {
         if !probe.is_routable() {
             return Err(Reject::Martian);
         }
-        if path.contains(domain.own)
-            || terms.local_as.is_some_and(|own| path.contains(own))
-            || received.extras().has_visited(domain.id)
-        {
+        if terms.finds_loop(domain, path) || received.extras().has_visited(domain.id) {
             return Err(Reject::Loop);
         }
         if kind == EdgeKind::Exterior
@@ -212,7 +243,7 @@ impl Import {
         }
         let mut route = Route::learned(received.clone());
         if !outside {
-            route.from_member = true;
+            route.mark_from_member();
             route.pref = received
                 .local_pref
                 .map(Pref)
@@ -220,7 +251,8 @@ impl Import {
                 .ok_or(Reject::NoWeight)?;
         } else if !terms.allow_reentry
             && let Some(inside) = path.asns().find(|&hop| {
-                domain.asns.contains(hop) || domain.local_asns.contains(&hop) && hop != asn
+                (domain.asns.contains(hop) || domain.local_asns.contains(&hop) && hop != asn)
+                    && !terms.is_ours(domain, hop)
             })
         {
             return Err(Reject::Reentry(inside));
@@ -258,15 +290,27 @@ impl Import {
             }
             Import::Unrestricted(policy) => policy.run(route, scope, probe),
         };
-        route.map(|route| heed_drain(route, domain))
+        route.map(|route| heed_last_resort(keep_stale(route, received, domain), domain))
     }
 }
 
-/// RFC 8326, after the policy so that no `set-pref` undoes it. Like a cap, each step can only
-/// worsen a route.
+/// No policy takes the mark from a stale route (RFC 9494, 4.3). `before` is what the policy was given.
 #[inline]
-fn heed_drain(mut route: Route, domain: &Domain) -> Route {
-    if route.attributes.has_community(Community::GRACEFUL_SHUTDOWN) {
+fn keep_stale(mut route: Route, before: &Attributes, domain: &Domain) -> Route {
+    if domain.is_stale(before) && !domain.is_stale(&route.attributes) {
+        route.edit().add_community(Community::LLGR_STALE);
+    }
+    route
+}
+
+/// For drained (RFC 8326) and stale routes, after the policy so that no `set-pref` undoes it. Like a
+/// cap, each step can only worsen a route.
+#[inline]
+fn heed_last_resort(mut route: Route, domain: &Domain) -> Route {
+    if domain.is_stale(&route.attributes) {
+        route.mark_stale();
+    }
+    if route.attributes.has_community(Community::GRACEFUL_SHUTDOWN) || route.is_stale() {
         route.pref = Pref(0);
         for sum in [Metric::Distance, Metric::Delay].into_iter().filter(|&m| domain.compares(m)) {
             route.set(sum, route.value(sum).max(DRAINED_SUM));
@@ -412,6 +456,9 @@ impl Export {
         if is_served != to.is_served() && !chosen.is_own() {
             return Err(Reject::OutsideExchange);
         }
+        if domain.is_stale(&chosen.attributes) && !to.takes_stale {
+            return Err(Reject::Stale);
+        }
         let mut route = chosen.clone();
         if is_served {
             mark_only_to_customer(&mut route, to.own);
@@ -437,7 +484,7 @@ impl Export {
             }
             Export::Unrestricted(policy) => policy.run(route, scope, probe)?,
         };
-        Ok(self.finish(route, domain, to))
+        Ok(self.finish(keep_stale(route, &chosen.attributes, domain), domain, to))
     }
 
     /// What follows the policy.
@@ -493,9 +540,7 @@ fn leave_router(
     } else {
         Community::NO_EXPORT..=Community::NO_EXPORT_SUBCONFED
     };
-    if !route.is_own()
-        && route.attributes.communities().iter().any(|c| barred.contains(c))
-    {
+    if !route.is_own() && route.attributes.communities().iter().any(|c| barred.contains(c)) {
         return Err(Reject::Community);
     }
     if interior && to.trusted && !to.reflector_client && route.provenance == Provenance::NonClient {

@@ -5,6 +5,7 @@
 //! [`Import::apply`] its extension.
 
 pub mod algebra;
+mod bandwidth;
 mod choice;
 mod covering;
 mod domain;
@@ -18,14 +19,17 @@ pub mod rpki;
 pub mod solve;
 mod spelling;
 
-pub use choice::{Contender, Places, Source, compare};
+pub use bandwidth::LinkBandwidth;
+pub use choice::{Contender, Places, SendPaths, Source, compare};
 pub use domain::{Class, Domain};
-pub use edge::{Audience, Export, Import, Terms, originate, originate_aggregate, originate_announced};
+pub use edge::{
+    Audience, Export, Import, Terms, originate, originate_aggregate, originate_announced,
+};
 pub use exchange::ClientAddresses;
 pub use language::{
-    BetweenMembers, Entering, Error, Feature, Leaving, Library, Memo, Named, NeighborSets,
-    Originating, Place, Policy, PrefixRange, PrefixSet, Probe, Span, Step, Text, add_community,
-    is_keyword, keywords,
+    BetweenMembers, Entering, Error, Feature, Installing, KernelRoute, Leaving, Library, Memo,
+    Named, NeighborSets, Originating, Place, Policy, PrefixRange, PrefixSet, Probe, Span, Step,
+    Text, add_community, is_keyword, keywords,
 };
 pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};
 pub use reject::{Reject, RejectKind};

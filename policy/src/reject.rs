@@ -39,6 +39,8 @@ pub enum Reject {
     ThirdParty,
     /// It would go from a route server's client to another kind of neighbor, or the other way.
     OutsideExchange,
+    /// It is long-lived stale, and the neighbor would take it for a live route (RFC 9494, 4.3).
+    Stale,
 }
 
 /// A [`Reject`] without its details: a small fixed set, fit for a metric's label.
@@ -96,7 +98,7 @@ impl Reject {
             Reject::AsSet => RejectKind::AsSet,
             Reject::Martian => RejectKind::Martian,
             Reject::NoWeight | Reject::Overflow => RejectKind::Weight,
-            Reject::Community => RejectKind::Community,
+            Reject::Community | Reject::Stale => RejectKind::Community,
         }
     }
 }
@@ -110,7 +112,7 @@ impl fmt::Display for Reject {
             }
             Reject::Policy(None) => "policy",
             Reject::NoPolicy => "outside neighbor without a policy (RFC 8212)",
-            Reject::Loop => "loop: it has been at our AS or this router before",
+            Reject::Loop => "loop: it has been at our AS or this router before (see allow-own-as)",
             Reject::Leak => "leak: a route of a provider or peer may only go to customers",
             Reject::NotReflected => "neither router is a reflector client",
             Reject::FirstAs => {
@@ -124,6 +126,7 @@ impl fmt::Display for Reject {
             Reject::OutsideExchange => {
                 "a route server's clients exchange routes only with each other"
             }
+            Reject::Stale => "it is stale, and the neighbor lacks long-lived graceful restart",
             Reject::NoWeight => "a member sent it without its weight",
             Reject::Overflow => "its weight or path overflowed",
             Reject::Community => "a well-known community forbids passing it on",

@@ -1,8 +1,9 @@
 //! A route: what is chosen among and extended.
 
+use crate::LinkBandwidth;
 use crate::algebra::Metric;
 use std::sync::Arc;
-use steadyd_proto::Attributes;
+use steadyd_proto::{Asn, Attributes};
 
 /// A route's preference. Higher is better.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,9 +39,13 @@ pub struct Route {
     /// Shared with what the neighbor sent, until a policy changes them.
     pub attributes: Arc<Attributes>,
     pub(crate) provenance: Provenance,
-    pub(crate) from_member: bool,
-    is_discarded: bool,
+    marks: u8,
 }
+
+// The bits of `marks`.
+const FROM_MEMBER: u8 = 1;
+const DISCARDED: u8 = 2;
+const STALE: u8 = 4;
 
 impl Route {
     /// A route as it enters the domain at this router.
@@ -49,8 +54,7 @@ impl Route {
             pref: Pref::DEFAULT,
             attributes,
             provenance: Provenance::Own { is_fallback: false, prepends: 0 },
-            from_member: false,
-            is_discarded: false,
+            marks: 0,
         }
     }
 
@@ -101,13 +105,44 @@ impl Route {
 
     /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.
     pub fn discard(&mut self) {
-        self.is_discarded = true;
+        self.marks |= DISCARDED;
     }
 
     /// Whether its packets are dropped at this router.
     #[inline]
     pub fn is_discarded(&self) -> bool {
-        self.is_discarded
+        self.marks & DISCARDED != 0
+    }
+
+    #[inline]
+    pub(crate) fn mark_from_member(&mut self) {
+        self.marks |= FROM_MEMBER;
+    }
+
+    #[inline]
+    pub(crate) fn is_from_member(&self) -> bool {
+        self.marks & FROM_MEMBER != 0
+    }
+
+    pub(crate) fn mark_stale(&mut self) {
+        self.marks |= STALE;
+    }
+
+    /// Whether it is a long-lived stale route, which loses to every other (RFC 9494, 4.4).
+    ///
+    /// That keeps the algebra increasing: such a route is sent only to routers that heed the mark, and
+    /// no policy removes that, so its extensions are stale too.
+    #[inline]
+    pub fn is_stale(&self) -> bool {
+        self.marks & STALE != 0
+    }
+
+    /// The same route with this link bandwidth, as a router of this AS states it.
+    #[must_use]
+    pub fn with_link_bandwidth(&self, bandwidth: LinkBandwidth, asn: Asn) -> Route {
+        let mut route = self.clone();
+        bandwidth.write(route.edit(), asn);
+        route
     }
 
     /// Its weight in one metric.

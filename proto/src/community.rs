@@ -1,5 +1,6 @@
 //! Standard (RFC 1997), large (RFC 8092) and extended (RFC 4360) communities.
 
+use crate::Asn;
 use std::fmt;
 
 /// A standard community: two 16-bit halves.
@@ -15,6 +16,10 @@ impl Community {
     pub const NO_EXPORT_SUBCONFED: Community = Community(0xffff_ff03);
     /// The path is about to go away (RFC 8326).
     pub const GRACEFUL_SHUTDOWN: Community = Community(0xffff_0000);
+    /// The route has outlasted its session for long, and is a last resort (RFC 9494).
+    pub const LLGR_STALE: Community = Community(0xffff_0006);
+    /// The route is not to be kept for so long.
+    pub const NO_LLGR: Community = Community(0xffff_0007);
 
     /// The well-known communities, by the names that policies and output use.
     pub const NAMED: &[(&str, Community)] = &[
@@ -63,6 +68,24 @@ impl fmt::Display for LargeCommunity {
 pub struct ExtendedCommunity(pub [u8; 8]);
 
 impl ExtendedCommunity {
+    /// The transitive link-bandwidth community (RFC 10005), for so many bytes a second.
+    pub fn for_link_bandwidth(asn: Asn, bytes: u64) -> ExtendedCommunity {
+        let [a, b] = asn.narrow().to_be_bytes();
+        let [c, d, e, f] = (bytes as f32).to_be_bytes();
+        ExtendedCommunity([0, 4, a, b, c, d, e, f])
+    }
+
+    /// Whether it is a link-bandwidth community, transitive or not.
+    pub fn is_link_bandwidth(self) -> bool {
+        matches!(self.0, [0 | 0x40, 4, ..])
+    }
+
+    /// Its bytes a second, if it is one and its number can be a bandwidth.
+    pub fn link_bandwidth(self) -> Option<u64> {
+        let bytes = f32::from_bits(u64::from_be_bytes(self.0) as u32);
+        (self.is_link_bandwidth() && bytes.is_finite() && bytes >= 0.0).then_some(bytes as u64)
+    }
+
     /// Whether it may cross from one AS to another.
     pub fn is_transitive(self) -> bool {
         self.0[0] & 0x40 == 0

@@ -34,6 +34,6 @@ pub use next_hop::NextHop;
 pub use notification::Notification;
 pub use open::{Capabilities, Membership, Open, Role};
 pub use prefix::{Family, PerFamily, Prefix};
-pub use restart::Restart;
+pub use restart::{LongLived, Restart};
 pub use text::{Escaped, ParseError};
 pub use update::{Announcement, Nlri, Packer, Update};

@@ -1,7 +1,7 @@
 //! OPEN messages and the capabilities in them (RFC 5492, 9072).
 
 use crate::wire::{self, Parsed};
-use crate::{Asn, Family, Notification, PerFamily, Restart, RouterId};
+use crate::{Asn, Family, LongLived, Notification, PerFamily, Restart, RouterId};
 
 const VERSION: u8 = 4;
 const CAPABILITIES_PARAMETER: u8 = 2;
@@ -16,6 +16,7 @@ const GRACEFUL_RESTART: u8 = 64;
 const FOUR_BYTE_AS: u8 = 65;
 const ADD_PATH: u8 = 69;
 const ENHANCED_REFRESH: u8 = 70;
+const LONG_LIVED: u8 = 71;
 /// From the experimental range of RFC 8810.
 pub(crate) const MEMBER: u8 = 241;
 
@@ -101,6 +102,8 @@ pub struct Capabilities {
     pub extended_message: bool,
     /// RFC 4724. We always send it: some speakers send End-of-RIB only when they see it.
     pub graceful_restart: Option<Restart>,
+    /// RFC 9494.
+    pub long_lived: Option<PerFamily<Option<LongLived>>>,
     /// RFC 7313.
     pub enhanced_refresh: bool,
     /// RFC 6793.
@@ -161,6 +164,8 @@ impl Open {
         put(offered.extended_message, EXTENDED_MESSAGE, &[]);
         let restart = offered.graceful_restart;
         put(restart.is_some(), GRACEFUL_RESTART, &restart.unwrap_or_default().encode());
+        let long_lived = offered.long_lived;
+        put(long_lived.is_some(), LONG_LIVED, &LongLived::encode(long_lived.unwrap_or_default()));
         put(offered.enhanced_refresh, ENHANCED_REFRESH, &[]);
         put(offered.four_byte_as, FOUR_BYTE_AS, &self.asn.get().to_be_bytes());
         put(offered.role.is_some(), ROLE, offered.role.as_slice());
@@ -256,6 +261,7 @@ impl Capabilities {
             }
             (EXTENDED_MESSAGE, _) => self.extended_message = true,
             (GRACEFUL_RESTART, _) => self.graceful_restart = Restart::decode(value),
+            (LONG_LIVED, _) => self.long_lived = Some(LongLived::decode(value)),
             (ENHANCED_REFRESH, _) => self.enhanced_refresh = true,
             (MEMBER, _) => self.membership = Membership::decode(value).or(self.membership),
             _ => {}

@@ -1,4 +1,4 @@
-//! The graceful restart capability (RFC 4724, 8538).
+//! The graceful restart capabilities (RFC 4724, 8538, 9494).
 
 use crate::{Family, PerFamily};
 
@@ -51,5 +51,40 @@ impl Restart {
             seconds: head & Restart::MAX_SECONDS,
             forwarding,
         })
+    }
+}
+
+/// What a speaker asks for the routes of one family, once its restart time is over (RFC 9494).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct LongLived {
+    /// How much longer they are to be kept as a last resort, in seconds.
+    pub seconds: u32,
+    /// Whether it has gone on forwarding.
+    pub forwarding: bool,
+}
+
+impl LongLived {
+    /// The longest time that the capability can carry.
+    pub const MAX_SECONDS: u32 = 0x00ff_ffff;
+
+    pub(crate) fn encode(all: PerFamily<Option<LongLived>>) -> Vec<u8> {
+        let entry = |family: Family| {
+            let LongLived { seconds, forwarding } = all[family]?;
+            let [_, a, b, c] = seconds.min(LongLived::MAX_SECONDS).to_be_bytes();
+            Some([0, family.afi()[1], 1, u8::from(forwarding) * FORWARDING, a, b, c])
+        };
+        Family::ALL.into_iter().filter_map(entry).flatten().collect()
+    }
+
+    pub(crate) fn decode(value: &[u8]) -> PerFamily<Option<LongLived>> {
+        let mut all = PerFamily::<Option<LongLived>>::default();
+        for &[high, low, safi, flags, a, b, c] in value.as_chunks().0 {
+            if let Some(family) = Family::from_wire(u16::from_be_bytes([high, low]), safi) {
+                let seconds = u32::from_be_bytes([0, a, b, c]);
+                all[family] = Some(LongLived { seconds, forwarding: flags & FORWARDING != 0 });
+            }
+        }
+        all
     }
 }

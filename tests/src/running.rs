@@ -101,7 +101,10 @@ impl Running {
 
     fn announce(&self, n: usize) {
         for (prefix, route) in &self.model.routers[n].announced {
-            let mut command = format!("steadyd announce {prefix} --pref {} --prepend {}", route.pref, route.prepends);
+            let mut command = format!(
+                "steadyd announce {prefix} --pref {} --prepend {}",
+                route.pref, route.prepends
+            );
             command.extend(route.med.map(|med| format!(" --med {med}")));
             command.extend(route.communities.iter().map(|text| format!(" --community {text}")));
             self.routers[n].sh(&command);

@@ -11,4 +11,4 @@ mod fib;
 pub mod socket;
 pub mod sys;
 
-pub use fib::{Claim, Fib, FibStats};
+pub use fib::{Claim, Fib, FibStats, Vrf};

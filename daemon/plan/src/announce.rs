@@ -86,7 +86,14 @@ impl Plan {
     fn announce_own(&mut self, announce: Announce) -> anyhow::Result<()> {
         let index = self.router_named(&announce.router)?;
         let Announce {
-            prefix: Some(prefixes), path: None, origin: None, next_hop: None, id: None, mrt: None, peer: None, ..
+            prefix: Some(prefixes),
+            path: None,
+            origin: None,
+            next_hop: None,
+            id: None,
+            mrt: None,
+            peer: None,
+            ..
         } = announce
         else {
             bail!(
@@ -127,8 +134,7 @@ impl Plan {
         let found_by_entry: Vec<_> =
             strangers().filter(|&at| entry_name(name(at)) == neighbor).collect();
         let only_one = found_by_entry.first().copied().filter(|_| found_by_entry.len() == 1);
-        let Some(session) = strangers().find(|&at| name(at) == neighbor).or(only_one)
-        else {
+        let Some(session) = strangers().find(|&at| name(at) == neighbor).or(only_one) else {
             let names: Vec<_> = strangers().map(|session| self.far_name(session)).collect();
             bail!(
                 "`{}` is not among the neighbors of {} that are outside the plan: [{}]",

@@ -64,7 +64,7 @@ impl Plan {
     /// What a failure of links has to assume, if anything.
     pub fn note_on_dead_links(&self) -> Option<String> {
         let has_static_route = |&(site, link): &Port| {
-            self.underlay.sites[site].host.routes_over(link).any(|(_, is_static)| is_static)
+            self.underlay.sites[site].host.routes_over(link).any(|(_, is_added)| is_added)
         };
         let sites = self.underlay.cabled_ports().into_iter().filter(has_static_route);
         let sites = sites.map(|(site, _)| &self.underlay.sites[site]);
@@ -133,7 +133,7 @@ impl Plan {
             direct.get(&port) == Some(&1)
                 && self.off_link.is_empty()
                 && routes
-                    .all(|(prefix, is_static)| !is_static && !self.prefixes.contains_key(&prefix))
+                    .all(|(prefix, is_added)| !is_added && !self.prefixes.contains_key(&prefix))
         };
         for port @ (site, link) in self.underlay.cabled_ports() {
             let Some(far) = self.underlay.far_end(port).filter(|&far| port < far) else { continue };

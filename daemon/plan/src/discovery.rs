@@ -4,11 +4,10 @@ use crate::Plan;
 use crate::site::Knowledge;
 use crate::underlay::{Changes, Port};
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
-use steadyd_config::{Neighbor, Search};
+use steadyd_config::{Neighbor, Peering, Search};
 use steadyd_rib::host::is_link_local;
-use steadyd_rib::runtime::{RuntimeState, finder, with_neighbors};
+use steadyd_rib::runtime::{Caller, RuntimeState, finder, with_neighbors};
 
 impl Plan {
     /// Gives each router the neighbors that it would find, named as the daemon names them.
@@ -62,12 +61,9 @@ impl Plan {
                 .and_then(|&(site, link)| self.underlay.sites[site].link_local(link));
             runtime.routers.extend(address.map(|address| (id, address)));
         }
-        for address in self.dynamic_neighbors(router) {
-            let is_in_range = |n: &Arc<Neighbor>| matches!(n.peering.search, Some(Search::Range(range, _)) if range.contains(address));
-            let has_own = file.neighbors.iter().any(|n| n.peering.fixed_address() == Some(address));
-            if !has_own
-                && file.neighbors.iter().any(is_in_range)
-                && let Err(why) = runtime.admit(file, address)
+        for caller in self.callers(router) {
+            if caller.is_in_a_range(file)
+                && let Err(why) = runtime.admit(file, caller)
             {
                 faults.push(format!(
                     "{} refuses whoever calls last: {why}",
@@ -98,27 +94,37 @@ impl Plan {
             let peering = &neighbor.peering;
             let finds_us = neighbor.router_advertisements || !we_are_silent;
             (peering.search == Some(Search::Interface) && finds_us
-                || is_link_local(peering.address))
+                || peering.fixed_address().is_some_and(is_link_local))
                 && peering.admits_interface(&interface)
         })
     }
 
-    /// The addresses from which the plan's other routers connect to this one.
-    fn dynamic_neighbors(&self, router: usize) -> BTreeSet<IpAddr> {
+    /// Where the plan's other routers connect to this one from, if it has a range.
+    fn callers(&self, router: usize) -> BTreeSet<Caller> {
         let has_range = |n: &Arc<Neighbor>| matches!(n.peering.search, Some(Search::Range(..)));
-        let mut dynamic = BTreeSet::new();
+        let mut callers = BTreeSet::new();
         if !self.routers[router].config.neighbors.iter().any(has_range) {
-            return dynamic;
+            return callers;
         }
+        let underlay = &self.underlay;
         for (index, other) in self.routers.iter().enumerate().filter(|(index, _)| *index != router)
         {
-            let calls_us = |n: &&Arc<Neighbor>| {
-                self.underlay.owners(n.peering.address).iter().any(|port| port.0 == router)
+            let caller = |peering: &Peering| {
+                let address = peering.fixed_address()?;
+                let (_, link) = if is_link_local(address) {
+                    let theirs = underlay.sites[index].host.link_for(peering).ok()??;
+                    let found = underlay.find((index, theirs), address, &Changes::new());
+                    found.filter(|port| port.0 == router)?
+                } else {
+                    *underlay.owners(address).iter().find(|port| port.0 == router)?
+                };
+                let source = underlay.source(index, peering)?;
+                Some(Caller::new(source, Some(link), &underlay.sites[router].host))
             };
-            let entries = other.config.neighbors.iter().filter(calls_us);
-            dynamic.extend(entries.filter_map(|entry| self.underlay.source(index, &entry.peering)));
+            callers
+                .extend(other.config.neighbors.iter().filter_map(|entry| caller(&entry.peering)));
         }
-        dynamic
+        callers
     }
 }
 

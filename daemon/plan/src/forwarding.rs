@@ -6,9 +6,10 @@ use crate::{Outage, Plan};
 use std::cell::OnceCell;
 use std::ops::Bound::{Excluded, Unbounded};
 use steadyd_config::Selector;
+use steadyd_policy::Route;
 use steadyd_proto::Prefix;
 use steadyd_rib::host::{ForeignRoute, Gateway, Victim};
-use steadyd_rib::is_anchored;
+use steadyd_rib::{is_anchored, is_filtered};
 
 /// How a way through the network ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -126,7 +127,7 @@ impl Solution<'_> {
     /// The neighbor for whose sake a router keeps the route out of its kernel, if any.
     pub(crate) fn victim(&self, router: usize, class: Option<usize>) -> Option<Victim> {
         let captures = &self.plan.routers[router].captures;
-        if !captures.holds(self.prefix) {
+        if !captures.holds(self.prefix) || self.is_filtered(router, class) {
             return None;
         }
         let family = self.prefix.family();
@@ -141,9 +142,18 @@ impl Solution<'_> {
 
     /// Whether a router's route is a blackhole, in the main table or a class's.
     pub(crate) fn discards(&self, router: usize, class: Option<usize>) -> bool {
+        self.pick(router, class).is_some_and(Route::is_discarded)
+    }
+
+    /// Whether `[kernel] filter` keeps it out.
+    fn is_filtered(&self, router: usize, class: Option<usize>) -> bool {
+        let config = &self.plan.routers[router].config;
+        self.pick(router, class).is_some_and(|route| is_filtered(config, self.prefix, route))
+    }
+
+    fn pick(&self, router: usize, class: Option<usize>) -> Option<&Route> {
         let kept = self.kept[router].iter().map(|offer| self.plan.contender(offer));
-        let pick = self.plan.routers[router].config.domain.pick(kept, class);
-        pick.is_some_and(|(_, pick)| pick.route.is_discarded())
+        Some(self.plan.routers[router].config.domain.pick(kept, class)?.1.route)
     }
 
     pub(crate) fn is_own(&self, router: usize) -> bool {
@@ -221,6 +231,7 @@ impl Forwarding<'_> {
                 .first()
                 .is_some_and(|offer| offer.over.is_some() || offer.route.is_discarded())
                 && !clashes
+                && !solution.is_filtered(site, class)
                 && solution.victim(site, class).is_none()
         };
         let learned = self.solutions.iter().find(is_installed);

@@ -7,7 +7,7 @@
 use crate::paths::{Assignment, MAX_ASSIGNMENTS, Permitted};
 use crate::{Outage, Plan, work};
 use std::fmt::Write;
-use steadyd_policy::{Probe, compare};
+use steadyd_policy::{Probe, SendPaths, compare};
 use steadyd_proto::Prefix;
 use steadyd_rib::report::explain;
 
@@ -40,9 +40,10 @@ impl Plan {
 
     /// Whether an operator's key, and not just the Internet's shape, is why there is no promise.
     pub fn is_conditional(&self) -> bool {
-        self.sessions
-            .iter()
-            .any(|session| session.neighbor.terms.trusted || session.neighbor.terms.allow_reentry)
+        self.sessions.iter().map(|session| &session.neighbor).any(|neighbor| {
+            let terms = &neighbor.terms;
+            terms.trusted || terms.allow_reentry || terms.allow_own_as > 0 && !neighbor.is_member()
+        })
     }
 
     pub(crate) fn judge(&self, prefix: Prefix, outage: &Outage) -> Verdict {
@@ -60,6 +61,17 @@ impl Plan {
             // any router, but a cycle need not be one for any of its clients.
             Some(_) if permitted.all.iter().any(|found| found.offer.route.is_served()) => {
                 Verdict::Unknown(format!("{prefix} passes a route server, and may have a dispute"))
+            }
+            // The same goes for a router that passes on more than it has chosen.
+            Some(_)
+                if self
+                    .sessions
+                    .iter()
+                    .any(|at| at.neighbor.peering.send_paths != SendPaths::Best) =>
+            {
+                Verdict::Unknown(format!(
+                    "{prefix} may have a dispute, unless `send-paths` settles it"
+                ))
             }
             Some(cycle) => {
                 let states = permitted.stable_states();

@@ -116,7 +116,10 @@ impl Plan {
         topology: Option<&Topology>,
         drained: &[String],
     ) -> anyhow::Result<Plan> {
-        let underlay = Underlay::new(configs.keys().map(String::as_str), topology);
+        let underlay = Underlay::new(
+            configs.iter().map(|(name, config)| (&**name, config.kernel.vrf.as_deref())),
+            topology,
+        );
         let routers = configs.into_iter().map(|(name, config)| Router {
             name,
             config,
@@ -139,6 +142,7 @@ impl Plan {
             is_plain: false,
             tests_next_hops: false,
             has_route_server: false,
+            has_surplus: false,
             twins: Vec::new(),
             faults: BTreeSet::new(),
             notes: BTreeSet::new(),

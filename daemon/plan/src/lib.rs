@@ -111,6 +111,8 @@ pub struct Plan {
     is_plain: bool,
     tests_next_hops: bool,
     has_route_server: bool,
+    /// Whether what some router advertises depends on more routes than it keeps.
+    has_surplus: bool,
     /// Each session's `twin` again, side by side, for the innermost loop.
     twins: Vec<Option<(u32, u32)>>,
     /// What is wrong between the files.

@@ -3,7 +3,7 @@
 use crate::solve::Solution;
 use crate::{Outage, Plan, some_of, work};
 use steadyd_config::{LimitAction, Neighbor};
-use steadyd_policy::{Probe, Reject};
+use steadyd_policy::{Probe, Reject, SendPaths};
 use steadyd_proto::{Family, PerFamily, Prefix};
 use steadyd_rib::{allowance, closing_limit, passed_limit};
 
@@ -181,6 +181,7 @@ impl Plan {
             let session = &self.sessions[at];
             let routers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
             let paths = routers.map(|router| self.routers[router].config.domain.max_routes).max();
+            let paths = if self.has_surplus { Some(SendPaths::MOST as u8) } else { paths };
             let servers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
             let servers = servers.filter(|_| session.neighbor.peering.session.add_path);
             let clients = servers.flat_map(|router| self.clients_of(router)).count();

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use steadyd_config::Peering;
 use steadyd_policy::Reach;
-use steadyd_proto::{Family, NextHop, PerFamily};
+use steadyd_proto::{Family, NextHop, PerFamily, Prefix};
 use steadyd_rib::host::{LinkId, Resolution, Sender, is_link_local};
 use steadyd_rib::{can_carry, reflectable};
 
@@ -92,7 +92,10 @@ impl Plan {
             Some(link) => {
                 self.underlay.find((session.router, link), address, &Changes::new()).is_some()
             }
-            None => site.host.reach(peering) != Reach::Unresolved,
+            None => {
+                let has_route = site.host.longest_match(Prefix::host(address)).is_some();
+                site.is_complete() && has_route || site.host.reach(peering) != Reach::Unresolved
+            }
         };
         (is_certain || is_reached).then_some(link)
     }
@@ -132,6 +135,7 @@ impl Plan {
             link,
             passes_on_next_hops: session.neighbor.terms.trusted
                 && session.agreement.encoding.interior,
+            may_use_default: session.neighbor.resolve_via_default,
         };
         // A stranger's next hops of both families are taken to lie where its address does.
         let family = if session.twin.is_none() { Family::Ipv4 } else { family };

@@ -42,7 +42,7 @@ impl Solution<'_> {
         );
         let kernel = &plan.routers[router].config.kernel;
         let site = &plan.underlay.sites[router];
-        if chosen.route.is_served() {
+        if chosen.route.is_served() || view.kernel.is_some() {
             return Some(view);
         }
         if (chosen.over.is_some() || chosen.route.is_discarded())
@@ -334,8 +334,8 @@ impl Plan {
             router.announced.get(&prefix),
             aggregated,
             &mut probe,
-        )
-        .map(|route| (route, explain::steps(&router.config, &probe)));
+        );
+        let own = (own, explain::steps(&router.config, &probe));
         let sessions =
             router.sessions.clone().filter(|at| !outage.sessions.contains(at)).map(|at| {
                 let end = &self.sessions[at];

@@ -26,18 +26,22 @@ impl Solution<'_> {
             let domain = &plan.routers[router].config.domain;
             let places = domain.kept(offers.iter().map(|offer| plan.contender(offer)));
             let kept: Offers = places.into_iter().map(|at| offers[at].clone()).collect();
-            if std::mem::replace(&mut self.kept[router], kept) != self.kept[router] {
+            let has_new_surplus = self.surplus.get_mut(router).is_some_and(|known| {
+                std::mem::replace(known, plan.surplus(router, &offers)) != *known
+            });
+            if std::mem::replace(&mut self.kept[router], kept) != self.kept[router]
+                || has_new_surplus
+            {
                 plan.listeners(router).for_each(|far| turns.wake(far));
             }
-            if noted
-                .as_ref()
-                .is_some_and(|(queue, kept)| *queue == turns.queue && *kept == self.kept)
-            {
+            if noted.as_ref().is_some_and(|(queue, kept, surplus)| {
+                *queue == turns.queue && *kept == self.kept && *surplus == self.surplus
+            }) {
                 self.unsettled = Some(Unsettled::Oscillates);
                 return;
             }
             if step.is_power_of_two() && step > 2 * self.kept.len() {
-                noted = Some((turns.queue.clone(), self.kept.clone()));
+                noted = Some((turns.queue.clone(), self.kept.clone(), self.surplus.clone()));
             }
         }
         self.unsettled = Some(Unsettled::Undecided);
@@ -58,7 +62,7 @@ impl Solution<'_> {
             for (router, offer) in
                 arrivals.drain(..).filter(|(router, offer)| self.admits(*router, offer))
             {
-                open.push(Reverse((offer.rank, router)));
+                open.push(Reverse((offer.place(), router)));
                 waiting[router].push(offer);
             }
             let Some(Reverse((_, router))) = open.pop() else { return };
@@ -113,7 +117,7 @@ impl Solution<'_> {
                 if beats(plan.contender(&offer), &self.kept[router]) {
                     // Among equals the lower AS goes first, since its offers are the ones that win.
                     open.push(Reverse((
-                        offer.rank,
+                        offer.place(),
                         plan.routers[router].config.domain.own,
                         router,
                     )));
@@ -121,7 +125,7 @@ impl Solution<'_> {
                 }
             }
             let Some(Reverse((rank, _, router))) = open.pop() else { return };
-            if self.kept[router][0].rank != rank || std::mem::replace(&mut done[router], true) {
+            if self.kept[router][0].place() != rank || std::mem::replace(&mut done[router], true) {
                 continue;
             }
             let offer = &self.kept[router][0];
@@ -158,7 +162,9 @@ impl Solution<'_> {
     /// becomes without any policy.
     fn ideal(&self, router: usize, offer: &Offer, unchanged: &Export) -> Option<(Route, Rank)> {
         let domain = &self.plan.routers[router].config.domain;
-        let audience = steadyd_policy::Terms::default().audience(domain, steadyd_proto::Asn::TRANS);
+        let audience = steadyd_policy::Terms::default()
+            .audience(domain, steadyd_proto::Asn::TRANS)
+            .taking_stale(true);
         let mut route = Route::learned(Arc::new(
             unchanged.apply(domain, audience, &offer.route, &mut Probe::new(self.prefix)).ok()?,
         ));

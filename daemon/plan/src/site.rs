@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use steadyd_lab::{NodeDefinition, Software};
+use steadyd_policy::KernelRoute;
 use steadyd_proto::{Escaped, Family, Prefix};
 use steadyd_rib::host::{
     Address, ForeignRoute, ForeignRoutes, Host, Link, LinkId, Via, is_link_local,
@@ -45,6 +46,12 @@ struct Setup {
     routes: Vec<(Prefix, ForeignRoute)>,
     /// The interfaces that make no link-local address of their own.
     unaddressed: BTreeSet<LinkId>,
+    /// The VRF that its daemon is in. Only that one's routes are followed.
+    vrf: Option<String>,
+    /// The table of each VRF, by name.
+    vrf_tables: BTreeMap<String, String>,
+    /// The VRF of each link that is in one, or is one.
+    vrf_of: BTreeMap<LinkId, String>,
 }
 
 /// The word after the first of these keys.
@@ -136,8 +143,12 @@ impl Setup {
             ("link", "add") => {
                 let name = value(rest, &["name", "dev"]).or(rest.first().copied())?;
                 let kind = value(rest, &["type"]).filter(|_| !rest.contains(&"vlan_filtering"))?;
-                self.add_link(name, rest.contains(&"up"));
-                ["bridge", "dummy"].contains(&kind).then_some(())
+                let link = self.add_link(name, rest.contains(&"up"));
+                if kind == "vrf" {
+                    self.vrf_tables.insert(name.into(), value(rest, &["table"])?.into());
+                    self.vrf_of.insert(link, name.into());
+                }
+                ["bridge", "dummy", "vrf"].contains(&kind).then_some(())
             }
             ("link", "set") => self.set_link(rest),
             _ => None,
@@ -158,13 +169,18 @@ impl Setup {
             is_understood &=
                 !self.routes.iter().any(|(_, route)| uses_it(route) && route.via.len() > 1)
                     && self.site.host.addresses_on(link).all(|ours| ours.local.is_ipv4());
-            self.routes.retain(|(_, route)| !route.is_static || !uses_it(route));
+            self.routes.retain(|(_, route)| route.is_connected() || !uses_it(route));
         }
         if let Some(new) = value(words, &["name"]) {
             let old = &mut Arc::make_mut(&mut self.site.host.links).get_mut(&link)?.name;
             self.site.former_names.insert(std::mem::replace(old, new.into()), link);
         }
-        if let Some(bridge) = value(words, &["master"]) {
+        let master = value(words, &["master", "vrf"]);
+        if let Some(vrf) = master.filter(|&name| self.vrf_tables.contains_key(name)) {
+            // The link goes down and up, and so loses its routes and some addresses.
+            is_understood &= self.site.host.addresses_on(link).next().is_none();
+            self.vrf_of.insert(link, vrf.into());
+        } else if let Some(bridge) = master {
             let bridge = self.site.link(bridge)?;
             self.site.bridges.insert(link, bridge);
         }
@@ -176,6 +192,9 @@ impl Setup {
 
     fn add_address(&mut self, words: &[&str]) -> Option<()> {
         let link = self.site.link(value(words, &["dev"])?)?;
+        if self.vrf_of.get(&link) != self.vrf.as_ref() {
+            return None;
+        }
         let (local, own_subnet) = words.iter().find_map(|word| with_length(word))?;
         let subnet = match value(words, &["peer"]) {
             Some(peer) => with_length(peer)?.1,
@@ -189,11 +208,7 @@ impl Setup {
         if has_route && !words.contains(&"noprefixroute") {
             let usual = if local.is_ipv6() { 256 } else { 0 };
             let metric = value(words, &["metric"]).map_or(Some(usual), |text| text.parse().ok())?;
-            let via = vec![Via { link, gateway: None }];
-            self.routes.push((
-                subnet,
-                ForeignRoute { metric, is_static: false, source: None, drops: false, via },
-            ));
+            self.routes.push((subnet, ForeignRoute::connected(link, metric)));
         }
         Some(())
     }
@@ -243,8 +258,13 @@ impl Setup {
             ["blackhole" | "unreachable" | "prohibit", rest @ ..] => (true, rest),
             _ => (false, words.strip_prefix(&["unicast"]).unwrap_or(words)),
         };
-        let is_main = value(words, &["table"]).is_none_or(|table| ["main", "254"].contains(&table));
-        if !is_main || value(words, &["vrf", "from", "tos", "dsfield", "nhid", "encap"]).is_some() {
+        let table_of = |vrf: &str| self.vrf_tables.get(vrf).map(String::as_str);
+        let table = match value(words, &["vrf"]) {
+            Some(vrf) => table_of(vrf)?,
+            None => value(words, &["table"]).filter(|&table| table != "main").unwrap_or("254"),
+        };
+        let ours = self.vrf.as_deref().map_or(Some("254"), table_of)?;
+        if table != ours || value(words, &["from", "tos", "dsfield", "nhid", "encap"]).is_some() {
             return None;
         }
         let prefix = match *words.first()? {
@@ -287,14 +307,17 @@ impl Setup {
             .filter(|_| !discards)
             .map(|words| self.next_hop(words))
             .collect::<Option<_>>()?;
-        let protocol = value(words, &["proto", "protocol"]);
-        let is_static = protocol.is_none_or(|name| ["static", "boot", "3", "4"].contains(&name));
+        // A name that only the node's own files know counts as 0.
+        let protocol = value(words, &["proto", "protocol"])
+            .map_or(ForeignRoute::BOOT, |name| KernelRoute::parse_protocol(name).unwrap_or(0));
         let source = match value(words, &["src"]) {
             Some(text) => Some(text.parse().ok()?),
             None => None,
         };
-        self.routes
-            .push((prefix, ForeignRoute { metric, is_static, source, drops: discards, via }));
+        self.routes.push((
+            prefix,
+            ForeignRoute { metric, protocol, source, drops: discards, throws: false, via },
+        ));
         Some(())
     }
 }
@@ -309,8 +332,10 @@ impl Site {
         node: &NodeDefinition,
         interfaces: impl Iterator<Item = &'a str>,
         number: usize,
+        vrf: Option<&str>,
     ) -> Site {
-        let mut setup = Setup { site: Site::unknown(&node.name), ..Setup::default() };
+        let vrf = vrf.map(String::from);
+        let mut setup = Setup { site: Site::unknown(&node.name), vrf, ..Setup::default() };
         for name in ["lo"].into_iter().chain(interfaces) {
             setup.add_link(name, true);
         }
@@ -335,7 +360,8 @@ impl Site {
         if matches!(node.software(), Software::Bird | Software::Frr) {
             doubts.push("it runs other routing software".into());
         }
-        let Setup { mut site, routes, unaddressed } = setup;
+        let Setup { mut site, routes, mut unaddressed, vrf, vrf_of, .. } = setup;
+        unaddressed.extend(site.host.links.keys().filter(|link| vrf_of.get(link) != vrf.as_ref()));
         let is_on_a_port =
             |ours: &&Address| site.bridges.contains_key(&ours.link) && !is_link_local(ours.local);
         if let Some(ours) = site.host.addresses.iter().find(is_on_a_port) {

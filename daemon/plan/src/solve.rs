@@ -6,7 +6,9 @@ use crate::{Outage, Plan};
 use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
 use std::sync::Arc;
-use steadyd_policy::{Contender, Feature, Order, Probe, Rank, Reach, Reject, Route, compare};
+use steadyd_policy::{
+    Contender, Feature, LinkBandwidth, Order, Probe, Rank, Reach, Reject, Route, SendPaths, compare,
+};
 use steadyd_proto::{Attributes, NextHop, Prefix};
 use steadyd_rib::{ExportRule, own_route, rank_if_usable};
 
@@ -20,6 +22,13 @@ pub(crate) struct Offer {
     pub(crate) hop: Hop,
 }
 
+impl Offer {
+    /// Less is better, and every edge between members makes it more.
+    pub(crate) fn place(&self) -> (bool, Rank) {
+        (self.route.is_stale(), self.rank)
+    }
+}
+
 /// A route on its way over a session.
 pub(crate) struct Message {
     pub(crate) path_id: u32,
@@ -28,6 +37,15 @@ pub(crate) struct Message {
 }
 
 pub(crate) type Offers = SmallVec<[Offer; 1]>;
+
+/// What a router advertises that depends on routes other than those that it keeps.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Surplus {
+    /// The routes of `send-paths`, if it has a session with that value.
+    equal: Vec<Offer>,
+    all: Vec<Offer>,
+    bandwidth: Option<LinkBandwidth>,
+}
 
 /// Why a prefix has no result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,6 +68,8 @@ pub(crate) struct Solution<'a> {
     own: Vec<(usize, Offer)>,
     /// What each router advertises, the chosen route first.
     pub(crate) kept: Vec<Offers>,
+    /// The same beyond the chosen route. Empty unless some router advertises more than that.
+    pub(crate) surplus: Vec<Surplus>,
     /// If this is set, `kept` is one moment of many, and must not be shown.
     pub(crate) unsettled: Option<Unsettled>,
 }
@@ -69,6 +89,23 @@ impl Plan {
         ExportRule::new(&self.routers[end.router].config.domain, &end.neighbor, &end.agreement)
     }
 
+    /// For a router with these usable routes, best first.
+    pub(crate) fn surplus(&self, router: usize, offers: &[Offer]) -> Surplus {
+        let config = &self.routers[router].config;
+        let sorted = offers.iter().map(|offer| self.contender(offer));
+        let offered = |paths: SendPaths| {
+            let mut sessions = self.routers[router].sessions.clone();
+            let is_used = sessions.any(|at| self.sessions[at].neighbor.peering.send_paths == paths);
+            let places = is_used.then(|| config.domain.offered(sorted.clone(), paths));
+            places.into_iter().flatten().map(|at| offers[at].clone()).collect()
+        };
+        Surplus {
+            equal: offered(SendPaths::Equal),
+            all: offered(SendPaths::All),
+            bandwidth: config.domain.summed_bandwidth(sorted.clone(), config.kernel.max_paths),
+        }
+    }
+
     /// The state before any route has been passed on.
     pub(crate) fn unsolved<'a>(&'a self, prefix: Prefix, outage: &'a Outage) -> Solution<'a> {
         let kept = vec![Offers::new(); self.routers.len()];
@@ -79,6 +116,10 @@ impl Plan {
             aggregated: Aggregated::default(),
             own: Vec::new(),
             kept,
+            surplus: vec![
+                Surplus::default();
+                if self.has_surplus { self.routers.len() } else { 0 }
+            ],
             unsettled: None,
         }
     }
@@ -87,7 +128,7 @@ impl Plan {
         let mut solution = self.unsolved(prefix, outage);
         solution.aggregated = self.aggregated(prefix, outage);
         solution.own = solution.own_offers();
-        match (self.increasing, self.has_partial_order) {
+        match (self.increasing && !self.has_surplus, self.has_partial_order) {
             (true, false) => solution.search(),
             (true, true) => solution.search_sets(),
             (false, _) => solution.iterate(),
@@ -140,7 +181,9 @@ impl Solution<'_> {
         if self.outage.sessions.contains(&session) || rule.originates(self.prefix) {
             return None;
         }
-        let (attributes, set) = rule.run_policy(&offer.route, probe).ok()?;
+        let surplus = self.surplus.get(self.plan.sessions[session].router);
+        let bandwidth = surplus.and_then(|surplus| surplus.bandwidth);
+        let (attributes, set) = rule.run_policy(&offer.route, bandwidth, probe).ok()?;
         let can_be_told = match set {
             Some(next_hop) => !rule.leads_back(next_hop),
             None => !offer.route.is_served() || self.can_pass_on(&offer.hop, session),
@@ -155,7 +198,12 @@ impl Solution<'_> {
         if rule.is_served() {
             rule.select(self.prefix.family(), &self.served(router), send);
         } else {
-            rule.select(self.prefix.family(), &self.kept[router], send);
+            let offered = match rule.send_paths {
+                SendPaths::Best => &self.kept[router][..],
+                SendPaths::Equal => &self.surplus[router].equal,
+                _ => &self.surplus[router].all,
+            };
+            rule.select(self.prefix.family(), offered, send);
         }
     }
 
@@ -331,7 +379,9 @@ impl Solution<'_> {
             .filter(|&session| chosen.over != Some((session, 0)))
         {
             let better_off = |(_, far): (u32, u32)| {
-                self.kept[far as usize].first().is_some_and(|theirs| theirs.rank < chosen.rank)
+                self.kept[far as usize]
+                    .first()
+                    .is_some_and(|theirs| theirs.place() < chosen.place())
             };
             if plan.twins[session].is_none_or(better_off) {
                 offers.extend(self.offered(session).map(Cow::Owned));
@@ -359,7 +409,11 @@ impl Plan {
         let orders = || self.routers.iter().map(|router| router.config.domain.order());
         let default = Order::default();
         self.has_partial_order = orders().any(Order::is_partial);
+        self.has_surplus =
+            self.routers.iter().any(|router| router.config.domain.weighted_multipath)
+                || self.sessions.iter().any(|at| at.neighbor.peering.send_paths != SendPaths::Best);
         self.is_plain = orders().all(|order| *order == default)
+            && !self.has_surplus
             && !self.sessions.iter().any(|session| session.agreement.encoding.interior)
             && !self.sends_defaults_inside();
         self.has_route_server = (0..self.sessions.len()).any(|at| self.is_served(at));

@@ -150,7 +150,8 @@ fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
             statements.retain(|statement| !statement.to_string().contains("set-next-hop"));
         }
         for router in &mut network.routers {
-            (router.services, router.blackholes, router.draining, router.announced) = Default::default();
+            (router.services, router.blackholes, router.draining, router.announced) =
+                Default::default();
         }
         let plan = plan_of(&network, |text| text);
         assert_same_routes(&plan, &plan.outage(&[]).unwrap(), &network, seed);

@@ -24,11 +24,13 @@ pub(crate) struct Underlay {
 }
 
 impl Underlay {
+    /// Each router comes with its VRF.
     pub(crate) fn new<'a>(
-        routers: impl Iterator<Item = &'a str>,
+        routers: impl Iterator<Item = (&'a str, Option<&'a str>)>,
         topology: Option<&'a Topology>,
     ) -> Underlay {
-        let mut sites: Vec<Site> = routers.map(Site::unknown).collect();
+        let (mut sites, vrfs): (Vec<_>, Vec<_>) =
+            routers.map(|(name, vrf)| (Site::unknown(name), vrf)).unzip();
         let mut places: AHashMap<String, usize> =
             sites.iter().map(|site| site.name.clone()).zip(0..).collect();
         let links = topology.map_or(&[][..], |topology| &topology.links);
@@ -39,8 +41,12 @@ impl Underlay {
         for node in topology.iter().flat_map(|topology| &topology.nodes) {
             let place = *places.entry(node.name.clone()).or_insert(sites.len());
             sites.resize_with(sites.len().max(place + 1), Site::default);
-            sites[place] =
-                Site::of(node, interfaces.remove(&*node.name).into_iter().flatten(), place);
+            sites[place] = Site::of(
+                node,
+                interfaces.remove(&*node.name).into_iter().flatten(),
+                place,
+                vrfs.get(place).copied().flatten(),
+            );
         }
         let mut cables = AHashMap::new();
         for ends in links {

@@ -1,12 +1,14 @@
 //! From chosen routes to what the kernel should hold.
 
-use crate::host::{Captures, Gateway, Gateways, Host, Victim};
+use crate::host::{Captures, Gateway, Host, Shares, Victim, shares};
 use crate::loc_rib::{HopId, Interest, LocRib, Reader, SourceId};
 use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::{net::IpAddr, time::Instant};
+use steadyd_config::Config;
+use steadyd_policy::{LinkBandwidth, Probe, Route};
 use steadyd_proto::{Family, Prefix};
 
 const BATCH_ROWS: usize = 2048;
@@ -33,7 +35,7 @@ pub struct FibBatch {
     /// Gateways that no route uses any more. Their routes follow, in this batch or later ones.
     pub lost: Vec<Gateway>,
     /// An empty set means no route.
-    pub sets: Vec<Gateways>,
+    pub sets: Vec<Shares>,
     /// Each prefix, with its place in `sets`.
     pub routes: Vec<(Destination, u16)>,
     /// Set once: routes of an earlier run that have not been confirmed by now are to go.
@@ -82,57 +84,77 @@ impl Reader for FibFeed {
     }
 }
 
+/// Whether `[kernel] filter` keeps the route that would decide a prefix's packets out of the kernel.
+#[inline]
+pub fn is_filtered(config: &Config, prefix: Prefix, route: &Route) -> bool {
+    config.kernel.filter.as_ref().is_some_and(|it| !it.admits(route, &mut Probe::new(prefix)))
+}
+
 /// Where a row's packets go.
 #[derive(PartialEq, Eq, Hash)]
 enum Way {
-    /// Without any, we install no route.
-    Hops(SmallVec<[HopId; 4]>),
+    /// Without any, we install no route. Under weighted multipath each has its bandwidth.
+    Hops(SmallVec<[HopId; 4]>, Vec<LinkBandwidth>),
     Blackhole(Family),
 }
 
 impl Way {
-    const NONE: Way = Way::Hops(SmallVec::new_const());
+    const NONE: Way = Way::Hops(SmallVec::new_const(), Vec::new());
 
     /// In the main table or in a class's.
     fn of(row: Row, table: u8, loc_rib: &LocRib) -> Way {
         let entry = &loc_rib.table[row];
-        let domain = &loc_rib.config.domain;
+        let config = &loc_rib.config;
+        let domain = &config.domain;
         let class = usize::from(table).checked_sub(1);
+        let pick = || domain.pick(loc_rib.contenders(row), class).map(|(_, pick)| pick.route);
+        if config.kernel.filter.is_some()
+            && pick().is_some_and(|route| is_filtered(config, entry.prefix(), route))
+        {
+            return Way::NONE;
+        }
         let places = domain.forwarding(loc_rib.contenders(row), class);
-        let pick = || domain.pick(loc_rib.contenders(row), class);
-        if places.is_empty() && pick().is_some_and(|(_, pick)| pick.route.is_discarded()) {
+        if places.is_empty() && pick().is_some_and(Route::is_discarded) {
             return Way::Blackhole(entry.prefix().family());
         }
-        let hop =
-            |at: usize| Some(loc_rib.candidates[entry.candidates()[at]].learned.as_ref()?.hop);
-        Way::Hops(places.into_iter().filter_map(hop).collect())
+        let in_use = places.iter().map(|&at| &loc_rib.candidates[entry.candidates()[at]]);
+        let weighed = in_use.clone().take_while(|_| domain.weighted_multipath && places.len() > 1);
+        Way::Hops(
+            in_use.filter_map(|route| Some(route.learned.as_ref()?.hop)).collect(),
+            weighed.filter_map(|it| Some(LinkBandwidth::of(&it.usable()?.0.attributes))).collect(),
+        )
     }
 
-    fn gateways(&self, loc_rib: &LocRib) -> Gateways {
+    fn shares(&self, loc_rib: &LocRib) -> Shares {
         match self {
-            Way::Hops(hops) => gateways_of(hops, loc_rib),
-            Way::Blackhole(family) => [Gateway::blackhole(*family)].into(),
+            Way::Hops(hops, bandwidths) => shares_of(hops, bandwidths, loc_rib),
+            Way::Blackhole(family) => shares([(Gateway::blackhole(*family), 1)]),
         }
     }
 }
 
-/// The gateways of these next hops. If there are too many, those of the first are taken.
-fn gateways_of(hops: &[HopId], loc_rib: &LocRib) -> Gateways {
-    let mut gateways = Vec::new();
-    for gateway in
-        hops.iter().flat_map(|&hop| loc_rib.candidates.hops[hop].resolution.gateways.iter())
-    {
-        if gateways.len() < loc_rib.config.kernel.max_paths.into() && !gateways.contains(gateway) {
-            gateways.push(*gateway);
+/// The gateways of these next hops. If there are too many, those of the first are taken. A next hop's
+/// bandwidth is spread over its gateways. Without bandwidths all gateways are equal.
+fn shares_of(hops: &[HopId], bandwidths: &[LinkBandwidth], loc_rib: &LocRib) -> Shares {
+    let most = usize::from(loc_rib.config.kernel.max_paths);
+    let mut parts = Vec::<(Gateway, u64)>::new();
+    for (at, &hop) in hops.iter().enumerate() {
+        let gateways = &loc_rib.candidates.hops[hop].resolution.gateways;
+        for &gateway in gateways.iter() {
+            let part = bandwidths.get(at).map_or(0, |whole| whole.bytes() / gateways.len() as u64);
+            match parts.iter().position(|&(known, _)| known == gateway) {
+                Some(known) => parts[known].1 = parts[known].1.saturating_add(part),
+                None if parts.len() < most => parts.push((gateway, part)),
+                None => {}
+            }
         }
     }
-    gateways.sort_unstable();
-    gateways.into()
+    shares(parts)
 }
 
 /// Where the main table sends a row's packets.
-pub(crate) fn gateways(row: Row, loc_rib: &LocRib) -> Gateways {
-    Way::of(row, 0, loc_rib).gateways(loc_rib)
+pub(crate) fn main_shares(row: Row, loc_rib: &LocRib) -> Shares {
+    Way::of(row, 0, loc_rib).shares(loc_rib)
 }
 
 impl FibFeed {
@@ -181,7 +203,7 @@ impl FibFeed {
         let prefix =
             Some(loc_rib.table[row].prefix()).filter(|&prefix| self.captures.holds(prefix))?;
         let next_hops = match Way::of(row, table, loc_rib) {
-            Way::Hops(hops) => {
+            Way::Hops(hops, _) => {
                 hops.iter().map(|&hop| loc_rib.candidates.hops[hop].next_hop.address()).collect()
             }
             Way::Blackhole(family) => vec![family.unspecified()],
@@ -270,7 +292,7 @@ impl FibFeed {
         let mut known = AHashMap::<Way, u16>::new();
         let mut set_of = |way| {
             *known.entry(way).or_insert_with_key(|way| {
-                sets.push(way.gateways(loc_rib));
+                sets.push(way.shares(loc_rib));
                 sets.len() as u16 - 1
             })
         };

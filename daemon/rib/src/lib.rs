@@ -49,7 +49,7 @@ mod throttle;
 pub use adj_in::{allowance, closing_limit, passed_limit};
 pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
 pub use announced::AnnouncedAttributes;
-pub use fib_feed::{Destination, FibBatch};
+pub use fib_feed::{Destination, FibBatch, is_filtered};
 pub use loc_rib::{default_prefix, rank_if_usable};
 pub use own::{is_anchored, own_prefixes, own_route};
 pub use report::{Counts, DryRun, Report, Selection, Summary};

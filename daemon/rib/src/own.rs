@@ -2,24 +2,44 @@
 
 use crate::aggregate::Aggregates;
 use crate::announced::Announced;
-use crate::host::Host;
+use crate::host::{ForeignRoute, Host, LinkId};
 use crate::loc_rib::{Candidate, LocRib, Status};
+use ahash::AHashMap;
 use steadyd_config::Config;
-use steadyd_policy::{Memo, Originating, Policy, Probe, Route, originate, originate_aggregate, originate_announced};
+use steadyd_policy::{
+    Feature, KernelRoute, Memo, Originating, Policy, Probe, Route, originate, originate_aggregate,
+    originate_announced,
+};
 use steadyd_proto::{Origin, Prefix};
 
 /// Where an own route can come from. Several can offer one prefix.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum OwnSource {
     File,
     Connected,
     Static,
+    Kernel,
+}
+
+/// What a source's route is in the kernel. `None` if its policy does not ask.
+type Offer = Option<KernelRoute>;
+
+fn describe(
+    policy: &Policy<Originating>,
+    protocol: u8,
+    links: impl Iterator<Item = LinkId>,
+    host: &Host,
+) -> Offer {
+    policy.uses(Feature::KernelRoute)?;
+    let live = links.filter(|&link| host.is_up(link));
+    Some(KernelRoute::new(protocol, live.map(|link| host.link_name(link))))
 }
 
 impl OwnSource {
     /// For each prefix, the first whose policy accepts it wins. A program comes before these, and an
     /// aggregate after.
-    const ALL: [OwnSource; 3] = [OwnSource::File, OwnSource::Connected, OwnSource::Static];
+    const ALL: [OwnSource; 4] =
+        [OwnSource::File, OwnSource::Connected, OwnSource::Static, OwnSource::Kernel];
 
     /// `None` if the configuration does not use it.
     fn policy(self, config: &Config) -> Option<&Policy<Originating>> {
@@ -27,30 +47,51 @@ impl OwnSource {
             OwnSource::File => Some(&config.origination.policy),
             OwnSource::Connected => config.origination.connected.as_ref(),
             OwnSource::Static => config.origination.statics.as_ref(),
+            OwnSource::Kernel => config.origination.kernel.as_ref(),
         }
     }
 
-    fn origin(self) -> Origin {
-        match self {
-            OwnSource::File => Origin::Igp,
-            OwnSource::Connected | OwnSource::Static => Origin::Incomplete,
+    /// Its routes, for one prefix or for all. Of several for a prefix, the first that is accepted counts.
+    fn offers(self, only: Option<Prefix>, config: &Config, host: &Host) -> Vec<(Prefix, Offer)> {
+        let Some(policy) = self.policy(config) else { return Vec::new() };
+        let listed = &config.origination.prefixes;
+        let in_kernel = |prefix: Prefix| {
+            let is_meant =
+                move |route: &&ForeignRoute| self == OwnSource::Kernel || route.is_static();
+            host.working_routes(prefix).filter(is_meant).map(move |route| {
+                let links = route.via.iter().map(|via| via.link);
+                (prefix, describe(policy, route.protocol, links, host))
+            })
+        };
+        match (self, only) {
+            (OwnSource::File, None) => listed.iter().map(|&prefix| (prefix, None)).collect(),
+            (OwnSource::File, Some(prefix)) => {
+                Vec::from_iter(listed.binary_search(&prefix).ok().map(|_| (prefix, None)))
+            }
+            (OwnSource::Connected, _) => host
+                .live_addresses()
+                .filter(|ours| only.is_none_or(|prefix| prefix == ours.subnet))
+                .map(|ours| {
+                    let links = std::iter::once(ours.link);
+                    (ours.subnet, describe(policy, ForeignRoute::KERNEL, links, host))
+                })
+                .collect(),
+            (_, None) => host.foreign_prefixes().flat_map(in_kernel).collect(),
+            (_, Some(prefix)) => in_kernel(prefix).collect(),
         }
     }
 
-    fn prefixes(self, config: &Config, host: &Host) -> Vec<Prefix> {
-        match self {
-            OwnSource::File => config.origination.prefixes.clone(),
-            OwnSource::Connected => host.connected().collect(),
-            OwnSource::Static => host.statics().collect(),
+    fn originate<'p>(
+        self,
+        policy: &'p Policy<Originating>,
+        offer: &Offer,
+        probe: &mut Probe<'p>,
+    ) -> Option<Route> {
+        if let Some(route) = offer {
+            probe.take_from(route.clone());
         }
-    }
-
-    fn offers(self, prefix: Prefix, config: &Config, host: &Host) -> bool {
-        match self {
-            OwnSource::File => config.origination.prefixes.binary_search(&prefix).is_ok(),
-            OwnSource::Connected => host.connected().any(|subnet| subnet == prefix),
-            OwnSource::Static => host.has_static(prefix),
-        }
+        let origin = if self == OwnSource::File { Origin::Igp } else { Origin::Incomplete };
+        originate(policy, origin, probe).ok()
     }
 }
 
@@ -60,7 +101,8 @@ fn sources(config: &Config) -> impl Iterator<Item = (OwnSource, &Policy<Originat
 
 /// The prefixes that some source offers, before its policy. One may come more than once.
 pub fn own_prefixes(config: &Config, host: &Host) -> Vec<Prefix> {
-    sources(config).flat_map(|(source, _)| source.prefixes(config, host)).collect()
+    let offers = sources(config).flat_map(|(source, _)| source.offers(None, config, host));
+    offers.map(|(prefix, _)| prefix).collect()
 }
 
 /// The router's own route for a prefix, if it has one. If it is an aggregate with contributors,
@@ -92,9 +134,10 @@ fn from_configuration<'p>(
     aggregated: Option<Origin>,
     probe: &mut Probe<'p>,
 ) -> Option<Route> {
-    let mut offering = sources(config).filter(|(source, _)| source.offers(prefix, config, host));
-    let plain =
-        offering.find_map(|(source, policy)| originate(policy, source.origin(), probe).ok());
+    let plain = sources(config).find_map(|(source, policy)| {
+        let offers = source.offers(Some(prefix), config, host);
+        offers.iter().find_map(|(_, offer)| source.originate(policy, offer, probe))
+    });
     plain.or_else(|| {
         originate_aggregate(&config.origination.policy, aggregated?, &config.domain, probe).ok()
     })
@@ -115,15 +158,20 @@ pub(crate) fn follow_host(config: &Config) -> bool {
 
 /// Makes our own routes in the table what its configuration and the host now call for. Where a program's
 /// route is ours, that stays: they can be many, so a job sees to them.
-pub(crate) fn update(loc_rib: &mut LocRib, host: &Host, announced: &mut Announced, aggregates: &Aggregates) {
+pub(crate) fn update(
+    loc_rib: &mut LocRib,
+    host: &Host,
+    announced: &mut Announced,
+    aggregates: &Aggregates,
+) {
     let config = loc_rib.config.clone();
     let mut wanted = announced.accepted().clone();
     for (source, policy) in sources(&config) {
-        let mut memo = Memo::default();
+        let mut memos = AHashMap::<Offer, Memo<'_, _>>::new();
         let mut made = Vec::new();
-        for prefix in source.prefixes(&config, host) {
-            let candidate = memo.get(prefix, |probe| {
-                let route = originate(policy, source.origin(), probe).ok()?;
+        for (prefix, offer) in source.offers(None, &config, host) {
+            let candidate = memos.entry(offer.clone()).or_default().get(prefix, |probe| {
+                let route = source.originate(policy, &offer, probe)?;
                 let rank = config.domain.order().rank(&route);
                 let id = loc_rib
                     .candidates

@@ -3,8 +3,8 @@
 
 use crate::host::{Host, LinkId, is_link_local};
 use std::collections::{BTreeMap, BTreeSet};
-use std::{net::IpAddr, sync::Arc};
-use steadyd_config::{Config, Neighbor, Search};
+use std::{fmt, net::IpAddr, sync::Arc};
+use steadyd_config::{Config, Neighbor, Peering, Search};
 use steadyd_policy::rpki::Records;
 use steadyd_proto::Escaped;
 
@@ -16,35 +16,71 @@ pub struct RuntimeState {
     /// The router at the far end of each unnumbered link.
     pub routers: BTreeMap<LinkId, IpAddr>,
     /// Those who have connected from a range.
-    pub dynamic: BTreeSet<IpAddr>,
+    pub dynamic: BTreeSet<Caller>,
     /// The RPKI's current records, if they are not the ones that were loaded with the file.
     pub records: Option<Records>,
 }
 
-/// The entry that finds the neighbor on a link. One that names the link outranks wildcards.
-pub fn finder<'a>(file: &'a Config, interface: &str) -> Option<&'a Arc<Neighbor>> {
-    let claims = file.neighbors.iter().filter(|neighbor| {
-        let peering = &neighbor.peering;
-        let on_link = peering.search == Some(Search::Interface) || is_link_local(peering.address);
-        on_link && peering.admits_interface(interface)
-    });
-    claims
-        .min_by_key(|neighbor| neighbor.peering.is_plural())
-        .filter(|neighbor| neighbor.peering.search.is_some())
+/// Where a connection comes from.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Caller {
+    address: IpAddr,
+    /// Set if the address is link-local.
+    interface: Option<String>,
 }
 
-/// The entry with the narrowest range that holds an address, and its limit.
-fn range_of(file: &Config, address: IpAddr) -> Option<(&Arc<Neighbor>, u16)> {
-    let holding = file.neighbors.iter().filter_map(|neighbor| match neighbor.peering.search {
-        Some(Search::Range(range, most)) if range.contains(address) => {
-            Some((range.length(), neighbor, most))
+impl Caller {
+    pub fn new(address: IpAddr, link: Option<LinkId>, host: &Host) -> Caller {
+        let link = link.filter(|_| is_link_local(address));
+        Caller { address, interface: link.map(|link| host.link_name(link)) }
+    }
+
+    /// The one that a neighbor with an address would be.
+    pub fn of(Peering { address, interface, .. }: &Peering) -> Caller {
+        let interface = interface.clone().filter(|_| is_link_local(*address));
+        Caller { address: *address, interface }
+    }
+
+    pub fn is_in_a_range(&self, file: &Config) -> bool {
+        range_of(file, self).is_some()
+    }
+}
+
+impl fmt::Display for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(f)?;
+        self.interface.iter().try_for_each(|name| write!(f, "%{name}"))
+    }
+}
+
+/// The entry that finds the one neighbor on a link. One that names the link outranks wildcards.
+pub fn finder<'a>(file: &'a Config, interface: &str) -> Option<&'a Arc<Neighbor>> {
+    let claims = file.neighbors.iter().filter(|neighbor| {
+        neighbor.peering.is_link_local() && neighbor.peering.admits_interface(interface)
+    });
+    claims
+        .min_by_key(|neighbor| neighbor.peering.has_wildcard())
+        .filter(|neighbor| neighbor.peering.search == Some(Search::Interface))
+}
+
+/// The entry with the narrowest range that holds a caller, and its limit.
+fn range_of<'a>(file: &'a Config, caller: &Caller) -> Option<(&'a Arc<Neighbor>, u16)> {
+    let is_on_its_link = |peering: &Peering| match &caller.interface {
+        Some(name) => peering.is_link_local() && peering.admits_interface(name),
+        None => !is_link_local(caller.address),
+    };
+    let entries = || file.neighbors.iter().filter(|neighbor| is_on_its_link(&neighbor.peering));
+    let holding = entries().filter_map(|neighbor| match neighbor.peering.search {
+        Some(Search::Range(range, most)) if range.contains(caller.address) => {
+            Some(((range.length(), !neighbor.peering.has_wildcard()), neighbor, most))
         }
         _ => None,
     });
-    let has_own =
-        file.neighbors.iter().any(|neighbor| neighbor.peering.fixed_address() == Some(address));
+    let has_own = entries()
+        .any(|neighbor| neighbor.peering.fixed_address() == Some(caller.address))
+        || caller.interface.as_ref().is_some_and(|name| finder(file, name).is_some());
     holding
-        .max_by_key(|&(length, ..)| length)
+        .max_by_key(|&(narrowness, ..)| narrowness)
         .filter(|_| !has_own)
         .map(|(_, neighbor, most)| (neighbor, most))
 }
@@ -57,10 +93,10 @@ pub fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
 
 impl RuntimeState {
     /// Takes in a dynamic neighbor, or says why not.
-    pub fn admit(&mut self, file: &Config, address: IpAddr) -> Result<(), String> {
-        let (entry, most) = range_of(file, address).ok_or("no neighbor has this address")?;
-        let fellows = self.dynamic.iter().filter(|&&other| {
-            other != address
+    pub fn admit(&mut self, file: &Config, caller: Caller) -> Result<(), String> {
+        let (entry, most) = range_of(file, &caller).ok_or("no neighbor has this address")?;
+        let fellows = self.dynamic.iter().filter(|&other| {
+            *other != caller
                 && range_of(file, other).is_some_and(|(theirs, _)| theirs.name == entry.name)
         });
         if fellows.count() >= most.into() {
@@ -69,14 +105,14 @@ impl RuntimeState {
                 entry.name
             ));
         }
-        self.dynamic.insert(address);
+        self.dynamic.insert(caller);
         Ok(())
     }
 
     /// Expects the dynamic neighbors of an earlier run back. Addresses that no range admits are passed over.
-    pub fn recall(&mut self, file: &Config, addresses: impl Iterator<Item = IpAddr>) {
-        for address in addresses.filter(|&address| !is_link_local(address)) {
-            self.admit(file, address).ok();
+    pub fn recall(&mut self, file: &Config, callers: impl Iterator<Item = Caller>) {
+        for caller in callers {
+            self.admit(file, caller).ok();
         }
     }
 
@@ -121,8 +157,13 @@ impl RuntimeState {
                     self.routers.get(id).copied(),
                 ))
             });
-        let dynamic = self.dynamic.iter().filter_map(|&address| {
-            Some(found(range_of(file, address)?.0, address.to_string(), Some(address)))
+        let dynamic = self.dynamic.iter().filter_map(|caller| {
+            let mut neighbor =
+                found(range_of(file, caller)?.0, caller.to_string(), Some(caller.address));
+            if caller.interface.is_some() {
+                Arc::make_mut(&mut neighbor).peering.interface = caller.interface.clone();
+            }
+            Some(neighbor)
         });
         let singles =
             file.neighbors.iter().filter(|neighbor| !neighbor.peering.is_plural()).cloned();

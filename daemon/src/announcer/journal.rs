@@ -88,7 +88,9 @@ fn read_from(mut input: impl BufRead) -> (Vec<Entry>, Option<String>) {
             match decode(&line) {
                 Some(Header { version: VERSION, boot }) if boot == boot_id() => {}
                 Some(Header { version: VERSION, .. }) => break,
-                Some(Header { version, .. }) => return (entries, Some(format!("it is of version {version}"))),
+                Some(Header { version, .. }) => {
+                    return (entries, Some(format!("it is of version {version}")));
+                }
                 None => return (entries, Some("its first line is damaged".into())),
             }
         } else if !line.ends_with(b"\n") && (line.len() as u64) < MAX_LINE_LEN {
@@ -119,7 +121,11 @@ impl Journal {
 
     /// Adds an entry. `all` gives the whole state, in which it is included. After a failure there is no file,
     /// since an outdated one would be believed.
-    pub(super) fn add(&mut self, entry: &Entry, all: impl FnOnce() -> Vec<Entry>) -> io::Result<()> {
+    pub(super) fn add(
+        &mut self,
+        entry: &Entry,
+        all: impl FnOnce() -> Vec<Entry>,
+    ) -> io::Result<()> {
         let Some(file) = self.file.as_mut().filter(|_| self.len < self.limit) else {
             return self.replace(&all());
         };
@@ -133,7 +139,8 @@ impl Journal {
     pub(super) fn replace(&mut self, entries: &[Entry]) -> io::Result<()> {
         let draft = self.path.with_added_extension("new");
         let write = || {
-            let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            let file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
             let mut out = BufWriter::new(file);
             out.write_all(encode(&Header { version: VERSION, boot: boot_id() })?.as_bytes())?;
             for entry in entries {

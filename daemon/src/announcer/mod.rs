@@ -112,11 +112,16 @@ fn entries(leases: &Leases) -> Vec<Entry> {
 }
 
 /// Gives the prefixes that `originate-policy` rejects.
-async fn tell(rib: &Remote<Rib>, prefixes: &[Prefix], route: Option<Route>) -> anyhow::Result<Vec<Prefix>> {
+async fn tell(
+    rib: &Remote<Rib>,
+    prefixes: &[Prefix],
+    route: Option<Route>,
+) -> anyhow::Result<Vec<Prefix>> {
     let mut rejected = Vec::new();
     for page in prefixes.chunks(PAGE).map(<[_]>::to_vec) {
         let route = route.clone();
-        rejected.extend(rib.ask(move |rib| rib.announce(&page, route.as_ref(), Instant::now())).await?);
+        rejected
+            .extend(rib.ask(move |rib| rib.announce(&page, route.as_ref(), Instant::now())).await?);
     }
     Ok(rejected)
 }
@@ -149,14 +154,23 @@ impl Announcer {
         announcer
     }
 
-    pub(crate) fn spawn(self, rib: Remote<Rib>, config: watch::Receiver<Arc<Config>>) -> Announcements {
+    pub(crate) fn spawn(
+        self,
+        rib: Remote<Rib>,
+        config: watch::Receiver<Arc<Config>>,
+    ) -> Announcements {
         let (calls, receiver) = mpsc::channel(1);
         let announcements = Announcements { calls, expired: self.expired.clone() };
         tokio::spawn(self.run(receiver, rib, config));
         announcements
     }
 
-    async fn run(mut self, mut calls: mpsc::Receiver<Call>, rib: Remote<Rib>, config: watch::Receiver<Arc<Config>>) {
+    async fn run(
+        mut self,
+        mut calls: mpsc::Receiver<Call>,
+        rib: Remote<Rib>,
+        config: watch::Receiver<Arc<Config>>,
+    ) {
         loop {
             let next_end = self.leases.next_end().map(|end| Instant::now() + end.left());
             tokio::select! {
@@ -197,7 +211,11 @@ impl Announcer {
                     "{} prefixes are announced, and {new} more would pass {limit}: raise `[control] max-announced`",
                     held.len()
                 );
-                Ok(Entry { prefixes, attributes: Some(attributes), until: lease.map(Deadline::after) })
+                Ok(Entry {
+                    prefixes,
+                    attributes: Some(attributes),
+                    until: lease.map(Deadline::after),
+                })
             }
             Change::Withdraw(mut prefixes) => {
                 prefixes.retain(|prefix| held.contains_key(prefix));
@@ -208,7 +226,12 @@ impl Announcer {
     }
 
     /// It is taken whole or not at all.
-    async fn change(&mut self, change: Change, limit: usize, rib: &Remote<Rib>) -> anyhow::Result<Receipt> {
+    async fn change(
+        &mut self,
+        change: Change,
+        limit: usize,
+        rib: &Remote<Rib>,
+    ) -> anyhow::Result<Receipt> {
         let entry = self.admit(change, limit)?;
         let route = entry.attributes.as_ref().map(AnnouncedAttributes::route);
         let route = route.transpose().map_err(|why| anyhow!(why))?;
@@ -228,14 +251,17 @@ impl Announcer {
             }
             warnings.push(warning);
         }
-        if let Some(unlogged) = (changed > 0).then(|| self.changes.admit(Instant::now())).flatten() {
+        if let Some(unlogged) = (changed > 0).then(|| self.changes.admit(Instant::now())).flatten()
+        {
             let verb = if route.is_some() { "announced" } else { "withdrawn" };
             info!(%prefix, routes = changed, unlogged, "{verb} by a program");
         }
         let rejected = tell(rib, &entry.prefixes, route).await?;
         warnings.extend(rejected.split_first().map(|(first, more)| match more.len() {
             0 => format!("`originate-policy` rejects {first}, so no neighbor hears of it"),
-            more => format!("`originate-policy` rejects {first} and {more} more, so no neighbor hears of them"),
+            more => format!(
+                "`originate-policy` rejects {first} and {more} more, so no neighbor hears of them"
+            ),
         }));
         Ok(Receipt { changed, rejected: rejected.len(), warnings })
     }

@@ -62,9 +62,10 @@ fn prefixes(arguments: &[String]) -> anyhow::Result<Vec<Prefix>> {
         let most = control::MAX_REQUEST_LEN as u64;
         let len = io::stdin().take(most + 1).read_to_string(&mut text).context("standard input")?;
         ensure!(len as u64 <= most, control::TOO_LONG);
-        for (number, line) in (1..).zip(text.lines()) {
+        for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
             for word in line.split('#').next().unwrap_or_default().split_whitespace() {
-                prefixes.push(word.parse().with_context(|| format!("standard input, line {number}"))?);
+                prefixes
+                    .push(word.parse().with_context(|| format!("standard input, line {number}"))?);
             }
         }
     }
@@ -99,6 +100,7 @@ impl AnnounceArgs {
         for prefix in &prefixes {
             ensure!(prefix.is_routable(), "{prefix} is not a prefix that can be routed");
         }
+        ensure!(!prefixes.is_empty() || !check.is_given(), "there is no prefix to announce");
         let lease = check.lease(self.lease)?.as_ref().map(Duration::as_secs_f64);
         let withdrawal = Command::Withdraw { prefixes: prefixes.clone() };
         let announcement = Command::Announce { prefixes, communities, med, pref, prepend, lease };
@@ -114,7 +116,8 @@ impl AnnounceArgs {
 impl WithdrawArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let prefixes = prefixes(&self.prefixes)?;
-        let command = if self.all { Command::WithdrawAll {} } else { Command::Withdraw { prefixes } };
+        let command =
+            if self.all { Command::WithdrawAll {} } else { Command::Withdraw { prefixes } };
         send_once(&self.socket, command)
     }
 }

@@ -50,7 +50,8 @@ impl Health {
     fn note(&mut self, passed: bool, rise: u32, fall: u32) -> bool {
         let goes_on = std::mem::replace(&mut self.last_passed, passed) == passed;
         self.in_a_row = if goes_on { self.in_a_row.saturating_add(1) } else { 1 };
-        self.in_a_row >= if passed { rise } else { fall } && self.is_up.replace(passed) != Some(passed)
+        self.in_a_row >= if passed { rise } else { fall }
+            && self.is_up.replace(passed) != Some(passed)
     }
 }
 
@@ -93,7 +94,8 @@ impl Check {
     async fn run(&self) -> Result<(), String> {
         let mut shell = Command::new("/bin/sh");
         shell.arg("-c").args(&self.command).stdin(Stdio::null()).stdout(Stdio::null());
-        let mut child = shell.process_group(0).spawn().map_err(|error| format!("cannot run it: {error}"))?;
+        let mut child =
+            shell.process_group(0).spawn().map_err(|error| format!("cannot run it: {error}"))?;
         let mut running = Running(Some(Pid::from_raw(child.id() as i32)));
         let Ok(ended) = timeout(self.timeout, spawn_blocking(move || child.wait())).await else {
             return Err(format!("it took longer than {:?}", self.timeout));
@@ -156,7 +158,8 @@ pub(super) fn watch(
             _ = interrupt.recv() => {}
         }
         say("stopping: withdrawing");
-        let outcome = timeout(FAREWELL, tell(false)).await.map_err(|_| anyhow!("the daemon does not answer"));
+        let outcome =
+            timeout(FAREWELL, tell(false)).await.map_err(|_| anyhow!("the daemon does not answer"));
         if let Err(why) = outcome.flatten() {
             say(&format!("warning: not withdrawn, so the lease must run out: {why:#}"));
         }

@@ -143,11 +143,10 @@ pub(super) const ROUTE_HEADINGS: &[&str] =
 pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
     let joined =
         |parts: Vec<String>, separator| or_dash((!parts.is_empty()).then(|| parts.join(separator)));
-    let mut via: Vec<_> =
-        route.gateways.iter().map(|g| format!("{}%{}", g.address, Escaped(&g.interface))).collect();
+    let mut via: Vec<_> = route.gateways.iter().map(ToString::to_string).collect();
     via.extend(route.next_hop.filter(|_| via.is_empty()).map(|address| address.to_string()));
     if via.is_empty() {
-        via.extend(route.multipath.iter().map(ToString::to_string));
+        via.extend(route.ways());
     }
     let mark = (mark_chosen && route.kept)
         .then(|| if route.chosen { "chosen" } else { "kept" }.to_owned());
@@ -171,13 +170,17 @@ pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
         .chain(troubles.into_iter().flatten())
         .collect();
     let path = route.path_text();
+    // The notes have it in words.
+    let is_bandwidth = |text: &String| text.starts_with("0x0004") || text.starts_with("0x4004");
+    let mut extended = route.extended_communities;
+    extended.retain(|text| route.link_bandwidth.is_none() || !is_bandwidth(text));
     vec![
         route.prefix.to_string(),
         route.neighbor.map_or("(own)".into(), |name| name.to_string()),
         joined(via, " "),
         or_dash(route.pref),
         or_dash((!path.is_empty()).then_some(path)),
-        joined([route.communities, route.extended_communities].concat(), " "),
+        joined([route.communities, extended].concat(), " "),
         notes.join("; "),
     ]
 }
@@ -311,6 +314,14 @@ fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) -> io::Result
                 .map(|d| format!("{} forged, {} stale, {} garbled", d.forged, d.stale, d.garbled)),
         ),
         ("BFD", neighbor.bfd.map(|state| format!("{state:?}").to_lowercase())),
+        ("ADD-PATH", (!neighbor.add_path.is_empty()).then(|| neighbor.add_path.join(", "))),
+        (
+            "Long-lived",
+            neighbor.long_lived_stale_time.map(|seconds| match seconds {
+                0 => "not agreed, so its routes are not kept".into(),
+                _ => format!("its routes can be kept for {seconds}s"),
+            }),
+        ),
         ("Restart", neighbor.awaited.then(|| "ours waits for its routes".into())),
         ("Stale routes", neighbor.stale.then(|| "kept until it confirms them".into())),
         (

@@ -6,7 +6,6 @@ use crate::announcer::Change;
 use crate::handles::{Action, Handles};
 use anyhow::{Context, bail};
 use std::time::Duration;
-use steadyd_proto::Escaped;
 use steadyd_rib::{AnnouncedAttributes, Selection};
 
 /// Prefixes fetched at a time: the RIB is held up for well under a millisecond.
@@ -44,7 +43,8 @@ async fn obey(command: Command, daemon: &Handles, reply: &mut Reply) -> anyhow::
         Command::WithdrawAll {} => Change::WithdrawAll,
         Command::ShowAnnounced {} => return announced(daemon, reply).await,
         Command::ShowRoutes { prefix } => {
-            return routes(prefix.map(Target::Prefix), Selection::Chosen, true, daemon, reply).await;
+            return routes(prefix.map(Target::Prefix), Selection::Chosen, true, daemon, reply)
+                .await;
         }
         Command::ShowNeighbors { name } => return neighbors(name, daemon, reply).await,
         Command::Reload {} => return act(Action::Reload(None), daemon, reply).await,
@@ -75,7 +75,11 @@ async fn announced(daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn neighbors(name: Option<String>, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+async fn neighbors(
+    name: Option<String>,
+    daemon: &Handles,
+    reply: &mut Reply,
+) -> anyhow::Result<()> {
     name.as_deref().map(|name| daemon.peer(name)).transpose()?;
     let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
     let peers = daemon.peers.borrow().clone();
@@ -157,17 +161,15 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
         bail!("no prefix holds this address")
     };
     if let Some(chosen) = chosen.filter(|chosen| {
-        (!chosen.gateways.is_empty() || chosen.discard) && daemon.config.borrow().kernel.install
+        (!chosen.gateways.is_empty() || chosen.discard)
+            && chosen.kernel.as_deref() != Some(steadyd_rib::report::view::FILTERED)
+            && daemon.config.borrow().kernel.install
     }) {
         let status = match chosen.kernel {
             Some(status) => status,
             None => daemon.fib.ask(move |fib| fib.status(chosen.prefix)).await?,
         };
-        let gateways: Vec<_> = chosen
-            .gateways
-            .iter()
-            .map(|gateway| format!("{}%{}", gateway.address, Escaped(&gateway.interface)))
-            .collect();
+        let gateways: Vec<_> = chosen.gateways.iter().map(ToString::to_string).collect();
         if !gateways.is_empty() {
             explanation.kernel += &format!(" ({})", gateways.join(" "));
         }

@@ -57,6 +57,16 @@ impl Request {
         }
     }
 
+    /// Whether it changes something, and so has a short answer.
+    fn is_change(&self) -> bool {
+        use Command::{ShowAnnounced, ShowNeighbors, ShowRoutes};
+        match self {
+            Request::Command(ShowAnnounced {} | ShowNeighbors { .. } | ShowRoutes { .. }) => false,
+            Request::Action(action) => !matches!(action, Action::DryRun),
+            other => matches!(other, Request::Command(_)),
+        }
+    }
+
     fn decode(line: &str) -> anyhow::Result<Request> {
         serde_json::from_str(line).or_else(|_| Command::decode(line).map(Request::Command))
     }

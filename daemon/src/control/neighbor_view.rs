@@ -47,6 +47,12 @@ pub(crate) struct NeighborView {
     pub(crate) bfd: Option<steadyd_proto::bfd::State>,
     /// Whether it has routes to confirm, after a restart or in a refresh.
     pub(crate) stale: bool,
+    /// Of `send` and `receive`, those that have been agreed for some family.
+    #[serde(default)]
+    pub(crate) add_path: Vec<String>,
+    /// The seconds for which its routes can be a last resort. Null without the key or a session.
+    #[serde(default)]
+    pub(crate) long_lived_stale_time: Option<u64>,
     /// Whether our own restart waits for its routes.
     #[serde(default)]
     pub(crate) awaited: bool,
@@ -95,6 +101,19 @@ impl NeighborView {
             description: neighbor.description.clone(),
             address: neighbor.peering.fixed_address(),
             bfd: status.bfd,
+            add_path: agreement
+                .iter()
+                .flat_map(|agreed| [("send", agreed.encoding), ("receive", agreed.incoming)])
+                .filter(|(_, encoding)| encoding.add_path.enabled().next().is_some())
+                .map(|(way, _)| way.into())
+                .collect(),
+            long_lived_stale_time: neighbor.peering.session.long_lived_time.and(agreement).map(
+                |agreed| {
+                    let times =
+                        Family::ALL.into_iter().filter_map(|family| agreed.long_lived_time(family));
+                    times.max().unwrap_or_default().as_secs()
+                },
+            ),
             stale: summary.stale.contains(&neighbor.name),
             awaited: summary.awaited.contains(&neighbor.name),
             withheld: summary.withheld.get(&neighbor.name).copied().unwrap_or(0),

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 use steadyd_proto::{Escaped, Prefix};
 
 const VERSION: u64 = 1;
@@ -21,12 +21,18 @@ pub(crate) enum Command {
         /// In seconds.
         lease: Option<f64>,
     },
-    Withdraw { prefixes: Vec<Prefix> },
+    Withdraw {
+        prefixes: Vec<Prefix>,
+    },
     // Serde checks for unknown fields only where there are braces.
     WithdrawAll {},
     ShowAnnounced {},
-    ShowRoutes { prefix: Option<Prefix> },
-    ShowNeighbors { name: Option<String> },
+    ShowRoutes {
+        prefix: Option<Prefix>,
+    },
+    ShowNeighbors {
+        name: Option<String>,
+    },
     Reload {},
     Drain {},
     Undrain {},
@@ -45,7 +51,8 @@ impl Command {
 
     pub(super) fn decode(line: &str) -> anyhow::Result<Command> {
         const UNKNOWN: &str = "the daemon does not know this command: restart it after an upgrade";
-        let mut fields: Map<String, Value> = serde_json::from_str(line).ok().context(UNKNOWN)?;
+        let request = serde_json::from_str(line).context("the request is not JSON")?;
+        let Value::Object(mut fields) = request else { bail!(UNKNOWN) };
         let Some(version) = fields.remove("version") else {
             ensure!(!fields.contains_key("command"), "the request lacks `\"version\": {VERSION}`");
             bail!(UNKNOWN)

@@ -1,20 +1,28 @@
 //! The daemon's end of the control socket.
 
-use super::{DONE, FAILED, MAX_REQUEST_LEN, Request, TOO_LONG, answer::answer, reply::Reply, socket_path};
+use super::{
+    DONE, FAILED, MAX_REQUEST_LEN, Request, TOO_LONG, answer::answer, reply::Reply, socket_path,
+};
 use crate::handles::Handles;
 use anyhow::{Context, anyhow, bail};
 use futures_util::StreamExt;
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 
-const MAX_CLIENTS: usize = 16;
+/// Further ones wait in the socket's backlog.
+const MAX_CLIENTS: usize = 32;
+/// So many of those may be reading, which a pager can drag out. Changes always find room beside them.
+const MAX_READERS: usize = 16;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Server {
@@ -46,7 +54,7 @@ impl Server {
             socket.bind(&SockAddr::unix(&path)?)?;
             // Before it listens, so that nobody else can get in meanwhile.
             fs::set_permissions(&path, fs::Permissions::from_mode(0o660))?;
-            socket.listen(64)?;
+            socket.listen(1024)?;
             UnixListener::from_std(socket.into())
         };
         let listener = bind().with_context(|| {
@@ -58,19 +66,17 @@ impl Server {
     /// Never returns.
     pub(crate) async fn serve(self, handles: Handles) {
         let mut clients = JoinSet::new();
+        let readers = Arc::new(Semaphore::new(MAX_READERS));
         loop {
+            if clients.len() == MAX_CLIENTS {
+                clients.join_next().await;
+            }
             let Ok((client, _)) = self.listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
             while clients.try_join_next().is_some() {}
-            if clients.len() < MAX_CLIENTS {
-                clients.spawn(converse(client, handles.clone()));
-            } else if let Ok(client) = client.into_std() {
-                let refusal =
-                    format!("{FAILED}the daemon is already serving {MAX_CLIENTS} commands\n");
-                std::io::Write::write(&mut &client, refusal.as_bytes()).ok();
-            }
+            clients.spawn(converse(client, handles.clone(), readers.clone()));
         }
     }
 }
@@ -82,17 +88,27 @@ impl Drop for Server {
 }
 
 /// The way back to a client. It holds one page at most, however slowly the client reads.
-async fn converse(client: UnixStream, handles: Handles) {
+async fn converse(client: UnixStream, handles: Handles, readers: Arc<Semaphore>) {
     let (reader, writer) = client.into_split();
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REQUEST_LEN));
     let request = match timeout(REQUEST_TIMEOUT, lines.next()).await {
         Ok(Some(Ok(line))) => Request::decode(&line),
         Ok(Some(Err(LinesCodecError::MaxLineLengthExceeded))) => Err(anyhow!(TOO_LONG)),
+        Ok(Some(Err(LinesCodecError::Io(error)))) if error.kind() == ErrorKind::InvalidData => {
+            Err(anyhow!("the request is not UTF-8"))
+        }
         _ => return,
     };
     drop(lines);
     let mut reply = Reply(writer);
-    let outcome = async { answer(request?, &handles, &mut reply).await }.await;
+    let outcome = async {
+        let request = request?;
+        let place = (!request.is_change()).then(|| readers.try_acquire()).transpose();
+        let _place =
+            place.map_err(|_| anyhow!("the daemon is already serving {MAX_READERS} commands"))?;
+        answer(request, &handles, &mut reply).await
+    };
+    let outcome = outcome.await;
     let last = match outcome {
         Ok(()) => format!("{DONE}\n"),
         Err(error) if error.is::<tokio::time::error::Elapsed>() => return,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use steadyd_config::{Config, Search};
 use steadyd_proto::session::State;
 use steadyd_rib::host::{Gateway, is_link_local};
-use steadyd_rib::runtime::finder;
+use steadyd_rib::runtime::{Caller, finder};
 use tokio::net::TcpStream;
 use tracing::warn;
 
@@ -100,11 +100,16 @@ impl Daemon {
         from: SocketAddr,
     ) -> anyhow::Result<()> {
         let mut refusal = "no neighbor has this address".to_owned();
-        match from {
-            SocketAddr::V6(v6) if is_link_local(from.ip()) => {
-                self.meet(Gateway { link: v6.scope_id(), address: from.ip() }).await?
+        let link = match from {
+            SocketAddr::V6(v6) if is_link_local(from.ip()) => Some(v6.scope_id()),
+            _ => None,
+        };
+        let caller = Caller::new(from.ip(), link, &self.host.borrow());
+        match link {
+            Some(link) if !caller.is_in_a_range(&self.file) => {
+                self.meet(Gateway { link, address: from.ip() }).await?
             }
-            _ => match self.runtime.admit(&self.file, from.ip()) {
+            _ => match self.runtime.admit(&self.file, caller) {
                 Ok(()) => {
                     self.next_reaping.get_or_insert(Instant::now() + PATIENCE);
                     self.review().await?;
@@ -140,8 +145,8 @@ impl Daemon {
                 || summary.neighbors.contains_key(&peer.neighbor.name)
         });
         let staying: ahash::AHashSet<_> =
-            staying.map(|peer| peer.neighbor.peering.address).collect();
-        self.runtime.dynamic.retain(|address| staying.contains(address));
+            staying.map(|peer| Caller::of(&peer.neighbor.peering)).collect();
+        self.runtime.dynamic.retain(|caller| staying.contains(caller));
         self.next_reaping = (!self.runtime.dynamic.is_empty()).then(|| Instant::now() + PATIENCE);
         self.review().await
     }

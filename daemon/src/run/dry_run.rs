@@ -67,6 +67,12 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
         lines.extend(changes.into_iter().take(sessions + MAX_LINES - lines.len()));
     }
     lines.extend((routes > MAX_LINES).then(|| format!("and {} more", routes - MAX_LINES)));
+    if lines[..sessions].iter().any(|line| line.ends_with(": reset")) {
+        lines.push(
+            "A reset session loses its routes until it is back. They are counted as coming back."
+                .into(),
+        );
+    }
     lines.push(format!(
         "A reload would change {sessions} sessions and {routes} prefixes. Nothing was applied."
     ));

@@ -27,13 +27,13 @@ use std::path::PathBuf;
 use std::{sync::Arc, time::Duration, time::Instant};
 use steadyd_config::Config;
 use steadyd_kernel::sys::sleep_until;
-use steadyd_kernel::{Claim, Fib};
+use steadyd_kernel::{Claim, Fib, Vrf};
 use steadyd_proto::Notification;
 use steadyd_proto::session::{Down, Restarted};
 use steadyd_rib::Throttle;
 use steadyd_rib::host::Host;
 use steadyd_rib::report::guarantee::Guarantee;
-use steadyd_rib::runtime::RuntimeState;
+use steadyd_rib::runtime::{Caller, RuntimeState};
 use steadyd_rib::{EarlierRun, Names, Rib};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc, watch};
@@ -161,11 +161,12 @@ impl Daemon {
         journal: PathBuf,
         actions: mpsc::Sender<(Action, Answer)>,
     ) -> anyhow::Result<Daemon> {
+        let vrf = file.kernel.vrf.as_deref().map(Vrf::enter).transpose()?;
         let sessions = threads::spawn("speaker")?;
         let listeners = Listeners::bind(&file.listen, &sessions)?;
         let mut advertiser = Advertiser::default();
         discovery::open_advertiser(&mut advertiser, &file)?;
-        let mut fib = Fib::open(file.kernel.clone())?;
+        let mut fib = Fib::open(file.kernel.clone(), vrf)?;
         announce(&file);
 
         let mut validator = Validator::default();
@@ -175,7 +176,8 @@ impl Daemon {
         let gateways = fib.gateways();
         let mut host = fib.host();
         let recorded = past.record.iter().flat_map(Record::addresses);
-        runtime.recall(&file, recorded.chain(gateways.iter().map(|gateway| gateway.address)));
+        let known = recorded.chain(gateways.iter().map(|at| (at.address, Some(at.link))));
+        runtime.recall(&file, known.map(|(at, link)| Caller::new(at, link, &host.borrow())));
         let config = Arc::new(runtime.apply(&file, &host.borrow()));
         let mut rib = Rib::new(config.clone(), host.borrow_and_update().clone(), Instant::now());
         let announcer = Announcer::restore(journal.clone(), &mut rib);
@@ -246,7 +248,7 @@ impl Daemon {
         threads::spawn("fib")?.spawn(async move {
             let installed = |delay: Duration| latency.observe(delay.as_secs_f64());
             if let Err(error) = fib.run(batches_receiver, fib_closures, room, installed).await {
-                error!("cannot listen to the kernel: {error}");
+                error!("cannot follow the kernel: {error}");
             }
         });
         speaker.start(&config, &file).await?;

@@ -143,8 +143,11 @@ impl Record {
         &self.run.socket
     }
 
-    pub(super) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
-        self.suppliers.iter().flatten().filter_map(|supplier| supplier.address)
+    pub(super) fn addresses(&self) -> impl Iterator<Item = (IpAddr, Option<LinkId>)> {
+        self.suppliers
+            .iter()
+            .flatten()
+            .filter_map(|supplier| Some((supplier.address?, supplier.link)))
     }
 }
 

@@ -209,6 +209,7 @@ impl Watcher {
             let socket = make()?;
             arrival::prepare(&socket, to.is_ipv6())?;
             socket.set_recv_buffer_size(1 << 20)?;
+            steadyd_kernel::socket::prepare_to_hear_all(&socket)?;
             socket.bind(&SocketAddr::new(any, to.port()).into())?;
             *listener = Some(UdpSocket::from_std(socket.into())?);
         }

@@ -164,7 +164,9 @@ impl SessionContext {
 
     pub(super) fn restarted(&self) -> Restarted {
         let restarted = *self.channels.restarted.borrow();
-        Restarted { forwarding: restarted.forwarding || self.status.lock().flaps > 0, ..restarted }
+        // A greeting can be sent in the very step that ends the session before it.
+        let has_had_session = self.is_established() || self.status.lock().flaps > 0;
+        Restarted { forwarding: restarted.forwarding || has_had_session, ..restarted }
     }
 
     /// Runs BFD, if it is configured, between the addresses that the session uses.
@@ -292,7 +294,11 @@ impl SessionContext {
         warn!(neighbor = %self.neighbor.name, "session down: {why}");
         self.established = None;
         self.was_refused = is_refusal(why);
-        self.tell(if why.is_graceful() { Event::Suspended } else { Event::Down });
+        self.tell(match why {
+            Down::HoldTimer(_) => Event::Silent,
+            _ if why.is_graceful() => Event::Suspended,
+            _ => Event::Down,
+        });
         let mut status = self.status.lock();
         (status.since, status.agreement, status.local_address) = (Instant::now(), None, None);
         (status.reason, status.last_down) = (Some(why.to_string()), Some(why.to_string()));

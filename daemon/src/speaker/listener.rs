@@ -307,11 +307,8 @@ pub(super) fn hand_over(
     from: SocketAddr,
 ) -> Option<TcpStream> {
     // The kernel has tied the connection to its link if that is link-local, or has a listener of its own.
-    let link = SockRef::from(&socket)
-        .device_index_v4()
-        .ok()
-        .flatten()
-        .map(|link| host.link_name(link.get()));
+    let link = steadyd_kernel::socket::link_of(&SockRef::from(&socket)).ok().flatten();
+    let link = link.map(|link| host.link_name(link));
     let owner = peers.iter().find(|peer| {
         let peering = &peer.neighbor.peering;
         peering.address == from.ip()

@@ -120,7 +120,7 @@ impl RibThread {
         if self.host.has_changed().unwrap_or(false) {
             self.follow_host(rib, now);
         }
-        if matches!(event, Event::Down | Event::Suspended) {
+        if matches!(event, Event::Down | Event::Silent | Event::Suspended) {
             self.outputs.remove(&from);
         }
         self.outputs.extend(output.map(|output| (from, output)));

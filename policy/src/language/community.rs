@@ -1,9 +1,13 @@
 //! Communities as a policy writes them: to test for, to remove and to add.
 
+use crate::LinkBandwidth;
 use std::net::Ipv4Addr;
 use steadyd_proto::{Asn, Attributes, Community, Escaped, ExtendedCommunity, LargeCommunity};
 
 const SHORT: u32 = u16::MAX as u32;
+/// Output gives these as numbers, as the first release did.
+const MORE_NAMES: [(&str, Community); 2] =
+    [("llgr-stale", Community::LLGR_STALE), ("no-llgr", Community::NO_LLGR)];
 /// The subtypes of a route target and of a route origin (RFC 4360, 4 and 5).
 const SUBTYPES: [(&str, u8); 2] = [("rt", 2), ("soo", 3)];
 /// The types of extended community, by what their first part is.
@@ -64,6 +68,8 @@ pub(super) enum CommunityPattern {
         by_address: bool,
         parts: [Part; 2],
     },
+    /// In Mbit/s.
+    LinkBandwidth([Part; 1]),
 }
 
 #[inline]
@@ -82,15 +88,16 @@ fn extended_parts(community: ExtendedCommunity) -> Option<[u32; 2]> {
 
 impl CommunityPattern {
     pub(super) fn parse(text: &str) -> Result<CommunityPattern, String> {
-        if let Some((_, named)) = Community::NAMED.iter().find(|(name, _)| *name == text) {
+        let known = || Community::NAMED.iter().chain(&MORE_NAMES);
+        if let Some((_, named)) = known().find(|(name, _)| *name == text) {
             let parts = named.parts().map(|part| Part::Range(part.into(), part.into()));
             return Ok(CommunityPattern::Standard(parts));
         }
         CommunityPattern::parse_parts(&Vec::from_iter(text.split(':'))).ok_or_else(|| {
-            let names: Vec<_> = Community::NAMED.iter().map(|(name, _)| *name).collect();
+            let names: Vec<_> = known().map(|(name, _)| *name).collect();
             format!(
                 "`{}` is not a community: write two parts up to 65535 (65000:80), three up to \
-                 4294967295 (4200000001:1:80), rt:65000:1 or soo:65000:1, or one of {}",
+                 4294967295 (4200000001:1:80), rt:65000:1, soo:65000:1, link-bandwidth:10, or one of {}",
                 Escaped(text),
                 names.join(", ")
             )
@@ -100,6 +107,9 @@ impl CommunityPattern {
     fn parse_parts(words: &[&str]) -> Option<CommunityPattern> {
         let long = |text| Part::parse(text, u32::MAX);
         Some(match *words {
+            ["link-bandwidth", rate] => CommunityPattern::LinkBandwidth([
+                long(rate).filter(|part| matches!(part, Part::Range(..)))?
+            ]),
             [a, b] => CommunityPattern::Standard([Part::parse(a, SHORT)?, Part::parse(b, SHORT)?]),
             [name, a, b]
                 if let Some(&(_, subtype)) = SUBTYPES.iter().find(|(known, _)| *known == name) =>
@@ -136,6 +146,7 @@ impl CommunityPattern {
         match self {
             CommunityPattern::Standard(parts) | CommunityPattern::Extended { parts, .. } => parts,
             CommunityPattern::Large(parts) => parts,
+            CommunityPattern::LinkBandwidth(parts) => parts,
         }
     }
 
@@ -152,6 +163,7 @@ impl CommunityPattern {
         let parts: &mut [Part] = match self {
             CommunityPattern::Standard(parts) | CommunityPattern::Extended { parts, .. } => parts,
             CommunityPattern::Large(parts) => parts,
+            CommunityPattern::LinkBandwidth(parts) => parts,
         };
         for part in parts.iter_mut().filter(|part| **part == Part::OwnAs) {
             *part = Part::Range(own.get(), own.get());
@@ -188,6 +200,7 @@ impl CommunityPattern {
                     try_with(value, &|asn| self.matches_extended(community, asn));
                 }
             }
+            CommunityPattern::LinkBandwidth(_) => {}
         }
     }
 
@@ -197,6 +210,11 @@ impl CommunityPattern {
     }
 
     fn matches_extended(self, community: ExtendedCommunity, neighbor: Option<Asn>) -> bool {
+        if let CommunityPattern::LinkBandwidth([rate]) = self {
+            let found = LinkBandwidth(community.link_bandwidth().unwrap_or(0));
+            return community.is_link_bandwidth()
+                && rate.admits(found.megabits().round() as u32, None);
+        }
         let CommunityPattern::Extended { subtype, by_address, parts } = self else { return false };
         let [kind, found, ..] = community.0;
         let Some(values) = extended_parts(community) else { return false };
@@ -216,7 +234,7 @@ impl CommunityPattern {
             CommunityPattern::Large(pattern) => {
                 attributes.extras().large_communities.iter().any(|c| fits(pattern, c.0, neighbor))
             }
-            CommunityPattern::Extended { .. } => attributes
+            CommunityPattern::Extended { .. } | CommunityPattern::LinkBandwidth(_) => attributes
                 .extras()
                 .extended_communities
                 .iter()
@@ -233,9 +251,10 @@ impl CommunityPattern {
             CommunityPattern::Large(pattern) => attributes.edit_extras(|extras| {
                 extras.large_communities.retain(|c| !fits(pattern, c.0, neighbor));
             }),
-            CommunityPattern::Extended { .. } => attributes.edit_extras(|extras| {
-                extras.extended_communities.retain(|&c| !self.matches_extended(c, neighbor));
-            }),
+            CommunityPattern::Extended { .. } | CommunityPattern::LinkBandwidth(_) => attributes
+                .edit_extras(|extras| {
+                    extras.extended_communities.retain(|&c| !self.matches_extended(c, neighbor));
+                }),
         }
     }
 
@@ -252,6 +271,9 @@ impl CommunityPattern {
                 CommunityPattern::Large([a, b, c]) => {
                     let community = LargeCommunity([value(a)?, value(b)?, value(c)?]);
                     attributes.edit_extras(|extras| extras.large_communities.push(community));
+                }
+                CommunityPattern::LinkBandwidth([rate]) => {
+                    LinkBandwidth::from_megabits(value(rate)?).write(attributes, Asn::TRANS);
                 }
                 CommunityPattern::Extended { subtype, by_address, parts: [a, b] } => {
                     let (kind, bits) = match short(a).filter(|_| !by_address) {

@@ -5,6 +5,7 @@ mod builtin;
 mod community;
 mod compile;
 mod fingerprint;
+mod kernel_route;
 mod library;
 mod neighbor;
 mod parse;
@@ -20,6 +21,7 @@ mod syntax;
 mod tests;
 
 pub use community::add_community;
+pub use kernel_route::KernelRoute;
 pub use library::Library;
 pub use neighbor::{Named, NeighborSets};
 pub use parse::{is_keyword, keywords};
@@ -50,6 +52,8 @@ pub enum Feature {
     Discard,
     /// The statement `fallback`.
     Fallback,
+    /// The condition `protocol` or `interface`.
+    KernelRoute,
 }
 
 /// Byte offsets in the file that a text came from.
@@ -121,6 +125,7 @@ mod sealed {
         Entering,
         Leaving,
         Originating,
+        Installing,
     }
 
     pub trait Sealed {
@@ -152,4 +157,6 @@ places! {
     Leaving;
     /// On this router's own routes, where the weight may be set freely.
     Originating;
+    /// On a chosen route, to say whether it goes into the kernel. It changes nothing.
+    Installing;
 }

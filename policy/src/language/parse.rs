@@ -8,7 +8,7 @@ use super::pattern::PathPattern;
 use super::syntax::{
     Action, Comparison, Condition, PathPart, RouteTest, Statement, StatementKind, Subject,
 };
-use super::{Error, PrefixRange, Span, Text};
+use super::{Error, KernelRoute, PrefixRange, Span, Text};
 use crate::algebra::Metric;
 use crate::rpki::{PathValidity, Validity};
 use nom::branch::alt;
@@ -70,6 +70,8 @@ const TESTS: &[&str] = &[
     "next-hop",
     "rpki",
     "aspa",
+    "protocol",
+    "interface",
 ];
 const COMPARISONS: &[(&str, &[Ordering])] = &[
     ("<=", &[Less, Equal]),
@@ -412,6 +414,14 @@ impl<'a> Reader<'a> {
                 return Ok(Condition::Rpki(state, self.since(start)));
             }
             "aspa" => RouteTest::Aspa(self.one_of(PathValidity::ALL, PathValidity::name)?),
+            "protocol" => {
+                RouteTest::Protocol(self.value("a protocol", KernelRoute::parse_protocol)?)
+            }
+            "interface" => {
+                let name = self.eat(quoted);
+                let name = name.ok_or_else(|| self.unexpected("a name in double quotes"))?;
+                RouteTest::Interface(name.into())
+            }
             "med" => RouteTest::Med(self.comparison(Self::u32)?),
             "community-count" => RouteTest::CommunityCount(self.comparison(Self::u32)?),
             "path-matches" => RouteTest::PathMatches(self.path_pattern()?),

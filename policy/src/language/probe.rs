@@ -1,7 +1,7 @@
 //! What a run learns about a route's prefix, and how runs are shared between prefixes.
 
 use super::sets::PrefixTest;
-use super::{Named, PrefixSet, Span};
+use super::{KernelRoute, Named, PrefixSet, Span};
 use crate::rpki::{Roas, Validity};
 use smallvec::SmallVec;
 use std::net::IpAddr;
@@ -46,6 +46,7 @@ pub struct Probe<'p> {
     /// A look-up that has been made for this prefix already.
     known: Option<Lookup>,
     named: Option<Box<Named>>,
+    kernel_route: Option<Box<KernelRoute>>,
     trace: Option<Vec<Step>>,
 }
 
@@ -75,6 +76,7 @@ impl<'p> Probe<'p> {
             next_hop: None,
             known: None,
             named: None,
+            kernel_route: None,
             trace: None,
         }
     }
@@ -94,6 +96,15 @@ impl<'p> Probe<'p> {
     #[inline]
     pub fn arrive_by(&mut self, next_hop: NextHop, neighbor: IpAddr) {
         self.arrival = Some((next_hop, neighbor));
+    }
+
+    /// Before a route is redistributed, says what it is in the kernel. A [`Memo`] does not tell these apart.
+    pub fn take_from(&mut self, route: KernelRoute) {
+        self.kernel_route = Some(Box::new(route));
+    }
+
+    pub(super) fn kernel_route(&self) -> Option<&KernelRoute> {
+        self.kernel_route.as_deref()
     }
 
     /// After an export, the next hop that its policy has set.

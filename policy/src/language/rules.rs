@@ -25,6 +25,9 @@ fn feature(op: &Op) -> Option<Feature> {
         Op::JumpIf(Test::InNeighborSet(Subject::Path(_)), ..) => Feature::NeighborAsns,
         Op::JumpIf(Test::InNeighborSet(_), ..) => Feature::NeighborPrefixes,
         Op::JumpIf(Test::Rpki(_), ..) => Feature::Rpki,
+        Op::JumpIf(Test::Route(RouteTest::Protocol(_) | RouteTest::Interface(_)), ..) => {
+            Feature::KernelRoute
+        }
         Op::JumpIf(Test::Route(RouteTest::Aspa(_)), ..) => Feature::Aspa,
         Op::JumpIf(Test::Route(RouteTest::NextHopIsNeighbor) | Test::NextHopIn(_), ..) => {
             Feature::NextHop
@@ -54,6 +57,19 @@ pub(super) fn marks(op: &Op) -> impl Iterator<Item = Mark> + use<> {
 
 pub(super) fn refusal(op: &Op, place: Kind) -> Option<Refusal> {
     match (op, feature(op), place) {
+        (_, Some(Feature::KernelRoute), Kind::Originating) => None,
+        (_, Some(Feature::KernelRoute), _) => Some(Refusal(
+            "this is about a route that is taken from the kernel",
+            "test it in `[redistribute]`, and mark the route there with a community",
+        )),
+        (Op::Act(_), _, Kind::Installing) => Some(Refusal(
+            "`[kernel] filter` only says whether a route is installed, and cannot change it",
+            "change the route in an `import`",
+        )),
+        (_, Some(_), Kind::Installing) => Some(Refusal(
+            "`[kernel] filter` sees the chosen route, and not how it came or whether it is valid",
+            "test this in an `import`, and mark the route there with a community",
+        )),
         (_, Some(Feature::NeighborAs), Kind::Originating) => Some(Refusal(
             "an originated route has no neighbor",
             "use `neighbor-as` in an `import` or `export`",

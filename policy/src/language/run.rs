@@ -4,7 +4,7 @@ use super::neighbor::BoundSets;
 use super::probe::Probe;
 use super::program::{Op, Program, Test};
 use super::syntax::{Action, PathPart, RouteTest, Subject};
-use super::{Place, Policy, PrefixSet, Span};
+use super::{Installing, Place, Policy, PrefixSet, Span};
 use crate::algebra::{Algebra, Metric};
 use crate::rpki::{PathVerdict, Records};
 use crate::{Pref, Reject, Route};
@@ -59,6 +59,13 @@ impl<P: Place> Policy<P> {
         let mut run = Run { route, scope, probe, bound, printed_path: None, locate };
         // Compilation has shown that every way through meets a verdict.
         run.program(&self.program).unwrap_or(Err(Reject::Policy(None))).map(|()| run.route)
+    }
+}
+
+impl Policy<Installing> {
+    /// Whether a chosen route goes into the kernel.
+    pub fn admits<'p>(&'p self, route: &Route, probe: &mut Probe<'p>) -> bool {
+        self.run(route.clone(), &Scope::default(), probe).is_ok()
     }
 }
 
@@ -206,6 +213,12 @@ impl<'p> Run<'_, 'p> {
                     next_hop.address() == address
                         || next_hop.link_local().is_some_and(|own| own == address)
                 })
+            }
+            RouteTest::Protocol(number) => {
+                self.probe.kernel_route().is_some_and(|route| route.protocol == *number)
+            }
+            RouteTest::Interface(pattern) => {
+                self.probe.kernel_route().is_some_and(|route| route.leads_over(pattern))
             }
             RouteTest::Aspa(state) => {
                 self.scope.verify(path).is_some_and(|verdict| verdict.validity == *state)

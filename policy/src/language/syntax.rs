@@ -85,6 +85,9 @@ pub(super) enum RouteTest {
     CommunityCount(Comparison),
     NextHopIsNeighbor,
     Aspa(PathValidity),
+    Protocol(u8),
+    /// With wildcards.
+    Interface(Arc<str>),
 }
 
 /// `< 5` and the like.

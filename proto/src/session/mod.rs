@@ -243,12 +243,12 @@ impl Session {
     /// The owner carries out the actions, and then calls [`Session::connected`].
     pub fn give_way(&mut self, now: Instant) {
         let Some(side) = self.side_in(State::Established) else { return };
-        let restarts = self.agreement(side).and_then(|agreement| agreement.restart);
+        let restarts = self.agreement(side).is_some_and(|agreed| {
+            agreed.restart.is_some_and(|restart| restart.seconds > 0) || agreed.is_long_lived()
+        });
         let since = self.connections[side as usize].as_ref().and_then(|old| old.established);
         // So soon after the session began, it is the loser of a collision that arrives late.
-        if restarts.is_some_and(|restart| restart.seconds > 0)
-            && since.is_some_and(|at| now - at > KEEPALIVE_GAP)
-        {
+        if restarts && since.is_some_and(|at| now - at > KEEPALIVE_GAP) {
             self.close(side, Down::Transport("it has restarted, and connected again".into()), now);
         }
     }
@@ -474,7 +474,7 @@ impl Session {
             .as_ref()
             .filter(|_| connection.established.is_some() || why == Down::Restarting);
         if let Some(notification) =
-            why.farewell(agreement.is_some_and(Agreement::outlasts_notifications))
+            agreement.map_or_else(|| why.farewell(false), |agreed| agreed.farewell(&why))
         {
             self.sent.notification += 1;
             self.actions.push_back(Action::Send(side, Message::notification(&notification)));

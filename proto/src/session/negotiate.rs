@@ -3,8 +3,8 @@
 use super::Down;
 use crate::open::MULTIPROTOCOL;
 use crate::{
-    Asn, Capabilities, Encoding, Family, Membership, Notification, Open, PerFamily, Restart, Role,
-    RouterId,
+    Asn, Capabilities, Encoding, Family, LongLived, Membership, Notification, Open, PerFamily,
+    Restart, Role, RouterId,
 };
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -98,6 +98,9 @@ pub struct Parameters {
     pub passive: bool,
     /// With graceful restart: the seconds for which the neighbor is to keep our routes.
     pub restart_time: Option<u16>,
+    /// With long-lived graceful restart: the further seconds for which it is to keep them as a last
+    /// resort, and the most for which we keep its own.
+    pub long_lived_time: Option<u32>,
     /// What to say of our last restart. It alone may change without a reset.
     pub restarted: Restarted,
     /// Whether to offer enhanced route refresh.
@@ -135,11 +138,33 @@ pub struct Agreement {
     pub enhanced_refresh: bool,
     /// What the neighbor said of its restarts. If we offered none, it names no family.
     pub restart: Option<Restart>,
+    /// Set if the neighbor knows long-lived stale routes. The times are cut to our own, or to 0.
+    pub long_lived: Option<PerFamily<Option<LongLived>>>,
 }
 
 impl Agreement {
     pub(crate) fn outlasts_notifications(&self) -> bool {
         self.restart.is_some_and(|restart| restart.notification)
+    }
+
+    /// For how long the neighbor's routes of a family are kept as a last resort, if at all.
+    pub fn long_lived_time(&self, family: Family) -> Option<Duration> {
+        let seconds = self.long_lived?[family]?.seconds;
+        (seconds > 0 && self.families[family]).then(|| Duration::from_secs(seconds.into()))
+    }
+
+    /// Whether those of any family are.
+    pub fn is_long_lived(&self) -> bool {
+        Family::ALL.into_iter().any(|family| self.long_lived_time(family).is_some())
+    }
+
+    /// What goes on the wire when we end the session. Long-lived routes outlast a silence.
+    pub(crate) fn farewell(&self, why: &Down) -> Option<Notification> {
+        if matches!(why, Down::HoldTimer(_)) && self.is_long_lived() {
+            // Without RFC 8538, any NOTIFICATION would make the neighbor drop ours.
+            return why.notification().filter(|_| self.outlasts_notifications());
+        }
+        why.farewell(self.outlasts_notifications())
     }
 }
 
@@ -167,6 +192,7 @@ impl Parameters {
             connect_retry: Duration::from_secs(10),
             passive: false,
             restart_time: None,
+            long_lived_time: None,
             restarted: Restarted::default(),
             enhanced_refresh: false,
         }
@@ -199,6 +225,10 @@ impl Parameters {
                     }),
                 }
             })),
+            long_lived: self.long_lived_time.map(|seconds| {
+                let ours = LongLived { seconds, forwarding: self.restarted.forwarding };
+                PerFamily::from_fn(|family| self.families[family].then_some(ours))
+            }),
             enhanced_refresh: self.enhanced_refresh,
             four_byte_as: true,
             membership: self.membership,
@@ -280,6 +310,13 @@ impl Parameters {
             restart: theirs.graceful_restart.map(|restart| match self.restart_time {
                 Some(_) => restart,
                 None => Restart { restarting: restart.restarting, ..Restart::default() },
+            }),
+            // It counts only beside the capability of graceful restart (RFC 9494, 4.5).
+            long_lived: theirs.graceful_restart.and(theirs.long_lived).map(|asked| {
+                let most = self.long_lived_time.unwrap_or(0);
+                let cut =
+                    |asked: LongLived| LongLived { seconds: asked.seconds.min(most), ..asked };
+                PerFamily::from_fn(|family| asked[family].map(cut))
             }),
         })
     }

@@ -265,7 +265,7 @@ impl Session {
 
     fn close(&mut self, why: Down, now: Instant) {
         let Some(link) = self.link.take() else { return };
-        if let Some(notification) = why.farewell(link.channel.agreement.outlasts_notifications()) {
+        if let Some(notification) = link.channel.agreement.farewell(&why) {
             // Nobody waits for an answer, so it is said a few times.
             (0..3).for_each(|_| self.say_close(link.ours, link.theirs, &notification));
         }

@@ -3,7 +3,7 @@
 use crate::order::Effect;
 use crate::policy::Scope;
 use crate::records::RECORDS;
-use crate::route::{GRACEFUL_SHUTDOWN, Hop, METRICS, Route, unit};
+use crate::route::{GRACEFUL_SHUTDOWN, Hop, LLGR_STALE, METRICS, Route, unit};
 use crate::underlay::{length_of, lies_inside};
 use crate::{Kind, Medium, Network, Order};
 
@@ -18,6 +18,17 @@ pub(crate) struct Held {
     /// The link and end at which it arrived, and the router that is its next hop. `None` if it is
     /// the router's own.
     pub(crate) learned: Option<((usize, usize), usize)>,
+    /// Whether it is sent only by `send-paths`, and if so whether it ties with the chosen one.
+    pub(crate) is_spare: bool,
+    pub(crate) ties: bool,
+    /// For the chosen one, the Mbit/s of all that packets take, if the router advertises that.
+    pub(crate) sum: Option<u32>,
+}
+
+impl Held {
+    pub(crate) fn own(route: Route) -> Held {
+        Held { route, learned: None, is_spare: false, ties: false, sum: None }
+    }
 }
 
 pub(crate) fn family_of(prefix: &str) -> &'static str {
@@ -71,11 +82,35 @@ impl Network {
             .filter_map(|(link, end)| self.links[link].ends[end].local_as);
         let reenters = from_outside
             && !near.has("allow-reentry")
-            && in_domain.map(|router| router.asn).chain(aliases).any(|asn| route.has_as(asn));
-        route.has_as(receiver.asn)
-            || route.has_as(self.as_of(link, end))
+            && in_domain.map(|router| router.asn).chain(aliases).any(|asn| {
+                route.has_as(asn) && asn != receiver.asn && asn != self.as_of(link, end)
+            });
+        self.has_our_as_too_often(link, end, route)
             || route.interior.contains(&near.router)
             || reenters
+    }
+
+    fn has_our_as_too_often(&self, link: usize, end: usize, route: &Route) -> bool {
+        let near = &self.links[link].ends[end];
+        let ours = [self.routers[near.router].asn, self.as_of(link, end)];
+        let asns = route.path.iter().flat_map(Hop::asns);
+        asns.filter(|asn| ours.contains(asn)).count() > near.allow_own_as
+    }
+
+    fn is_long_lived(&self, link: usize) -> bool {
+        self.links[link].medium != Medium::Bare && self.links[link].keys.contains("long-lived")
+    }
+
+    fn is_stale_at(&self, router: usize, route: &Route) -> bool {
+        route.communities.contains(LLGR_STALE)
+            && self.links_of(router).any(|(link, _)| self.is_long_lived(link))
+    }
+
+    pub(crate) fn has_add_path(&self, link: usize) -> bool {
+        self.links[link].ends.iter().all(|end| {
+            let is_partial = self.routers[end.router].is_member() && self.order.is_partial();
+            end.flags.get("add-path").copied().unwrap_or(is_partial || end.send_paths.is_some())
+        })
     }
 
     /// What an end sends for a route that its router keeps, and the router that is its next hop.
@@ -91,6 +126,10 @@ impl Network {
         let receiver = &self.routers[self.across(link, near.router)];
         let interior = self.is_interior(link);
         let [own, neighbor] = [end, 1 - end].map(|end| self.as_of(link, end));
+        let is_stale = self.is_stale_at(near.router, &held.route);
+        if is_stale && !self.is_long_lived(link) {
+            return None;
+        }
         if let Some(((from_link, from_end), their_next_hop)) = held.learned {
             match (self.links[from_link].ends[from_end].has_client, near.has_client) {
                 (true, true) if from_link != link => {
@@ -110,11 +149,13 @@ impl Network {
         let mut route = Route {
             is_discarded: false,
             is_fallback: false,
+            is_stale: false,
             prepends: 0,
             leads_to_discard_address: false,
             ..held.route.clone()
         };
         let mut next_hop = near.router;
+        let mut sum = held.sum.filter(|_| near.send_paths.is_none() || !self.has_add_path(link));
         if let Some(((from_link, from_end), their_next_hop)) = held.learned {
             let barred: &[&str] = if interior {
                 &["no-advertise"]
@@ -134,8 +175,10 @@ impl Network {
                     return None;
                 }
                 next_hop = their_next_hop;
+                sum = None;
             }
         }
+        route.link_bandwidth = sum.map(|sum| (sender.asn, sum)).or(route.link_bandwidth);
         if !interior {
             let role = if near.has_client {
                 Some(CUSTOMER)
@@ -172,6 +215,7 @@ impl Network {
         };
         if !self.sends_default(link, end, prefix) {
             route = as_sent(near.export.apply(route, &scope)?);
+            route.communities.extend(is_stale.then_some(LLGR_STALE));
         }
         if !(sender.is_member() && receiver.is_member()) {
             route.pref = 100;
@@ -282,8 +326,11 @@ impl Network {
             next_hop_is_in_set: is_set || is_by_ipv6 || is_ipv6,
             ..self.scope(near.router, prefix)
         };
+        let was_stale = self.is_stale_at(near.router, &route);
         let mut route = near.import.apply(route, &scope)?;
-        if route.communities.contains(GRACEFUL_SHUTDOWN) {
+        route.communities.extend(was_stale.then_some(LLGR_STALE));
+        route.is_stale = self.is_stale_at(near.router, &route);
+        if route.communities.contains(GRACEFUL_SHUTDOWN) || route.is_stale {
             route.pref = 0;
             for metric in compared {
                 match metric {
@@ -305,7 +352,7 @@ impl Network {
                 // The check for sets comes after that for loops, and before that for reentry.
                 let fails_sooner = route.has_set()
                     && !near.has("accept-as-set")
-                    && !route.has_as(self.routers[near.router].asn);
+                    && !self.has_our_as_too_often(link, end, route);
                 self.has_family(link, &announcement.prefix)
                     && near
                         .limited_family

@@ -63,9 +63,11 @@ impl Network {
             router.records.map(|which| format!("[rpki]\nfile = '{}'\n", RECORDS[which].path)),
         );
         text += "[redistribute]\n";
-        for (key, policy) in
-            [("connected", &router.connected_policy), ("static", &router.static_policy)]
-        {
+        for (key, policy) in [
+            ("connected", &router.connected_policy),
+            ("static", &router.static_policy),
+            ("kernel", &router.kernel_policy),
+        ] {
             text.extend(policy.iter().map(|policy| format!("{key} = '{policy}'\n")));
         }
         if router.is_member() {
@@ -84,8 +86,13 @@ impl Network {
             }
         }
         ends.for_each(|(link, end)| text += &self.neighbor_section(link, end));
-        text += &self.library(&text);
+        let filter =
+            router.filtered.as_ref().map(|it| format!("filter = 'if {it} {{ reject }}; accept'\n"));
+        let filter = filter.unwrap_or_default();
+        text += &self.library(&(text.clone() + &filter));
         text += "[kernel]\n";
+        text += &filter;
+        text.extend(router.weighted_multipath.then_some("weighted-multipath = true\n"));
         text.extend(router.max_paths.map(|most| format!("max-paths = {most}\n")));
         text.extend(router.off_link_multipath.then_some("off-link-multipath = true\n"));
         text.extend(router.kernel_metric.map(|metric| format!("metric = {metric}\n")));
@@ -120,6 +127,12 @@ impl Network {
             (Medium::Range, 0) => {
                 format!("range = '10.{}.{}.0/24'\nmax-neighbors = 1", n / 256, n % 256)
             }
+            (Medium::Unnumbered, 0) if link.has_link_local_range => {
+                format!("range = 'fe80::/10'\ninterface = 'e{n}'")
+            }
+            (Medium::Unnumbered, _) if link.has_link_local_range => {
+                format!("address = '{address}%e{n}'")
+            }
             (Medium::Unnumbered, 0) => format!("interface = '?{n}'"),
             (Medium::Unnumbered, _) => format!("interface = 'e{n}'"),
             (Medium::Loopbacks, _) => {
@@ -146,6 +159,10 @@ impl Network {
         let ipv6 = self.addresses_at(n, 1 - end)[1];
         text.extend(near.lists_next_hops.then(|| format!("next-hops = '{ipv6}'\n")));
         text.extend(near.prefix_set.map(|set| format!("prefix-set = 's{set}'\nas-set = 'a0'\n")));
+        text.extend(
+            (near.allow_own_as > 0).then(|| format!("allow-own-as = {}\n", near.allow_own_as)),
+        );
+        text.extend(near.send_paths.map(|which| format!("send-paths = '{which}'\n")));
         text.extend(near.local_as.map(|asn| format!("local-as = {asn}\n")));
         text.extend(near.max_prefixes_out.map(|limit| format!("max-prefixes-out = {limit}\n")));
         text.extend(near.holds_back.then_some("max-prefixes-action = 'hold'\n"));

@@ -1,7 +1,7 @@
 //! The naive iteration.
 
 use crate::edge::Held;
-use crate::policy::DISCARD_ADDRESS;
+use crate::policy::{DISCARD_ADDRESS, Scope};
 use crate::route::{COMMUNITIES, Hop, Origin, Route, unit};
 use crate::underlay::{NextRouter, length_of, lies_inside};
 use crate::{Kind, Medium, Network, Order};
@@ -43,7 +43,10 @@ struct Offer {
 
 impl Offer {
     fn held(&self) -> Held {
-        Held { route: self.route.clone(), learned: Some(((self.link, self.end), self.next_hop)) }
+        Held {
+            learned: Some(((self.link, self.end), self.next_hop)),
+            ..Held::own(self.route.clone())
+        }
     }
 }
 
@@ -78,17 +81,29 @@ impl Iteration<'_> {
         let has = |prefixes: &[String], origin| {
             prefixes.iter().any(|own| own == self.prefix).then_some(origin)
         };
+        let service = has(&router.services, Origin::Incomplete);
+        let blackhole = has(&router.blackholes, Origin::Incomplete);
+        let protocol = if router.has_dhcp_routes { "dhcp" } else { "boot" };
         let sources = [
-            (has(&router.originate, Origin::Igp), originate_policy),
-            (has(&router.services, Origin::Incomplete), router.connected_policy.as_ref()),
-            (has(&router.blackholes, Origin::Incomplete), router.static_policy.as_ref()),
-            (self.aggregated.get(&index).copied(), originate_policy),
+            (has(&router.originate, Origin::Igp), originate_policy, ""),
+            (service, router.connected_policy.as_ref(), "kernel"),
+            (
+                blackhole.filter(|_| !router.has_dhcp_routes),
+                router.static_policy.as_ref(),
+                protocol,
+            ),
+            // An IPv4 address on `lo` has no route in the main table.
+            (blackhole, router.kernel_policy.as_ref(), protocol),
+            (self.aggregated.get(&index).copied(), originate_policy, ""),
         ];
         let plain = |origin| Route { pref: 100, origin, ..Route::default() };
-        let configured = sources.map(|(origin, policy)| (origin.map(plain), policy));
-        let announced = (router.announced.get(self.prefix).cloned(), originate_policy);
-        [announced].into_iter().chain(configured).find_map(|(route, policy)| {
-            policy?.apply(route?, &self.network.scope(index, self.prefix))
+        let configured = sources.map(|(origin, policy, from)| (origin.map(plain), policy, from));
+        let announced = (router.announced.get(self.prefix).cloned(), originate_policy, "");
+        [announced].into_iter().chain(configured).find_map(|(route, policy, protocol)| {
+            let is_on_loopback = protocol == "kernel";
+            let scope =
+                Scope { protocol, is_on_loopback, ..self.network.scope(index, self.prefix) };
+            policy?.apply(route?, &scope)
         })
     }
 
@@ -105,12 +120,10 @@ impl Iteration<'_> {
             return announced.map(|a| (Route { pref: 100, ..a.route.clone() }, far)).collect();
         }
         if network.sends_default(link, 1 - end, self.prefix) {
-            let held = Held { route: Route { pref: 100, ..Route::default() }, learned: None };
+            let held = Held::own(Route { pref: 100, ..Route::default() });
             return Vec::from_iter(network.export(link, 1 - end, self.prefix, &held));
         }
-        let add_path = network.links[link].ends.iter().all(|end| {
-            end.flags.get("add-path").copied().unwrap_or(self.order(end.router).is_partial())
-        });
+        let add_path = network.has_add_path(link);
         let most =
             if add_path && !network.links[link].ends[end].has_client { usize::MAX } else { 1 };
         let export = |held: &Held| network.export(link, 1 - end, self.prefix, held);
@@ -120,7 +133,12 @@ impl Iteration<'_> {
             let offered = own.into_iter().chain(served.iter().map(Offer::held));
             return offered.filter_map(|held| export(&held)).take(most).collect();
         }
-        kept[far].iter().take(most).filter_map(export).collect()
+        let is_offered = |held: &&Held| match network.links[link].ends[1 - end].send_paths {
+            None => !held.is_spare,
+            Some("equal") => !held.is_spare || held.ties,
+            Some(_) => true,
+        };
+        kept[far].iter().filter(is_offered).take(most.min(16)).filter_map(export).collect()
     }
 
     /// What a route server's clients have sent, best first.
@@ -160,6 +178,10 @@ impl Iteration<'_> {
                     _ if is_set => None,
                     Medium::Loopbacks => network
                         .toward(router, next_hop)
+                        .filter(|_| {
+                            !here.has_default_route
+                                || network.links[link].ends[end].has("resolve-via-default")
+                        })
                         .map(|(next, metric)| (Some(next), Reach::Metric(metric))),
                     _ => Some((Some((network.interface(link), next_hop)), Reach::OnLink)),
                 };
@@ -178,6 +200,7 @@ impl Iteration<'_> {
             let source =
                 (sender, network.session_address(*link, 1 - end), network.interface(*link));
             (
+                route.is_stale,
                 route.costs(&metrics),
                 route.path.len(),
                 tie_breaks(route),
@@ -193,7 +216,10 @@ impl Iteration<'_> {
     fn unbeaten<'o>(&self, router: usize, offers: &'o [Offer]) -> impl Iterator<Item = &'o Offer> {
         let order = self.order(router);
         let is_unbeaten = move |&(at, offer): &(usize, &Offer)| {
-            offers[..at].iter().all(|better| order.compare(&better.route, &offer.route).is_none())
+            offers[..at].iter().all(|better| {
+                order.compare(&better.route, &offer.route).is_none()
+                    && better.route.is_stale == offer.route.is_stale
+            })
         };
         let most = self.network.routers[router].max_routes.unwrap_or(4);
         offers.iter().enumerate().filter(is_unbeaten).map(|(_, offer)| offer).take(most)
@@ -202,14 +228,41 @@ impl Iteration<'_> {
     fn choose(&self, router: usize, kept: &Kept, usable: impl Fn(usize) -> bool) -> Vec<Held> {
         let offers = self.offers(router, kept, usable);
         let metrics = self.order(router).metrics();
-        let rank = |route: &Route| (route.costs(&metrics), route.path.len(), tie_breaks(route));
+        let rank = |route: &Route| {
+            (route.is_stale, route.costs(&metrics), route.path.len(), tie_breaks(route))
+        };
         let wins = |own: &Route| {
             !own.is_fallback || offers.iter().all(|offer| rank(own) <= rank(&offer.route))
         };
         if let Some(route) = self.own(router).filter(wins) {
-            return vec![Held { route, learned: None }];
+            return vec![Held::own(route)];
         }
-        self.unbeaten(router, &offers).map(Offer::held).collect()
+        let mut chosen: Vec<_> = self.unbeaten(router, &offers).map(Offer::held).collect();
+        let Some(best) = offers.first() else { return chosen };
+        let network = self.network;
+        if network.links_of(router).any(|(n, end)| network.links[n].ends[end].send_paths.is_some())
+        {
+            let spare = |offer| Held {
+                is_spare: true,
+                ties: self.tie(router, offer, best),
+                ..Offer::held(offer)
+            };
+            chosen.extend(offers[1..].iter().map(spare));
+        }
+        let here = &network.routers[router];
+        if here.weighted_multipath && !best.route.is_discarded {
+            let sharing = self.sharing(router, &offers, best);
+            let mut links = Vec::new();
+            for offer in &sharing {
+                links.extend((!links.contains(&offer.link)).then_some(offer.link));
+            }
+            links.truncate(here.max_paths.unwrap_or(16));
+            let in_use = sharing.iter().filter(|offer| links.contains(&offer.link));
+            let equal = in_use.filter(|offer| offer.route.path.len() == best.route.path.len());
+            let sum = equal.map(|offer| offer.route.megabits()).sum();
+            chosen[0].sum = (sum > 1 || best.route.link_bandwidth.is_some()).then_some(sum);
+        }
+        chosen
     }
 
     fn round(&self, kept: &Kept) -> Kept {
@@ -228,6 +281,13 @@ impl Iteration<'_> {
         None
     }
 
+    fn tie(&self, router: usize, a: &Offer, b: &Offer) -> bool {
+        let metrics = self.order(router).metrics();
+        let rank =
+            |offer: &Offer| (offer.route.costs(&metrics), tie_breaks(&offer.route), offer.reach);
+        rank(a) == rank(b) && a.route.is_stale == b.route.is_stale
+    }
+
     /// The offers that share traffic with one that has been picked.
     fn sharing<'o>(&self, router: usize, offers: &'o [Offer], pick: &'o Offer) -> Vec<&'o Offer> {
         let network = self.network;
@@ -242,13 +302,10 @@ impl Iteration<'_> {
         if stands_alone(pick) {
             return vec![pick];
         }
-        let metrics = self.order(router).metrics();
-        let rank =
-            |offer: &Offer| (offer.route.costs(&metrics), tie_breaks(&offer.route), offer.reach);
         offers
             .iter()
             .filter(|offer| {
-                rank(offer) == rank(pick) && !stands_alone(offer) && !offer.route.is_discarded
+                self.tie(router, offer, pick) && !stands_alone(offer) && !offer.route.is_discarded
             })
             .collect()
     }
@@ -268,12 +325,25 @@ impl Iteration<'_> {
         let max_paths = router.max_paths.unwrap_or(16);
         let mut names = Vec::new();
         let mut kernel = Vec::new();
+        let mut shares = BTreeMap::<String, f64>::new();
+        let is_filtered = |route: &Route| {
+            let scope = network.scope(index, self.prefix);
+            router.filtered.as_ref().is_some_and(|condition| condition.holds(route, &scope))
+        };
         for pick in picks {
             let sharing = pick.map(|pick| self.sharing(index, &offers, pick)).unwrap_or_default();
             let mut neighbors: Vec<_> =
                 sharing.iter().map(|o| network.neighbor_name(o.link, o.end)).collect();
             neighbors.dedup();
             neighbors.truncate(max_paths);
+            if names.is_empty() && router.weighted_multipath && neighbors.len() > 1 {
+                for offer in &sharing {
+                    let name = network.neighbor_name(offer.link, offer.end);
+                    if neighbors.contains(&name) {
+                        *shares.entry(name).or_default() += f64::from(offer.route.megabits());
+                    }
+                }
+            }
             names.push(neighbors);
             let mut next_routers = BTreeSet::new();
             for next in sharing.iter().filter_map(|offer| offer.next_router.clone()) {
@@ -286,6 +356,9 @@ impl Iteration<'_> {
             {
                 next_routers.insert((DISCARD.into(), index));
             }
+            if is_filtered(pick.map_or(&chosen.route, |pick| &pick.route)) {
+                next_routers.clear();
+            }
             kernel.push(next_routers);
         }
         let mut shown = show(self.prefix, &chosen.route);
@@ -294,6 +367,14 @@ impl Iteration<'_> {
         shown["multipath"] = json!(names[0]);
         if kept[index].is_empty() {
             shown["served"] = json!(true);
+        } else if (chosen.learned.is_some() || chosen.route.is_discarded)
+            && !router.installs_nothing
+            && is_filtered(&chosen.route)
+        {
+            shown["kernel"] = json!("not installed: `[kernel] filter` rejects it");
+        }
+        if !shares.is_empty() {
+            shown["shares"] = json!(shares);
         }
         for (class, names) in names[1..].iter().enumerate() {
             shown["classes"][format!("c{class}")] = json!(names);
@@ -338,6 +419,12 @@ fn show(prefix: &str, route: &Route) -> Value {
         "chosen": true,
         "kept": true,
     });
+    let mut extended: Vec<String> = extended.into_iter().map(String::from).collect();
+    if let Some((asn, rate)) = route.link_bandwidth {
+        let bytes = (rate as f32 * 125_000.0).to_bits();
+        extended.push(format!("0x0004{:04x}{bytes:08x}", if asn > 65535 { 23456 } else { asn }));
+        shown["link_bandwidth"] = json!(f64::from(rate));
+    }
     if !extended.is_empty() {
         shown["extended_communities"] = json!(extended);
     }

@@ -1,6 +1,6 @@
 //! Routers, and the links and sessions between them.
 
-use crate::{Order, Policy, Route, Statement};
+use crate::{Condition, Order, Policy, Route, Statement};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -33,6 +33,15 @@ pub struct Router {
     /// Static blackhole routes, and the policy that redistributes them.
     pub blackholes: Vec<String>,
     pub static_policy: Option<Policy>,
+    /// Whether those blackholes have the protocol `dhcp`, and so are not static.
+    pub has_dhcp_routes: bool,
+    /// The policy that redistributes routes of any protocol.
+    pub kernel_policy: Option<Policy>,
+    /// The routes that it does not install.
+    pub filtered: Option<Condition>,
+    /// Whether it reaches all loopbacks by a default route, over its only cable.
+    pub has_default_route: bool,
+    pub weighted_multipath: bool,
     pub discards_originated: bool,
     /// Each with whether it is `summary-only`.
     pub aggregates: BTreeMap<&'static str, bool>,
@@ -85,6 +94,9 @@ pub struct End {
     pub holds_back: bool,
     pub max_prefixes_out: Option<usize>,
     pub local_as: Option<u32>,
+    pub allow_own_as: usize,
+    /// `equal` or `all`.
+    pub send_paths: Option<&'static str>,
     /// Whether the other end, whose `relation` is that of a peer, is a route server.
     pub has_route_server: bool,
     /// Whether the other end, whose `relation` is that of a peer, is this route server's client.
@@ -129,6 +141,8 @@ pub struct Link {
     /// Whether a cable is plugged in.
     pub up: bool,
     pub multihop: bool,
+    /// On an unnumbered cable, whether the first end takes any link-local caller, and the other calls it.
+    pub has_link_local_range: bool,
     /// More keys for both neighbors, of those that change no route.
     pub keys: String,
 }
@@ -165,7 +179,14 @@ impl Network {
     pub fn join(&mut self, a: usize, b: usize) -> &mut Link {
         let ends = [a, b].map(|router| End { router, ..End::default() });
         let medium = Medium::Cable;
-        self.links.push_mut(Link { ends, medium, up: true, multihop: false, keys: String::new() })
+        self.links.push_mut(Link {
+            ends,
+            medium,
+            up: true,
+            multihop: false,
+            has_link_local_range: false,
+            keys: String::new(),
+        })
     }
 
     /// A router's links, each with the end that it holds.
@@ -188,6 +209,16 @@ impl Network {
     pub(crate) fn as_of(&self, link: usize, end: usize) -> u32 {
         let end = &self.links[link].ends[end];
         end.local_as.unwrap_or(self.routers[end.router].asn)
+    }
+
+    /// The most routes that a session can carry for a prefix.
+    pub(crate) fn most_paths(&self) -> usize {
+        let mut ends = self.links.iter().flat_map(|link| &link.ends);
+        match ends.any(|end| end.send_paths.is_some()) {
+            true => 16,
+            false if self.order.is_partial() => 4,
+            false => 1,
+        }
     }
 
     pub fn has_default_originate(&self) -> bool {

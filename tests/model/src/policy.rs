@@ -48,6 +48,9 @@ pub enum Condition {
     NextHopIsNeighbor,
     Rpki(&'static str),
     Aspa(&'static str),
+    Protocol(&'static str),
+    /// Written with a wildcard.
+    IsOnLoopback,
     Ipv4,
     Ipv6,
     Not(Box<Condition>),
@@ -100,6 +103,9 @@ pub(crate) struct Scope<'a> {
     pub(crate) path_validity: Option<&'static str>,
     pub(crate) next_hop_is_neighbor: bool,
     pub(crate) next_hop_is_in_set: bool,
+    /// Of the kernel's route that is redistributed.
+    pub(crate) protocol: &'a str,
+    pub(crate) is_on_loopback: bool,
 }
 
 fn community_matches(pattern: &str, community: &str, neighbor: Option<u32>) -> bool {
@@ -142,7 +148,7 @@ impl Condition {
         Condition::Compare("hops", ">", hops)
     }
 
-    fn holds(&self, route: &Route, scope: &Scope<'_>) -> bool {
+    pub(crate) fn holds(&self, route: &Route, scope: &Scope<'_>) -> bool {
         let prefix = scope.prefix;
         match self {
             Condition::PathHasInSet => route.path.iter().flat_map(Hop::asns).any(is_in_as_set),
@@ -158,6 +164,8 @@ impl Condition {
             Condition::Rpki(state) => {
                 scope.records.unwrap().validity(prefix, scope.origin) == *state
             }
+            Condition::Protocol(name) => scope.protocol == *name,
+            Condition::IsOnLoopback => scope.is_on_loopback,
             Condition::Aspa(state) => scope.path_validity.unwrap() == *state,
             Condition::Community(pattern) => route
                 .communities
@@ -173,7 +181,9 @@ impl Condition {
             Condition::Compare(metric, operator, value) => {
                 let found = match *metric {
                     "med" => route.med.unwrap_or(0).into(),
-                    "community-count" => route.communities.len() as i64,
+                    "community-count" => {
+                        (route.communities.len() + route.link_bandwidth.iter().len()) as i64
+                    }
                     _ => route.weight(metric),
                 };
                 let found = found.cmp(&(value * unit(metric)));
@@ -292,6 +302,8 @@ impl fmt::Display for Condition {
             Condition::NextHopIsNeighbor => write!(f, "next-hop is-neighbor"),
             Condition::Rpki(state) => write!(f, "rpki {state}"),
             Condition::Aspa(state) => write!(f, "aspa {state}"),
+            Condition::Protocol(name) => write!(f, "protocol {name}"),
+            Condition::IsOnLoopback => write!(f, "interface \"l?\""),
             Condition::Ipv4 => write!(f, "ipv4"),
             Condition::Ipv6 => write!(f, "ipv6"),
             Condition::Not(inner) => write!(f, "not {inner}"),

@@ -7,13 +7,15 @@ pub(crate) const METRICS: [&str; 8] =
 const LARGEST: i64 = u32::MAX as i64;
 
 pub(crate) const GRACEFUL_SHUTDOWN: &str = "graceful-shutdown";
+pub(crate) const LLGR_STALE: &str = "65535:6";
 /// Every community that the generators use, in the order of their numbers.
-pub(crate) const COMMUNITIES: [&str; 12] = [
+pub(crate) const COMMUNITIES: [&str; 13] = [
     "1:1",
     "1:2",
     "2:1",
     "64400:1",
     GRACEFUL_SHUTDOWN,
+    LLGR_STALE,
     "blackhole",
     "no-export",
     "no-advertise",
@@ -63,11 +65,15 @@ pub struct Route {
     pub(crate) weights: BTreeMap<&'static str, i64>,
     /// The routers of this AS that it has passed, nearest first.
     pub(crate) interior: Vec<usize>,
+    /// The AS and the Mbit/s of its link-bandwidth community.
+    pub(crate) link_bandwidth: Option<(u32, u32)>,
     pub(crate) only_to_customer: Option<u32>,
     /// For a program's route, how much longer its path gets toward another AS.
     pub prepends: u8,
     pub(crate) is_discarded: bool,
     pub(crate) is_fallback: bool,
+    /// Whether it has come with LLGR_STALE to a router that heeds that.
+    pub(crate) is_stale: bool,
     /// Whether it is sent with the discard address as its next hop.
     pub(crate) leads_to_discard_address: bool,
 }
@@ -136,6 +142,10 @@ impl Route {
 
     pub(crate) fn has_as(&self, asn: u32) -> bool {
         self.path.iter().any(|hop| hop.asns().contains(&asn))
+    }
+
+    pub(crate) fn megabits(&self) -> u32 {
+        self.link_bandwidth.map_or(1, |(_, rate)| rate)
     }
 
     pub(crate) fn has_set(&self) -> bool {

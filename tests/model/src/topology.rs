@@ -53,11 +53,13 @@ impl Network {
         let routes = self.static_routes(router).into_iter();
         let routes =
             routes.filter(|route| wanted(route.via.as_ref().map(|(interface, _)| &**interface)));
-        let command = |crate::KernelRoute { prefix, via, metric }| match via {
-            Some((interface, gateway)) => {
-                format!("ip route add {prefix} via {gateway} dev {interface} metric {metric}")
-            }
-            None => format!("ip route add blackhole {prefix} metric {metric}"),
+        let command = |crate::KernelRoute { prefix, via, metric, is_from_dhcp }| {
+            let way = match via {
+                Some((interface, gateway)) => format!("{prefix} via {gateway} dev {interface}"),
+                None => format!("blackhole {prefix}"),
+            };
+            let protocol = if is_from_dhcp { " proto dhcp" } else { "" };
+            format!("ip route add {way} metric {metric}{protocol}")
         };
         routes.map(command).collect()
     }

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 pub(crate) const LAN: &str = "lan";
 /// What FRR gives every route of its IGP.
 const FLAT_METRIC: u32 = 20;
+const DEFAULT_METRIC: u32 = 100;
 
 /// An interface, and the router that packets are handed to there.
 pub type NextRouter = (String, usize);
@@ -18,6 +19,8 @@ pub struct KernelRoute {
     /// The interface and the gateway. `None` for a blackhole.
     pub via: Option<(String, IpAddr)>,
     pub metric: u32,
+    /// Otherwise its protocol is `boot`.
+    pub is_from_dhcp: bool,
 }
 
 pub(crate) fn length_of(prefix: &str) -> u8 {
@@ -86,6 +89,9 @@ impl Network {
     pub fn neighbor_name(&self, link: usize, end: usize) -> String {
         match (self.links[link].medium, end) {
             (Medium::Range, 0) => format!("l{link}@{}", self.session_address(link, 1)),
+            (Medium::Unnumbered, 0) if self.links[link].has_link_local_range => {
+                format!("l{link}@{}%e{link}", self.session_address(link, 1))
+            }
             (Medium::Unnumbered, 0) => format!("l{link}@e{link}"),
             _ => format!("l{link}"),
         }
@@ -134,16 +140,19 @@ impl Network {
         })
     }
 
+    /// A router's cables that static routes can take, each with its end.
+    pub(crate) fn routed_cables(&self, router: usize) -> impl Iterator<Item = (usize, usize)> {
+        self.links_of(router).filter(move |&(link, _)| {
+            self.links[link].is_cable()
+                && self.links[link].medium != Medium::Unnumbered
+                && self.routers[self.across(link, router)].is_member()
+        })
+    }
+
     /// The cable and end by which a router's static route to another's loopback leaves, and the
     /// length of the way. The routes take no notice of failures.
     fn first_cable(&self, from: usize, to: usize) -> Option<((usize, usize), u32)> {
-        let cables = |router: usize| {
-            self.links_of(router).filter(move |&(link, _)| {
-                self.links[link].is_cable()
-                    && self.links[link].medium != Medium::Unnumbered
-                    && self.routers[self.across(link, router)].is_member()
-            })
-        };
+        let cables = |router: usize| self.routed_cables(router);
         let mut distances = vec![None; self.routers.len()];
         let mut queue = VecDeque::from([(to, 0)]);
         while let Some((router, distance)) = queue.pop_front() {
@@ -168,7 +177,9 @@ impl Network {
     pub(crate) fn toward(&self, from: usize, to: usize) -> Option<(NextRouter, u32)> {
         let ((link, _), length) = self.first_cable(from, to)?;
         let next = (self.interface(link), self.across(link, from));
-        self.links[link].up.then(|| (next, self.metric(length)))
+        let metric =
+            if self.routers[from].has_default_route { DEFAULT_METRIC } else { self.metric(length) };
+        self.links[link].up.then_some((next, metric))
     }
 
     pub(crate) fn loopbacks_reach(&self, mut from: usize, to: usize) -> bool {
@@ -184,9 +195,29 @@ impl Network {
     }
 
     pub fn static_routes(&self, router: usize) -> Vec<KernelRoute> {
-        let blackhole =
-            |prefix: &String| KernelRoute { prefix: prefix.clone(), via: None, metric: 500 };
+        let blackhole = |prefix: &String| KernelRoute {
+            prefix: prefix.clone(),
+            via: None,
+            metric: 500,
+            is_from_dhcp: self.routers[router].has_dhcp_routes,
+        };
         let mut routes: Vec<_> = self.routers[router].blackholes.iter().map(blackhole).collect();
+        if self.routers[router].has_default_route {
+            let (link, end) = self.routed_cables(router).next().unwrap();
+            let gateways = self.addresses_at(link, 1 - end);
+            routes.extend(["0.0.0.0/0", "::/0"].into_iter().zip(gateways).map(
+                |(prefix, gateway)| {
+                    let via = Some((self.interface(link), gateway));
+                    KernelRoute {
+                        prefix: prefix.into(),
+                        via,
+                        metric: DEFAULT_METRIC,
+                        is_from_dhcp: true,
+                    }
+                },
+            ));
+            return routes;
+        }
         let members = (0..self.routers.len()).filter(|&other| self.routers[other].is_member());
         for other in members.filter(|_| self.has_loopback_sessions()) {
             let Some(((link, end), length)) = self.first_cable(router, other) else { continue };
@@ -197,6 +228,7 @@ impl Network {
                     prefix: format!("{address}/{}", if address.is_ipv4() { 32 } else { 128 }),
                     via: Some((self.interface(link), gateway)),
                     metric: self.metric(length),
+                    is_from_dhcp: false,
                 });
             }
         }

@@ -74,7 +74,12 @@ pub(crate) fn choose_transports(network: &mut Network, rng: &mut Rng) {
             !network.routers[end.router].is_member()
                 || ["trusted", "passive"].iter().any(|key| end.flags.contains_key(key))
         });
-        if !needs_tcp && link.medium != Medium::Range && link.keys.is_empty() && rng.u8(0..4) > 0 {
+        if !needs_tcp
+            && link.medium != Medium::Range
+            && !link.has_link_local_range
+            && link.keys.is_empty()
+            && rng.u8(0..4) > 0
+        {
             link.keys = UDP.into();
         }
         link.keys += &format!("\n{TIMERS}");
@@ -225,6 +230,10 @@ impl World {
         router.aggregates.extend(
             aggregate.filter(|_| router.is_member()).map(|prefix| (prefix, self.rng.bool())),
         );
+        // The loader refuses an aggregate that `originate-policy` rejects.
+        if !self.sabotage.loads(&self.network.config(index)) {
+            self.network.routers[index].aggregates.clear();
+        }
         self.reload(index);
     }
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use steadyd_model::Network;
 use steadyd_proto::Prefix;
 use steadyd_rib::host::{
-    Address, ForeignRoute, ForeignRoutes, Gateway, Gateways, Host, Link, LinkId, Via,
+    Address, ForeignRoute, ForeignRoutes, Gateway, Host, Link, LinkId, Shares, Via,
 };
 use steadyd_rib::{Destination, FibBatch};
 
 /// steadyd's routes. They outlast the daemon, though not a reboot.
 #[derive(Default)]
 pub(crate) struct Kernel {
-    pub(crate) routes: BTreeMap<Destination, Gateways>,
+    pub(crate) routes: BTreeMap<Destination, Shares>,
     /// Those of an earlier run that this one has not written.
     unconfirmed: BTreeSet<Destination>,
 }
@@ -21,7 +21,10 @@ impl Kernel {
     /// Takes over an earlier run's routes, and gives their gateways.
     pub(crate) fn adopt(&mut self) -> Vec<Gateway> {
         self.unconfirmed = self.routes.keys().copied().collect();
-        self.routes.values().flat_map(|gateways| gateways.iter().copied()).collect()
+        self.routes
+            .values()
+            .flat_map(|gateways| gateways.iter().map(|share| share.gateway))
+            .collect()
     }
 
     pub(crate) fn write(&mut self, batch: &FibBatch) {
@@ -46,11 +49,9 @@ pub(crate) fn host(network: &Network, router: usize) -> Host {
     let mut addresses = Vec::new();
     for (interface, local, length) in network.addresses(router) {
         let address = Address::new(id(&interface), local, Prefix::new(local, length).unwrap());
-        let via = vec![Via { link: address.link, gateway: None }];
-        routes.insert(
-            address.subnet,
-            ForeignRoute { metric: 0, is_static: false, source: None, drops: false, via },
-        );
+        if interface != "lo" || local.is_ipv6() {
+            routes.insert(address.subnet, ForeignRoute::connected(address.link, 0));
+        }
         addresses.push(address);
     }
     for route in network.static_routes(router) {
@@ -60,8 +61,9 @@ pub(crate) fn host(network: &Network, router: usize) -> Host {
             .map(|(interface, gateway)| Via { link: id(interface), gateway: Some(*gateway) });
         let foreign = ForeignRoute {
             metric: route.metric,
-            is_static: true,
+            protocol: if route.is_from_dhcp { 16 } else { ForeignRoute::BOOT },
             source: None,
+            throws: false,
             drops: route.via.is_none(),
             via: via.collect(),
         };

@@ -18,7 +18,7 @@ use steadyd_proto::{
     AsPath, Attributes, EncodedAttributes, Encoding, NextHop, Origin, Packer, Prefix,
 };
 use steadyd_rib::host::Host;
-use steadyd_rib::runtime::RuntimeState;
+use steadyd_rib::runtime::{Caller, RuntimeState};
 use steadyd_rib::{AnnouncedAttributes, EarlierRun, FibBatch, Names, NeighborId, Rib};
 use tokio::sync::{mpsc, watch};
 
@@ -43,13 +43,15 @@ fn configuration(network: &Network, index: usize, host: &Host, sabotage: Sabotag
         RuntimeState { draining: network.routers[index].draining, ..RuntimeState::default() };
     for (link, end) in network.sessions_of(index) {
         let address = network.session_address(link, 1 - end);
-        match network.links[link].medium {
-            Medium::Range if end == 0 => runtime.admit(&file, address).unwrap(),
-            Medium::Unnumbered => {
-                let id = host.links.iter().find(|(_, ours)| ours.name == network.interface(link));
-                runtime.routers.insert(*id.unwrap().0, address);
+        let id = host.links.iter().find(|(_, ours)| ours.name == network.interface(link));
+        let id = id.map(|(&id, _)| id);
+        let steadyd_model::Link { medium, has_link_local_range, .. } = network.links[link];
+        if medium == Medium::Range || has_link_local_range {
+            if end == 0 {
+                runtime.admit(&file, Caller::new(address, id, host)).unwrap();
             }
-            _ => {}
+        } else if medium == Medium::Unnumbered {
+            runtime.routers.insert(id.unwrap(), address);
         }
     }
     Arc::new(runtime.apply(&file, host))
@@ -89,9 +91,14 @@ fn script(network: &Network, link: usize, end: usize) -> Vec<u8> {
 pub(crate) fn announce(rib: &mut Rib, router: &steadyd_model::Router, prefix: &str, now: Instant) {
     let route = router.announced.get(prefix).map(|route| {
         let communities = route.communities.iter().map(ToString::to_string).collect();
-        AnnouncedAttributes { communities, med: route.med, pref: Some(route.pref), prepend: route.prepends }
-            .route()
-            .unwrap()
+        AnnouncedAttributes {
+            communities,
+            med: route.med,
+            pref: Some(route.pref),
+            prepend: route.prepends,
+        }
+        .route()
+        .unwrap()
     });
     rib.announce(&[prefix.parse().unwrap()], route.as_ref(), now);
 }

@@ -5,7 +5,7 @@ use crate::world::World;
 use std::collections::BTreeSet;
 use std::time::Duration;
 use steadyd_model::{Choice, DISCARD, Kind, Medium, NextRouter, State};
-use steadyd_rib::host::Gateway;
+use steadyd_rib::host::Share;
 use steadyd_rib::report::guarantee::Guarantee;
 use steadyd_rib::report::view::RouteView;
 use steadyd_rib::{Destination, Selection};
@@ -76,7 +76,7 @@ impl World {
     /// Where a router's kernel sends packets, if it has a route.
     fn next_routers(&self, index: usize, destination: Destination) -> BTreeSet<NextRouter> {
         let router = &self.routers[index];
-        let next_router = |gateway: &Gateway| {
+        let next_router = |Share { gateway, .. }: &Share| {
             if gateway.is_blackhole() {
                 return (DISCARD.into(), index);
             }
@@ -156,7 +156,7 @@ impl World {
             // What the other conditions ask for is true of every random network.
             let conditions = Guarantee::of(&router.config, &off_link).conditions;
             promised &= !conditions.iter().any(|condition| {
-                ["multihop", "off-link", "next-hop", "install"].contains(&&*condition.key)
+                ["multihop", "off-link", "next-hop", "install", "filter"].contains(&&*condition.key)
             });
         }
         Ok(promised)

@@ -39,7 +39,10 @@ fn time_calls(trial: &mut Trial<'_>, host: &Host, held: usize) -> Result<(), Str
 pub(super) fn run(trial: &mut Trial<'_>, prefixes: usize) -> Result<(), String> {
     let [host, far] = ["daemon", "neighbor"].map(|name| trial.host(name));
     link(1, &host, &far);
-    host.write("conf", &config(65001, "[neighbor.n]\naddress = '10.0.1.2'\nasn = 1\npassive = true\nopen"));
+    host.write(
+        "conf",
+        &config(65001, "[neighbor.n]\naddress = '10.0.1.2'\nasn = 1\npassive = true\nopen"),
+    );
     host.write("list", &String::from_iter((0..prefixes).map(|n| format!("{}\n", numbered(n)))));
     host.spawn(&Vec::from_iter(STEADYD_COMMAND.split(' '))).unwrap();
     let peer = Peer::establish(&far, "10.0.1.1", 1);
@@ -52,7 +55,8 @@ pub(super) fn run(trial: &mut Trial<'_>, prefixes: usize) -> Result<(), String> 
     trial.wait(Duration::from_millis(1), || (peer.count() == prefixes + 1).then_some(()))?;
     let time = start.elapsed();
     let (cpu, mebibytes) = usage(&host);
-    let phase = format!("{prefixes} prefixes in one `steadyd announce`, until the neighbor has them");
+    let phase =
+        format!("{prefixes} prefixes in one `steadyd announce`, until the neighbor has them");
     trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
     trial.wait_idle(&host);
     time_calls(trial, &host, prefixes)

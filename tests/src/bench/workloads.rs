@@ -71,7 +71,9 @@ impl Workload {
             Workload::Rpki | Workload::Exchange => {
                 [Contender::Steadyd, Contender::Bird].contains(&daemon)
             }
-            Workload::Lists | Workload::Announce | Workload::LargeExchange => daemon == Contender::Steadyd,
+            Workload::Lists | Workload::Announce | Workload::LargeExchange => {
+                daemon == Contender::Steadyd
+            }
             Workload::Plan
             | Workload::Events
             | Workload::Failover

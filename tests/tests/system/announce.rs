@@ -36,7 +36,9 @@ fn a_neighbor_hears_the_attributes_and_only_of_changes() {
     let star = Star::running(1);
     let r = &star.router;
     let peer = star.peer(1);
-    let command = format!("steadyd announce {SERVICE} 2001:db8::1/128 --community 65001:7 --med 5 --pref 70 --prepend 2");
+    let command = format!(
+        "steadyd announce {SERVICE} 2001:db8::1/128 --community 65001:7 --med 5 --pref 70 --prepend 2"
+    );
     r.sh(&command);
     assert_eq!(r.route(SERVICE)["pref"], 70);
     wait_eq(|| peer.path("2001:db8::1/128"), "65001 65001 65001");
@@ -94,7 +96,8 @@ fn the_policy_judges_them_again_at_a_reload_and_the_file_stands_behind_them() {
     star.start(&format!("originate = '{OTHER}'\n{policy}\n{METRICS}"), "");
     let r = &star.router;
     let peer = star.peer(1);
-    let said = r.sh(&format!("steadyd announce {SERVICE} {OTHER} --community 1:1 --prepend 1 2>&1"));
+    let said =
+        r.sh(&format!("steadyd announce {SERVICE} {OTHER} --community 1:1 --prepend 1 2>&1"));
     assert!(said.contains("rejects 20.0.0.1/32 and 1 more"), "{said}");
     assert_eq!(r.show("announced")[0]["rejected"], true);
     assert_eq!(metric(r, "steadyd_announced_routes{state=\"rejected\"}"), Some(2.0));
@@ -102,10 +105,15 @@ fn the_policy_judges_them_again_at_a_reload_and_the_file_stands_behind_them() {
     wait_eq(paths, ["", "65001"]);
 
     // Enough rows come and go for empty ones to be freed and used again.
-    r.sh("seq -f 30.0.%g.0/24 0 255 >/run/a; steadyd announce - </run/a; steadyd withdraw - </run/a");
+    r.sh(
+        "seq -f 30.0.%g.0/24 0 255 >/run/a; steadyd announce - </run/a; steadyd withdraw - </run/a",
+    );
     r.write("steadyd.toml", &r.file().replace("1:1", "1:2"));
     let said = r.sh("steadyd reload --dry-run");
-    assert!(said.contains("20.0.0.1/32: no route -> originated") && said.contains("2 prefixes"), "{said}");
+    assert!(
+        said.contains("20.0.0.1/32: no route -> originated") && said.contains("2 prefixes"),
+        "{said}"
+    );
     r.sh("steadyd reload");
     wait_eq(paths, ["65001 65001"; 2]);
     assert_eq!(metric(r, "steadyd_announced_routes{state=\"accepted\"}"), Some(2.0));
@@ -120,7 +128,9 @@ fn the_policy_judges_them_again_at_a_reload_and_the_file_stands_behind_them() {
 fn they_outlast_a_restart_and_a_crash_without_a_gap_and_end_with_a_stop() {
     let mut star = Star::wired(1);
     star.start(METRICS, "");
-    star.router.sh(&format!("steadyd announce {SERVICE} --prepend 1; steadyd announce {OTHER} 30.0.0.0/8 --for 1h"));
+    star.router.sh(&format!(
+        "steadyd announce {SERVICE} --prepend 1; steadyd announce {OTHER} 30.0.0.0/8 --for 1h"
+    ));
     star.router.sh("steadyd withdraw 30.0.0.0/8");
     let left = |router: &Router| router.show("announced")[1]["expires_in"].as_u64().unwrap();
     wait_until("the lease to count down", || left(&star.router) < 3599);
@@ -180,13 +190,20 @@ fn a_health_check_holds_its_route_only_while_it_passes_and_lives() {
     let mut star = Star::running(1);
     let check = "test -e /run/well && if test -e /run/hung; then sleep 987 & wait; fi";
     let start = |router: &Router, lease: &str| {
-        let keys = ["--rise", "1", "--fall", "1", "--timeout", "1s", "--for", lease, "--while", check];
+        let keys =
+            ["--rise", "1", "--fall", "1", "--timeout", "1s", "--for", lease, "--while", check];
         router.spawn(&[&["steadyd", "announce", SERVICE], &keys[..]].concat()).unwrap()
     };
     let wait = |router: &Router, is_up: bool| wait_eq(|| router.route(SERVICE).is_object(), is_up);
     let checker = start(&star.router, "1h");
     wait_until("a failure", || checker.log().contains("the check fails (exit status: 1)"));
-    for (command, is_up) in [("touch /run/well", true), ("rm /run/well", false), ("touch /run/well", true), ("touch /run/hung", false), ("rm /run/hung", true)] {
+    for (command, is_up) in [
+        ("touch /run/well", true),
+        ("rm /run/well", false),
+        ("touch /run/well", true),
+        ("touch /run/hung", false),
+        ("rm /run/hung", true),
+    ] {
         star.router.sh(command);
         wait(&star.router, is_up);
     }
@@ -211,12 +228,16 @@ fn a_health_check_holds_its_route_only_while_it_passes_and_lives() {
 fn the_documented_protocol_works_and_bad_requests_are_answered() {
     let star = Star::running(1);
     let r = &star.router;
-    let page = std::fs::read_to_string(super::examples::repository().join("docs/control.md")).unwrap();
+    let page =
+        std::fs::read_to_string(super::examples::repository().join("docs/control.md")).unwrap();
     let (_, rest) = page.split_once("```python\n").unwrap();
     r.write("example.py", rest.split_once("```").unwrap().0);
     r.sh("/usr/bin/python3 /run/example.py");
     let view = &r.show("announced")[0];
-    assert_eq!((&view["prefix"], &view["communities"]), (&json!("198.51.100.53/32"), &json!(["65001:53"])));
+    assert_eq!(
+        (&view["prefix"], &view["communities"]),
+        (&json!("198.51.100.53/32"), &json!(["65001:53"]))
+    );
 
     let request = |fields: &str| ask(r, &format!(r#"{{"version": 1, {fields}}}"#));
     let announce = r#""command": "announce", "prefixes": ["20.0.0.1/32"]"#;
@@ -224,7 +245,8 @@ fn the_documented_protocol_works_and_bad_requests_are_answered() {
         let answer = format!("+{{\"changed\":{changed},\"rejected\":0,\"warnings\":[]}}\n.\n");
         assert_eq!(request(announce), answer);
     }
-    for command in ["show-announced", "show-routes", "show-neighbors", "reload", "drain", "undrain"] {
+    for command in ["show-announced", "show-routes", "show-neighbors", "reload", "drain", "undrain"]
+    {
         let answer = request(&format!(r#""command": "{command}""#));
         assert!(answer.starts_with('+') && answer.ends_with("\n.\n"), "{answer}");
     }
@@ -241,7 +263,32 @@ fn the_documented_protocol_works_and_bad_requests_are_answered() {
         (ask(r, r#"{"command": "drain"}"#), "lacks"),
         (ask(r, &" ".repeat(9 << 20)), "8 MiB"),
     ] {
-        assert!(answer.starts_with('-') && answer.lines().count() == 1 && answer.contains(words), "{answer}");
+        assert!(
+            answer.starts_with('-') && answer.lines().count() == 1 && answer.contains(words),
+            "{answer}"
+        );
     }
     assert_eq!(announced(r).len(), 2);
+}
+
+#[test]
+fn changes_are_served_however_many_clients_read_or_come_at_once() {
+    let star = Star::running(1);
+    let (r, peer) = (&star.router, star.peer(1));
+    let table: Vec<_> = prefixes(0..20_000).iter().map(ToString::to_string).collect();
+    r.write("table", &format!("\u{feff}{}", table.join("\n")));
+    r.sh("steadyd announce - < /run/table");
+    let unread = |_| {
+        let path = r.run_directory().join("steadyd/control.sock");
+        let mut socket = std::os::unix::net::UnixStream::connect(path).unwrap();
+        let request = b"{\"version\": 1, \"command\": \"show-routes\"}\n";
+        std::io::Write::write_all(&mut socket, request).unwrap();
+        socket
+    };
+    let _pagers: Vec<_> = (0..40).map(unread).collect();
+    wait_until("readers to be refused", || !r.succeeds("steadyd show announced"));
+    r.sh("for n in $(seq 100); do steadyd announce 192.0.2.$n/32 & done; wait");
+    wait_eq(|| peer.count(), 20_100);
+    r.sh("steadyd withdraw --all");
+    wait_eq(|| peer.count(), 0);
 }

@@ -38,6 +38,7 @@ const IRRELEVANT: &[(&str, &str)] = &[
     ("rpki.start-wait", "it decides when routes are first passed on, and not which"),
     ("neighbor.authenticate", "without it the empty secret signs"),
     ("router.software", "no daemon runs such a file; the plan's own random test sets it"),
+    ("router.vrf", "it only decides which links and which table the daemon sees"),
     ("kernel.protocol", "it only marks our routes"),
     ("kernel.source", "it gives the router's own packets their source, and no packet its way"),
 ];
@@ -82,9 +83,8 @@ fn generated() -> Generated {
                 found.keys.extend([format!("{section}.{key}"), section.into()]);
                 // Only these are sure to run: a named policy may never be called.
                 match key {
-                    "import" | "export" | "originate-policy" => {
-                        found.policy_words.extend(words(value))
-                    }
+                    "import" | "export" | "originate-policy" | "connected" | "static"
+                    | "kernel" => found.policy_words.extend(words(value)),
                     "order" => found.order_words.extend(words(value)),
                     _ => {}
                 }

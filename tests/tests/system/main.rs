@@ -8,6 +8,7 @@ mod clients;
 mod commands;
 mod convergence;
 mod coverage;
+mod designs;
 mod devices;
 mod edge;
 mod examples;
@@ -20,6 +21,7 @@ mod kernel;
 mod lab;
 mod limits;
 mod lists;
+mod long_lived;
 mod messages;
 mod metrics;
 mod notices;
@@ -44,6 +46,8 @@ mod structure;
 mod takeover;
 mod udp;
 mod upgrade;
+mod vrf;
+mod weighted;
 
 use steadyd_tests::*;
 

@@ -163,13 +163,20 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
         machine.sh("systemctl reload steadyd; steadyd show routes --json").contains("\"pref\":7")
     );
 
-    machine.sh(
-        "mkdir /etc/steadyd/announce; touch /run/well
+    machine.sh("mkdir /etc/steadyd/announce; touch /run/well
          printf '%s\\n' 'PREFIXES=20.0.0.1/32 20.0.0.2/32' 'OPTIONS=--rise 1 --for 1h' \\
              \"CHECK='test -e /run/well && test \\$(id -u) != 0'\" > /etc/steadyd/announce/web.conf
-         systemctl enable --now steadyd-announce@web; steadyd announce 20.0.0.3/32",
-    );
+         systemctl enable --now steadyd-announce@web; steadyd announce 20.0.0.3/32");
     wait_eq(|| far.kernel_count(), 3);
+
+    // This kernel may lack VRFs, so the second daemon has another port instead.
+    machine.sh(
+        "mkdir /etc/steadyd/vrf; cd /etc/steadyd/vrf
+         printf '[router]\\nasn = 7\\nid = \"7.7.7.7\"\\nport = 1179\\n[kernel]\\nprotocol = 180\\n' > red.toml
+         systemctl enable --now steadyd@red; systemctl reload steadyd@red",
+    );
+    let in_vrf = || machine.sh("systemctl show --value -p MainPID steadyd@red");
+    let before_in_vrf = in_vrf();
 
     let far_watch = far.watch_kernel();
     let watch = machine.host.watch_kernel();
@@ -178,6 +185,10 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
     let before = property("MainPID");
     machine.install(2);
     assert_ne!(property("MainPID"), before);
+    assert_ne!(in_vrf(), before_in_vrf);
+    let shown = machine.sh("steadyd show guarantee --socket /run/steadyd-red/control.sock");
+    assert!(shown.contains("7 (one AS)"), "{shown}");
+    machine.sh("rm -r /etc/steadyd/vrf");
     assert_eq!(std::fs::read_to_string(&file).unwrap(), ours);
     routes();
     assert_eq!(watch.changes(), [""; 0]);
@@ -218,8 +229,9 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
     assert!(!machine.attempt("systemctl restart steadyd").0);
     assert_eq!(machine.host.kernel_count(), 1);
     machine.sh("dpkg --purge steadyd; test ! -e /etc/steadyd");
-    assert!(!machine.attempt("systemctl is-active steadyd-announce@web").0);
-    machine.sh("test ! -L /etc/systemd/system/multi-user.target.wants/steadyd-announce@web.service");
+    assert!(!machine.attempt("systemctl is-active steadyd-announce@web steadyd@red").0);
+    machine
+        .sh("test ! -L /etc/systemd/system/multi-user.target.wants/steadyd-announce@web.service");
     assert_eq!((machine.host.kernel_count(), machine.host.nexthops().len()), (0, 0));
 }
 

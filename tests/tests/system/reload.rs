@@ -112,6 +112,7 @@ fn a_dry_run_foretells_and_an_unconfirmed_reload_is_undone() {
     );
     let foretold = "neighbor p2: reset\n9.0.0.0/8: no route -> originated; sent to p1, p2\n\
         20.0.0.0/8: from p1, pref 100, path 1 -> no route; other next hops; withdrawn from p2\n\
+        A reset session loses its routes until it is back. They are counted as coming back.\n\
         A reload would change 1 sessions and 2 prefixes. Nothing was applied.\n";
     assert_eq!(r.sh("steadyd reload --dry-run"), foretold);
     assert_eq!(r.routes().len(), 1);

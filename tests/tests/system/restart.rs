@@ -56,9 +56,16 @@ pub(crate) fn wait_recovered(routers: &[Router]) {
 
 /// Does something under a steady ping, and gives the numbers of the requests that were lost.
 pub(crate) fn lost_pings(from: &Host, to: u8, during: impl FnOnce()) -> Vec<u32> {
-    let ping = from
-        .spawn(&["ping", "-n", "-i", "0.005", "-I", "192.0.2.1", &format!("192.0.2.{to}")])
-        .unwrap();
+    lost_pings_between(from, "192.0.2.1", &format!("192.0.2.{to}"), during)
+}
+
+pub(crate) fn lost_pings_between(
+    node: &steadyd::lab::Node,
+    from: &str,
+    to: &str,
+    during: impl FnOnce(),
+) -> Vec<u32> {
+    let ping = node.spawn(&["ping", "-n", "-i", "0.005", "-I", from, to]).unwrap();
     let answered = || -> std::collections::BTreeSet<u32> {
         let log = ping.log();
         log.lines()

@@ -3,9 +3,10 @@
 
 use super::Fib;
 use super::classes::{self, Throws};
-use super::mirror::as_connected;
+use super::mirror::{as_connected, main_table};
 use super::netlink::{Message, RouteKey};
 use super::survey::{self, Foreign};
+use super::vrf::is_in_sight;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -51,7 +52,7 @@ impl Stale {
 impl Fib {
     /// Notes what the kernel has announced. False if there is more.
     pub(super) fn listen(&mut self) -> bool {
-        let Fib { stale, kernel, mirror, routes, foreign_protocols, dormant_links, .. } = self;
+        let Fib { stale, kernel, mirror, routes, foreign_protocols, dormant_links, vrf, .. } = self;
         let mut ours_by_link = None;
         let (overrun, drained) = self.monitor.drain(|message| {
             stale.heard = true;
@@ -64,6 +65,7 @@ impl Fib {
                         stale.routes |= mirror.carries_routes(found.id);
                     }
                     stale.routes |= dormant_links.contains(&found.id);
+                    mirror.set_in_sight(&found, is_in_sight(&found, *vrf, kernel));
                     mirror.hear_link(found);
                 }
                 Message::Address(address, is_usable) => {
@@ -89,12 +91,12 @@ impl Fib {
                     if kernel.install {
                         routes.overheard(&route);
                     }
-                    if route.replaces && route.key.table == u32::from(libc::RT_TABLE_MAIN) {
+                    if route.replaces && route.key.table == main_table(kernel) {
                         let RouteKey { prefix, metric, .. } = route.key;
                         stale.routes |= mirror.hear_deletion(prefix);
                         stale.everything |= !mirror.hear_replacement(prefix, metric);
                     }
-                    if let Some(connected) = as_connected(&route) {
+                    if let Some(connected) = as_connected(&route, kernel) {
                         mirror.hear_connected(connected, !route.deleted);
                     } else if route.protocol != kernel.protocol
                         && survey::concerns_us(&route, kernel)
@@ -180,6 +182,10 @@ impl Fib {
     fn read_interfaces(&mut self) -> io::Result<()> {
         self.listen();
         let links = survey::links(&mut self.reader)?;
+        for link in &links {
+            self.mirror.set_in_sight(link, is_in_sight(link, self.vrf, &self.kernel));
+        }
+        let links = links.into_iter().filter_map(|found| Some((found.id, found.link?))).collect();
         self.mirror.merge_interfaces(links, survey::addresses(&mut self.reader)?);
         let was_quiet = self.was_quiet();
         self.stale.interfaces |= self.mirror.weigh_interfaces(was_quiet);
@@ -268,7 +274,7 @@ impl Fib {
 
     /// IPv6 gives a connected subnet the metric 256, so ours would take its traffic.
     fn give_way(&mut self, host: &Host) {
-        let first_table = u8::from(self.kernel.table != u32::from(libc::RT_TABLE_MAIN));
+        let first_table = u8::from(self.kernel.table != main_table(&self.kernel));
         let tables = first_table..=self.kernel.classes.len() as u8;
         let connected = host.connected().filter(|&subnet| host.is_on_link(subnet));
         let connected = connected

@@ -10,6 +10,7 @@ use super::netlink::{LinkMessage, RouteMessage};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use steadyd_config::Kernel;
 use steadyd_proto::Prefix;
 use steadyd_rib::host::{
     Address, ForeignRoute, ForeignRoutes, Host, Link, LinkId, Via, is_link_local,
@@ -80,13 +81,18 @@ impl<K: Ord + Copy, V: PartialEq> Entries<K, V> {
     }
 }
 
+/// The table that has the routes of our links: the main one, or the VRF's.
+pub(super) fn main_table(kernel: &Kernel) -> u32 {
+    if kernel.vrf.is_some() { kernel.table } else { libc::RT_TABLE_MAIN.into() }
+}
+
 /// The kernel's own route for a subnet: its prefix, its metric and its link.
 pub(super) type Connected = (Prefix, u32, LinkId);
 
 /// What a route is, if it is one that the kernel has made for an address.
-pub(super) fn as_connected(route: &RouteMessage<'_>) -> Option<Connected> {
+pub(super) fn as_connected(route: &RouteMessage<'_>, kernel: &Kernel) -> Option<Connected> {
     let is_the_kernels =
-        route.protocol == libc::RTPROT_KERNEL && route.key.table == u32::from(libc::RT_TABLE_MAIN);
+        route.protocol == libc::RTPROT_KERNEL && route.key.table == main_table(kernel);
     match Some(route).filter(|_| is_the_kernels && route.forwards)?.via()[..] {
         [Via { link, gateway: None }] => Some((route.key.prefix, route.key.metric, link)),
         _ => None,
@@ -96,6 +102,8 @@ pub(super) fn as_connected(route: &RouteMessage<'_>) -> Option<Connected> {
 #[derive(Default)]
 pub(super) struct Mirror {
     links: Entries<LinkId, Link>,
+    /// Those of other VRFs. The host is shown without them and their addresses.
+    hidden: BTreeSet<LinkId>,
     addresses: Entries<(LinkId, IpAddr, Prefix), Address>,
     connected: Entries<Connected, ()>,
     others: Entries<Prefix, Vec<ForeignRoute>>,
@@ -107,7 +115,16 @@ pub(super) struct Mirror {
 }
 
 impl Mirror {
-    pub(super) fn hear_link(&mut self, LinkMessage { id, link, enabled }: LinkMessage) {
+    pub(super) fn set_in_sight(&mut self, link: &LinkMessage, is_in_sight: bool) {
+        let has_moved = match is_in_sight || link.link.is_none() {
+            true => self.hidden.remove(&link.id),
+            false => self.hidden.insert(link.id),
+        };
+        self.links.changed |= has_moved;
+        self.addresses.changed |= has_moved;
+    }
+
+    pub(super) fn hear_link(&mut self, LinkMessage { id, link, enabled, .. }: LinkMessage) {
         if link.is_none() {
             self.addresses.remove_all(|&(link, ..)| link == id);
         }
@@ -224,13 +241,15 @@ impl Mirror {
     /// The host as it is now. The parts that have not changed are taken from the last one.
     pub(super) fn snapshot(&mut self, last: &Host) -> Host {
         let links = if std::mem::take(&mut self.links.changed) {
-            Arc::new(self.links.known.iter().map(|(&id, (_, link))| (id, link.clone())).collect())
+            let shown = self.links.known.iter().filter(|(id, _)| !self.hidden.contains(id));
+            Arc::new(shown.map(|(&id, (_, link))| (id, link.clone())).collect())
         } else {
             last.links.clone()
         };
         let addresses = if std::mem::take(&mut self.addresses.changed) {
             // In the kernel's order of preference: IPv4 the oldest first, and IPv6 the newest.
             let mut by_arrival: Vec<_> = self.addresses.known.values().collect();
+            by_arrival.retain(|(_, ours)| !self.hidden.contains(&ours.link));
             by_arrival.sort_unstable_by_key(
                 |&&(arrival, ours)| if ours.local.is_ipv6() { !arrival } else { arrival },
             );
@@ -250,11 +269,7 @@ impl Mirror {
     fn routes(&self) -> ForeignRoutes {
         let mut all = ForeignRoutes::default();
         for &(prefix, metric, link) in self.connected.known.keys() {
-            let via = vec![Via { link, gateway: None }];
-            all.insert(
-                prefix,
-                ForeignRoute { metric, is_static: false, source: None, drops: false, via },
-            );
+            all.insert(prefix, ForeignRoute::connected(link, metric));
         }
         for (&prefix, (_, routes)) in &self.others.known {
             routes.iter().for_each(|route| all.insert(prefix, route.clone()));

@@ -10,8 +10,10 @@ mod netlink;
 mod nexthops;
 mod routes;
 mod survey;
+mod vrf;
 
 pub use claim::Claim;
+pub use vrf::Vrf;
 
 use crate::sys::sleep_until;
 use ahash::AHashSet;
@@ -48,7 +50,9 @@ pub struct FibStats {
 }
 
 pub struct Fib {
+    /// In a VRF, with that one's table.
     kernel: Kernel,
+    vrf: Option<Vrf>,
     routes: Routes,
     monitor: Monitor,
     /// For dumps, so that writes can go on while one is read.
@@ -71,7 +75,8 @@ pub struct Fib {
 
 impl Fib {
     /// Reads the kernel, and adopts what an earlier run left in it.
-    pub fn open(kernel: Kernel) -> anyhow::Result<Fib> {
+    pub fn open(mut kernel: Kernel, vrf: Option<Vrf>) -> anyhow::Result<Fib> {
+        kernel.table = vrf.map_or(kernel.table, |vrf| vrf.table);
         let mut socket = Socket::open().context("cannot open a netlink socket")?;
         // No nexthop has the number 0, so this tests only whether we may ask.
         match socket
@@ -91,6 +96,7 @@ impl Fib {
             reader: Socket::open()?,
             routes: Routes::new(kernel.clone(), socket),
             kernel,
+            vrf,
             host: watch::Sender::default(),
             stats: watch::Sender::default(),
             mirror: Mirror::default(),
@@ -130,7 +136,7 @@ impl Fib {
     /// `installed`, or why not.
     pub fn status(&self, prefix: Prefix) -> String {
         let host = self.host.borrow();
-        let in_main_table = self.kernel.table == u32::from(libc::RT_TABLE_MAIN);
+        let in_main_table = self.kernel.table == mirror::main_table(&self.kernel);
         let dead_link =
             host.shadowing_dead_link(prefix, self.kernel.metric).filter(|_| in_main_table);
         match dead_link.map(|link| host.link_name(link)) {
@@ -173,6 +179,10 @@ impl Fib {
         let events = crate::sys::watch(self.monitor.descriptor()?)?;
         loop {
             let deadline = if self.frozen { None } else { self.catch_up() };
+            // One that is made again is another device, to which none of our sockets is tied.
+            if self.vrf.is_some_and(|vrf| !self.host.borrow().links.contains_key(&vrf.link)) {
+                return Err(io::Error::other("our VRF has been deleted"));
+            }
             tokio::select! {
                 ready = events.ready(Interest::READABLE | Interest::ERROR) => {
                     let mut ready = ready?;

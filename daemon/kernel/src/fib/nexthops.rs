@@ -1,16 +1,16 @@
 //! Our nexthop objects in the kernel: one for each gateway, and a group for each multipath set.
 
 use super::netlink::{NexthopKind, Refusal, Requests, Socket};
-use super::survey::{self, Objects};
+use super::survey::Objects;
 use ahash::{AHashMap, AHashSet};
-use steadyd_rib::host::{Gateway, Gateways};
+use steadyd_rib::host::{Gateway, Share, Shares, shares};
 
 /// The kernel's number of a nexthop object.
 pub(super) type ObjectId = u32;
 
 struct Object {
-    gateways: Gateways,
-    /// The objects that a group is made of; empty for a single gateway.
+    gateways: Shares,
+    /// The objects that a group is made of, in the order of `gateways`; empty for a single gateway.
     members: Vec<ObjectId>,
     /// Routes, and groups.
     users: u32,
@@ -20,10 +20,15 @@ pub(super) struct Nexthops {
     protocol: u8,
     objects: AHashMap<ObjectId, Object>,
     /// The object that new routes take for a set of gateways. Never a group that shrank to one.
-    preferred: AHashMap<Gateways, ObjectId>,
+    preferred: AHashMap<Shares, ObjectId>,
     /// Objects that have had no user at some time.
     idle: AHashSet<ObjectId>,
     made: u32,
+}
+
+/// The members are in the order of their gateways.
+fn with_weights(members: &[ObjectId], gateways: &Shares) -> Vec<(ObjectId, u16)> {
+    members.iter().copied().zip(gateways.iter().map(|share| share.weight)).collect()
 }
 
 impl Nexthops {
@@ -41,14 +46,14 @@ impl Nexthops {
         self.objects.len()
     }
 
-    pub(super) fn gateways(&self, id: ObjectId) -> Option<&Gateways> {
+    pub(super) fn gateways(&self, id: ObjectId) -> Option<&Shares> {
         self.objects.get(&id).map(|object| &object.gateways)
     }
 
     pub(super) fn all_gateways(&self) -> Vec<Gateway> {
         let singles = self.objects.values().filter(|object| object.members.is_empty());
         singles
-            .flat_map(|object| object.gateways.iter().copied())
+            .flat_map(|object| object.gateways.iter().map(|share| share.gateway))
             .filter(|g| !g.is_blackhole())
             .collect()
     }
@@ -70,13 +75,13 @@ impl Nexthops {
     pub(super) fn obtain(
         &mut self,
         socket: &mut Socket,
-        gateways: &Gateways,
+        gateways: &Shares,
     ) -> Result<ObjectId, Refusal> {
         if let Some(&id) = self.preferred.get(gateways) {
             return Ok(id);
         }
         let mut members = Vec::new();
-        let id = if let [gateway] = gateways[..] {
+        let id = if let [Share { gateway, .. }] = gateways[..] {
             // The kernel cannot confirm a gateway that an `onlink` route gave us, or that one of
             // our own routes covers. We have confirmed it already.
             self.create(socket, |out, id| out.put_nexthop(id, gateway, false)).or_else(
@@ -88,15 +93,24 @@ impl Nexthops {
         } else {
             members = gateways
                 .iter()
-                .map(|&g| self.obtain(socket, &[g].into()))
+                .map(|share| self.obtain_single(socket, share.gateway))
                 .collect::<Result<_, _>>()?;
-            self.create(socket, |out, id| out.put_group(id, &members, false))?
+            let weighted = with_weights(&members, gateways);
+            self.create(socket, |out, id| out.put_group(id, &weighted, false))?
         };
         self.objects
             .insert(id, Object { gateways: gateways.clone(), members: Vec::new(), users: 0 });
         self.idle.insert(id);
         self.describe(id, gateways.clone(), members);
         Ok(id)
+    }
+
+    pub(super) fn obtain_single(
+        &mut self,
+        socket: &mut Socket,
+        gateway: Gateway,
+    ) -> Result<ObjectId, Refusal> {
+        self.obtain(socket, &[Share { gateway, weight: 1 }].into())
     }
 
     /// Our numbers start with the protocol, far from the small ones that people type.
@@ -118,7 +132,7 @@ impl Nexthops {
     }
 
     /// Records what an object now is.
-    fn describe(&mut self, id: ObjectId, gateways: Gateways, members: Vec<ObjectId>) {
+    fn describe(&mut self, id: ObjectId, gateways: Shares, members: Vec<ObjectId>) {
         members.iter().for_each(|&member| self.retain(member));
         let Some(object) = self.objects.get_mut(&id) else { return };
         let old_gateways = std::mem::replace(&mut object.gateways, gateways.clone());
@@ -142,18 +156,20 @@ impl Nexthops {
     pub(super) fn drop_gateways(&mut self, socket: &mut Socket, lost: &[Gateway]) -> usize {
         let lost: AHashSet<_> = lost.iter().collect();
         let stays = |member: &ObjectId| {
-            self.gateways(*member).is_some_and(|g| !g.iter().any(|g| lost.contains(g)))
+            self.gateways(*member).is_some_and(|g| !g.iter().any(|g| lost.contains(&g.gateway)))
         };
         let shrunk = self.objects.iter().filter_map(|(&id, group)| {
             let members: Vec<_> = group.members.iter().copied().filter(stays).collect();
-            let gateways = group.gateways.iter().copied().filter(|g| !lost.contains(g)).collect();
-            (1..group.members.len()).contains(&members.len()).then_some((id, gateways, members))
+            let left = group.gateways.iter().filter(|share| !lost.contains(&share.gateway));
+            let has_shrunk = (1..group.members.len()).contains(&members.len());
+            has_shrunk.then(|| (id, shares(left.map(Share::part)), members))
         });
-        let shrunk: Vec<(_, Gateways, _)> = shrunk.collect();
+        let shrunk: Vec<(_, Shares, _)> = shrunk.collect();
         let writes = shrunk.len();
         for (id, gateways, members) in shrunk {
             // If this fails, the routes move one by one instead.
-            if socket.ask(self.protocol, |out| out.put_group(id, &members, true)).is_ok() {
+            let weighted = with_weights(&members, &gateways);
+            if socket.ask(self.protocol, |out| out.put_group(id, &weighted, true)).is_ok() {
                 self.describe(id, gateways, members);
             }
         }
@@ -167,7 +183,8 @@ impl Nexthops {
         users: usize,
     ) -> impl Iterator<Item = ObjectId> {
         let dead = move |object: &Object| {
-            object.users as usize >= users && object.gateways.iter().all(|g| lost.contains(g))
+            object.users as usize >= users
+                && object.gateways.iter().all(|g| lost.contains(&g.gateway))
         };
         self.objects.iter().filter(move |(_, object)| dead(object)).map(|(&id, _)| id)
     }
@@ -198,22 +215,26 @@ impl Nexthops {
             });
         }
         for id in listed {
-            let via = survey::via_object(id, kernel).into_iter();
-            let mut gateways: Vec<_> =
-                via.filter_map(|v| Some(Gateway { link: v.link, address: v.gateway? })).collect();
-            if let NexthopKind::Blackhole(family) = kernel[&id].kind {
-                gateways.push(Gateway::blackhole(family));
-            }
-            gateways.sort_unstable();
-            if self.gateways(id).is_some_and(|known| **known != *gateways) {
+            let gateway_of = |id: ObjectId| match kernel.get(&id)?.kind {
+                NexthopKind::Single(via) => Some(Gateway { link: via.link, address: via.gateway? }),
+                NexthopKind::Blackhole(family) => Some(Gateway::blackhole(family)),
+                NexthopKind::Group(_) => None,
+            };
+            let mut members = match &kernel[&id].kind {
+                NexthopKind::Group(members) => members.clone(),
+                _ => Vec::new(),
+            };
+            members.sort_by_key(|&(member, _)| {
+                let gateway = gateway_of(member);
+                (gateway.is_none(), gateway)
+            });
+            let parts = members.iter().copied().chain([(id, 1)]);
+            let gateways =
+                shares(parts.filter_map(|(id, part)| Some((gateway_of(id)?, part.into()))));
+            if self.gateways(id).is_some_and(|known| *known != gateways) {
                 different.insert(id);
             }
-            let members = if let NexthopKind::Group(members) = &kernel[&id].kind {
-                members.clone()
-            } else {
-                Vec::new()
-            };
-            self.describe(id, gateways.into(), members);
+            self.describe(id, gateways, members.into_iter().map(|(member, _)| member).collect());
         }
         different
     }

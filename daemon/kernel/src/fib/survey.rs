@@ -1,14 +1,16 @@
 //! Reads the kernel's state whole.
 
-use super::mirror::{Connected, as_connected};
-use super::netlink::{Message, NexthopKind, NexthopMessage, Requests, RouteMessage, Rule, Socket};
+use super::mirror::{Connected, as_connected, main_table};
+use super::netlink::{
+    LinkMessage, Message, NexthopKind, NexthopMessage, Requests, RouteMessage, Rule, Socket,
+};
 use ahash::{AHashMap, AHashSet};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use steadyd_config::Kernel;
 use steadyd_proto::{Family, Prefix};
 use steadyd_rib::Destination;
-use steadyd_rib::host::{Address, ForeignRoute, Link, LinkId, Via};
+use steadyd_rib::host::{Address, ForeignRoute, LinkId, Via};
 
 /// A change that spoils a dump also raises an event, so the last try is good enough until then.
 const TRIES: usize = 5;
@@ -30,9 +32,9 @@ fn collect<T>(
     Ok(found)
 }
 
-pub(super) fn links(socket: &mut Socket) -> io::Result<Vec<(LinkId, Link)>> {
+pub(super) fn links(socket: &mut Socket) -> io::Result<Vec<LinkMessage>> {
     collect(socket, &Requests::links(), |message| match message {
-        Message::Link(found) => Some((found.id, found.link?)),
+        Message::Link(found) => Some(found),
         _ => None,
     })
 }
@@ -92,7 +94,9 @@ pub(super) struct Foreign {
 }
 
 pub(super) fn concerns_us(route: &RouteMessage<'_>, kernel: &Kernel) -> bool {
-    [libc::RT_TABLE_MAIN.into(), kernel.table].contains(&route.key.table)
+    // A VRF's table also has what the local table has otherwise.
+    let is_local = route.protocol == libc::RTPROT_KERNEL && !route.forwards && !route.drops;
+    [main_table(kernel), kernel.table].contains(&route.key.table) && !is_local
         || route.key.destination(kernel).is_some()
 }
 
@@ -101,7 +105,7 @@ impl Foreign {
         if route.protocol == kernel.protocol || !concerns_us(route, kernel) {
             return;
         }
-        if let Some(connected) = as_connected(route) {
+        if let Some(connected) = as_connected(route, kernel) {
             return self.connected.push(connected);
         }
         self.protocols.insert(route.protocol);
@@ -116,12 +120,12 @@ impl Foreign {
             None => route.via(),
         };
         self.dormant_links.extend(route.dormant_links());
-        let is_static = matches!(route.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC);
         let found = ForeignRoute {
             metric: route.key.metric,
-            is_static,
+            protocol: route.protocol,
             source: route.source,
             drops: route.drops,
+            throws: route.throws,
             via,
         };
         self.routes.entry(route.key.prefix).or_default().push(found);
@@ -134,7 +138,9 @@ pub(super) fn via_object(id: u32, objects: &Objects) -> Vec<Via> {
         _ => None,
     };
     match objects.get(&id).map(|object| &object.kind) {
-        Some(NexthopKind::Group(members)) => members.iter().filter_map(single).collect(),
+        Some(NexthopKind::Group(members)) => {
+            members.iter().filter_map(|(id, _)| single(id)).collect()
+        }
         _ => single(&id).into_iter().collect(),
     }
 }

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Instant;
 use steadyd_policy::{Feature, Memo, Reach, Reject};
-use steadyd_proto::{Attributes, Family, NextHop, Nlri};
+use steadyd_proto::{Attributes, Community, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
@@ -206,7 +206,12 @@ impl AdjRibIn {
         host.resolve(
             next_hop,
             family,
-            Sender { address: neighbor.peering.address, link: *link, passes_on_next_hops },
+            Sender {
+                address: neighbor.peering.address,
+                link: *link,
+                passes_on_next_hops,
+                may_use_default: neighbor.resolve_via_default,
+            },
         )
     }
 
@@ -257,8 +262,41 @@ impl AdjRibIn {
                 let Hop { family, next_hop, .. } = loc_rib.candidates.hops[learned.hop];
                 let path =
                     Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
-                let rows: SmallVec<[Row; 32]> = same.iter().map(|&(_, row)| row).collect();
-                self.learn(path, &rows, false, loc_rib, host);
+                let (stale, live): (SmallVec<[Row; 32]>, _) = same
+                    .iter()
+                    .map(|&(_, row)| row)
+                    .partition(|&row| self.stale[family].is_long_lived(row, path.id));
+                if !live.is_empty() {
+                    self.learn(path, &live, false, loc_rib, host);
+                }
+                if !stale.is_empty() {
+                    self.keep_as_last_resort(path, &stale, loc_rib, host);
+                }
+            }
+        }
+    }
+
+    /// Marks long-lived stale routes, and removes those that the neighbor or our policy has marked as
+    /// not to be kept (RFC 9494, 4.2).
+    fn keep_as_last_resort(
+        &mut self,
+        path: Path<'_>,
+        rows: &[Row],
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) {
+        let mut marked = Attributes::clone(path.attributes);
+        marked.add_community(Community::LLGR_STALE);
+        self.learn(Path { attributes: &Arc::new(marked), ..path }, rows, false, loc_rib, host);
+        let must_go = |attributes: &Attributes| attributes.has_community(Community::NO_LLGR);
+        for &row in rows {
+            let by_policy = loc_rib.sent_by(row, self.source).any(|id| {
+                let candidate = &loc_rib.candidates[id];
+                candidate.sender() == Some((self.source, path.id))
+                    && candidate.usable().is_some_and(|(route, _)| must_go(&route.attributes))
+            });
+            if by_policy || must_go(path.attributes) {
+                self.withdraw(row, path.id, loc_rib);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Routes that a neighbor has yet to confirm: after its restart (RFC 4724), or in a refresh
+//! Routes that a neighbor has yet to confirm: after its restart (RFC 4724, 9494), or in a refresh
 //! (RFC 7313).
 //!
 //! A stale route is only an old message that is still believed. It goes within a bounded time,
@@ -6,7 +6,7 @@
 
 use super::{AdjRibIn, OverLimit, allowance, closing_limit};
 use crate::loc_rib::{LocRib, SourceId, Status};
-use crate::session::Adjacency;
+use crate::session::{Adjacency, Event};
 use crate::store::bits::{Bits, Row, Word};
 use ahash::AHashSet;
 use smallvec::SmallVec;
@@ -63,6 +63,8 @@ struct Marked {
     /// Set once some have outlasted a second session. However often the neighbor reconnects, `until` is
     /// then never later than this.
     end: Option<Instant>,
+    /// Whether the restart time is over, and they are kept as a last resort.
+    is_long_lived: bool,
 }
 
 impl Marked {
@@ -83,6 +85,8 @@ pub(super) struct StaleRoutes {
     condemned: Option<Box<Unconfirmed>>,
     /// Whether there are routes to remove that no job has been asked for yet.
     needs_sweep: bool,
+    /// The same for routes that have become long-lived, and must be imported again.
+    needs_import: bool,
 }
 
 impl StaleRoutes {
@@ -90,6 +94,12 @@ impl StaleRoutes {
     pub(super) fn len(&self) -> u64 {
         let marked = self.marked.as_ref().map(|marked| &marked.routes);
         marked.or(self.condemned.as_deref()).map_or(0, |routes| routes.len)
+    }
+
+    #[inline]
+    pub(super) fn is_long_lived(&self, row: Row, path_id: u32) -> bool {
+        let marked = self.marked.as_ref();
+        marked.is_some_and(|marked| marked.is_long_lived && marked.routes.contains(row, path_id))
     }
 
     #[inline]
@@ -140,8 +150,12 @@ impl AdjRibIn {
         end: Option<Instant>,
         loc_rib: &LocRib,
     ) {
-        let mut marked =
-            Marked { routes: Unconfirmed::all_of(self.source, family, loc_rib), until, end };
+        let mut marked = Marked {
+            routes: Unconfirmed::all_of(self.source, family, loc_rib),
+            until,
+            end,
+            is_long_lived: false,
+        };
         marked.keep_until(until);
         let source = loc_rib.source(self.source);
         let stale = &mut self.stale[family];
@@ -163,6 +177,19 @@ impl AdjRibIn {
             }
         }
         words
+    }
+
+    /// Whether it has been away for longer than its restart time.
+    pub(crate) fn is_long_gone(&self) -> bool {
+        let mut marked = self.stale.values().flat_map(|stale| &stale.marked);
+        self.suspended && marked.any(|marked| marked.is_long_lived)
+    }
+
+    /// Whether routes have become long-lived since the last call.
+    pub(crate) fn take_need_for_import(&mut self) -> bool {
+        Family::ALL
+            .map(|family| std::mem::take(&mut self.stale[family].needs_import))
+            .contains(&true)
     }
 
     /// Removes the condemned routes. Marked ones that have come back to us are of no use, and go too.
@@ -204,26 +231,37 @@ impl AdjRibIn {
         restart.forwarding[family].map(|_| Duration::from_secs(restart.seconds.into()))
     }
 
-    pub(crate) fn restarts_gracefully(&self) -> bool {
-        Family::ALL.into_iter().any(|family| self.restart_time(family).is_some())
+    /// Whether some of its routes outlast a session that ends with this event.
+    pub(crate) fn outlasts(&self, event: &Event) -> bool {
+        let restarts = Family::ALL.into_iter().any(|family| self.restart_time(family).is_some());
+        let is_long_lived = self.adjacency.agreement.is_long_lived();
+        match event {
+            Event::Suspended => restarts || is_long_lived,
+            Event::Silent => is_long_lived,
+            _ => false,
+        }
     }
 
-    /// The session has ended, but the neighbor may be forwarding still.
-    pub(crate) fn suspend(&mut self, loc_rib: &LocRib, now: Instant) {
+    /// The session has ended, but the neighbor may be forwarding still. The routes of one that has
+    /// fallen silent are a last resort at once.
+    pub(crate) fn suspend(&mut self, is_silent: bool, loc_rib: &LocRib, now: Instant) {
         self.suspended = true;
         for family in Family::ALL {
-            // Routes outlast further sessions only by RFC 8538, 4.1, and within bounds: a neighbor in a
+            let long_lived = self.adjacency.agreement.long_lived_time(family);
+            // Routes outlast further sessions only by RFC 8538, 4.1, or RFC 9494, and within bounds: a neighbor in a
             // crash loop must not keep them for ever, nor pile them up.
             let may_stay =
-                self.adjacency.agreement.restart.is_some_and(|restart| restart.notification)
+                (self.adjacency.agreement.restart.is_some_and(|restart| restart.notification)
+                    || long_lived.is_some())
                     && loc_rib.source(self.source).tally[family].received()
                         <= closing_limit(self.neighbor()).into();
             let unconfirmed = self.stale[family].marked.as_ref().filter(|_| self.loading[family]);
-            let end = unconfirmed.map(|marked| marked.end.unwrap_or(marked.until));
+            let end = unconfirmed
+                .map(|marked| marked.end.unwrap_or(marked.until + long_lived.unwrap_or_default()));
             if end.is_some() && !may_stay {
                 self.stale[family].condemn();
             }
-            let until = now + self.restart_time(family).unwrap_or_default();
+            let until = now + self.restart_time(family).filter(|_| !is_silent).unwrap_or_default();
             self.stale[family].earlier = None;
             self.mark_stale(family, until, end.filter(|_| may_stay), loc_rib);
         }
@@ -241,13 +279,17 @@ impl AdjRibIn {
         self.suspended = false;
         self.loading = new.agreement.families;
         for family in Family::ALL {
-            let has_forwarded = new.agreement.families[family]
-                && new
-                    .agreement
-                    .restart
-                    .is_some_and(|restart| restart.forwarding[family] == Some(true));
+            let agreement = &new.agreement;
+            let has_forwarded = |marked: &Marked| match marked.is_long_lived {
+                true => agreement.long_lived.and_then(|all| Some(all[family]?.forwarding)),
+                false => agreement.restart.and_then(|restart| restart.forwarding[family]),
+            };
             match &mut self.stale[family].marked {
-                Some(marked) if has_forwarded => marked.keep_until(until),
+                Some(marked)
+                    if agreement.families[family] && has_forwarded(marked) == Some(true) =>
+                {
+                    marked.keep_until(until)
+                }
                 _ => self.stale[family].condemn(),
             }
         }
@@ -302,7 +344,17 @@ impl AdjRibIn {
     /// Condemns the routes whose time is over. Says whether the neighbor has failed to return for any.
     pub(crate) fn expire(&mut self, now: Instant) -> bool {
         for family in Family::ALL {
+            let long_lived = self.adjacency.agreement.long_lived_time(family);
             let stale = &mut self.stale[family];
+            if let Some(time) = long_lived.filter(|_| self.suspended)
+                && let Some(marked) = &mut stale.marked
+                && marked.until <= now
+                && !marked.is_long_lived
+            {
+                marked.keep_until(marked.until + time);
+                (marked.end, marked.is_long_lived) = (Some(marked.until), true);
+                stale.needs_import = true;
+            }
             let is_due = |marked: &Option<Box<Marked>>| {
                 marked.as_ref().is_some_and(|marked| marked.until <= now)
             };

@@ -7,7 +7,7 @@ use crate::store::bits::{self, Row, Word};
 use crate::store::cache::prefetch_shared;
 use smallvec::SmallVec;
 use std::ops::Range;
-use steadyd_policy::Memo;
+use steadyd_policy::{LinkBandwidth, Memo};
 use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
 
 /// A batch takes no further rows once it has so many bytes of attributes. The rest stay dirty.
@@ -35,28 +35,35 @@ pub(super) struct Batch {
 struct Item {
     key: u64,
     route: Option<CandidateId>,
+    bandwidth: Option<LinkBandwidth>,
     row: Row,
     path_id: u32,
 }
 
 /// The routes of these rows, with those that are the same together.
-fn items(words: &[Word], paths: usize, loc_rib: &LocRib) -> Vec<Item> {
+fn items(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> Vec<Item> {
+    let paths = rule.most_paths();
     let rows: Vec<Row> = words.iter().copied().flat_map(bits::rows).collect();
     loc_rib.warm(rows.iter().copied(), 1);
     let mut items = Vec::with_capacity(rows.len() * paths);
     let mut kept = SmallVec::new();
+    let mut bandwidth = None;
     let mut previous = None;
     for row in rows {
         let entry = &loc_rib.table[row];
         if !previous.replace(entry).is_some_and(|previous| previous.is_like(entry)) {
-            kept = loc_rib.kept(row);
+            kept = loc_rib.offered(row, rule.send_paths);
+            bandwidth = loc_rib.summed_bandwidth(row);
         }
         for at in 0..paths {
             let route = kept.get(at).copied();
             let key =
                 route.map_or(0, |id| id.index() as u64 + 1) << 1 | entry.prefix().family() as u64;
-            items.push(Item { key, route, row, path_id: at as u32 });
+            items.push(Item { key, route, bandwidth, row, path_id: at as u32 });
         }
+    }
+    if loc_rib.config.domain.weighted_multipath {
+        items.sort_by_key(|item| item.bandwidth);
     }
     items.sort_by_key(|item| item.key);
     for same in items.chunk_by(|a, b| a.key == b.key) {
@@ -71,7 +78,7 @@ impl Batch {
     /// Also gives the row of each of its prefixes.
     pub(super) fn new(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> (Batch, Vec<Row>) {
         let paths = rule.most_paths();
-        let mut items = items(words, paths, loc_rib);
+        let mut items = items(words, rule, loc_rib);
         let mut batch = Batch {
             prefixes: Vec::with_capacity(items.len()),
             runs: Vec::with_capacity(items.len() / 4),
@@ -98,7 +105,7 @@ impl Batch {
         // The different results of the policy for one route, and which of them each item has.
         let mut outcomes = Vec::new();
         let mut classes = Vec::new();
-        for same in items.chunk_by(|a, b| a.key == b.key) {
+        for same in items.chunk_by(|a, b| a.key == b.key && a.bandwidth == b.bandwidth) {
             // The oldest word always goes whole, so that busy routes cannot starve any other.
             if bytes > BATCH_BYTES
                 && paths == 1
@@ -110,7 +117,8 @@ impl Batch {
             memo.clear();
             for item in same {
                 let class = memo.get(loc_rib.table[item.row].prefix(), |probe| {
-                    let sent = chosen.and_then(|(route, _)| rule.run_policy(route, probe).ok());
+                    let sent = chosen
+                        .and_then(|(route, _)| rule.run_policy(route, item.bandwidth, probe).ok());
                     let sent =
                         sent.map(|(attributes, next_hop)| (rule.encode(&attributes), next_hop));
                     outcomes.iter().position(|known| *known == sent).unwrap_or_else(|| {

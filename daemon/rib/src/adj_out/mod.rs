@@ -32,7 +32,7 @@ use steadyd_policy::Memo;
 use steadyd_proto::Family;
 
 const BATCH_ROWS: usize = 4096;
-/// Under a partial order a row's routes go together, whatever their size, so a batch has fewer rows.
+/// Where a row has several routes they go together, whatever their size, so a batch has fewer rows.
 const BATCH_ROWS_OF_SETS: usize = 128;
 /// A round makes so many batches for a route server's clients, however far they are out of step.
 const ROUND_BATCHES: usize = 4;
@@ -71,7 +71,7 @@ impl ExportChange {
         if self.after.neighbor.terms.is_served() {
             SERVED_WEIGHT
         } else {
-            self.config_before.domain.max_routes.into()
+            rule_of(&self.after, &self.config_before.domain).most_paths()
         }
     }
 }
@@ -160,6 +160,20 @@ impl AdjRibsOut {
         {
             peer.release(loc_rib);
         }
+    }
+
+    /// Tells those that are sent more than the best route of changes among the others.
+    pub(crate) fn mark_alternatives(&mut self, loc_rib: &mut LocRib) {
+        let changed = loc_rib.take_changes(Interest::Alternatives);
+        let takes_them = |peer: &&mut AdjRibOut| peer.advertised.len() > 1;
+        for peer in self.peers.values_mut().take_while(|_| !changed.is_empty()).filter(takes_them) {
+            peer.mark(changed.iter().copied(), loc_rib);
+        }
+    }
+
+    /// Sends every route again, to all but a route server's clients.
+    pub(crate) fn mark_all(&mut self, loc_rib: &LocRib) {
+        self.mark(&Vec::from_iter(loc_rib.table.words()), loc_rib);
     }
 
     pub(crate) fn refresh(&mut self, id: NeighborId, family: Family, loc_rib: &LocRib) {
@@ -265,14 +279,18 @@ impl AdjRibsOut {
             loc_rib.warm(bits::rows(word), 1);
             let mut rows = 0;
             for row in bits::rows(word) {
-                for id in loc_rib.kept(row) {
-                    if last.replace(id) != Some(id) {
+                let bandwidth = loc_rib.summed_bandwidth(row);
+                for id in loc_rib.offered(row, rules[1].send_paths) {
+                    if last.replace((id, bandwidth)) != Some((id, bandwidth)) {
                         memo.clear();
                     }
                     let differs = memo.get(loc_rib.table[row].prefix(), |probe| {
                         let Some((route, _)) = loc_rib.route(id) else { return false };
                         let [old, new] = rules.map(|rule| {
-                            Some((rule.run_policy(route, probe).ok()?, rule.reflects(route)))
+                            Some((
+                                rule.run_policy(route, bandwidth, probe).ok()?,
+                                rule.reflects(route),
+                            ))
                         });
                         old != new
                     });

@@ -9,10 +9,13 @@ use crate::loc_rib::{CandidateId, LocRib};
 use std::fmt;
 use std::net::IpAddr;
 use steadyd_config::Neighbor;
-use steadyd_policy::{Audience, Contender, Domain, Export, Feature, Places, Probe, Reject, Route};
+use steadyd_policy::{
+    Audience, Contender, Domain, Export, Feature, LinkBandwidth, Places, Probe, Reject, Route,
+    SendPaths,
+};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{
-    Asn, Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, Prefix,
+    Asn, Attributes, EncodedAttributes, Encoding, Family, NextHop, Nlri, Packer, PerFamily, Prefix,
 };
 
 /// Why a neighbor is not sent a route.
@@ -29,6 +32,7 @@ pub enum Withheld {
     TooLarge,
     Limit,
     Start,
+    Down,
 }
 
 impl fmt::Display for Withheld {
@@ -45,6 +49,7 @@ impl fmt::Display for Withheld {
             Withheld::Start => {
                 "learned routes wait for the end of our start: see `show rpki` and `show neighbors`"
             }
+            Withheld::Down => "its session is down",
             Withheld::TooLarge => "its attributes fit no message",
         })
     }
@@ -76,12 +81,15 @@ pub struct ExportRule<'a> {
     /// The neighbor's address, unless it is none in particular.
     address: Option<IpAddr>,
     default_originate: bool,
+    pub send_paths: SendPaths,
 }
 
 impl<'a> ExportRule<'a> {
     #[inline]
     pub fn new(domain: &'a Domain, neighbor: &'a Neighbor, agreement: &'a Agreement) -> Self {
         let audience = neighbor.terms.audience(domain, agreement.asn);
+        let audience = audience.taking_stale(agreement.long_lived.is_some());
+        let takes_several = agreement.encoding.add_path != PerFamily::NONE;
         ExportRule {
             domain,
             export: &neighbor.export,
@@ -90,6 +98,7 @@ impl<'a> ExportRule<'a> {
             link: None,
             address: Some(neighbor.peering.address),
             default_originate: neighbor.default_originate,
+            send_paths: if takes_several { neighbor.peering.send_paths } else { SendPaths::Best },
         }
     }
 
@@ -126,6 +135,7 @@ impl<'a> ExportRule<'a> {
                 rule.agreement.encoding.four_byte_as,
                 rule.most_paths(),
                 rule.default_originate,
+                rule.send_paths,
             )
         };
         // What a client's session cannot carry decides which route it is sent.
@@ -172,6 +182,7 @@ impl<'a> ExportRule<'a> {
         match self.agreement.encoding.add_path[family] {
             false => 1,
             true if self.is_served() => usize::MAX,
+            true if self.send_paths != SendPaths::Best => SendPaths::MOST,
             true => self.domain.max_routes.into(),
         }
     }
@@ -182,13 +193,17 @@ impl<'a> ExportRule<'a> {
 
     /// Among all usable routes of a prefix, best first, the places of those that it is offered.
     pub fn offered<'c>(&self, sorted: impl Iterator<Item = Contender<'c>>) -> Places {
-        if self.is_served() { self.domain.served(sorted) } else { self.domain.kept(sorted) }
+        if self.is_served() {
+            self.domain.served(sorted)
+        } else {
+            self.domain.offered(sorted, self.send_paths)
+        }
     }
 
     /// Goes through the routes that it is offered, each with the path number that it would have. `send`
     /// says whether the route can be sent. If it cannot, a route server's client is offered the next in
-    /// its place, so that no path is hidden (RFC 7947, 2.3). To other neighbors we may only advertise
-    /// what our packets follow.
+    /// its place, so that no path is hidden (RFC 7947, 2.3). To other neighbors we advertise what our
+    /// packets follow, and more only by `send-paths`.
     pub fn select<T>(
         &self,
         family: Family,
@@ -245,12 +260,21 @@ impl<'a> ExportRule<'a> {
     }
 
     /// Runs the export policy. Gives the attributes, and the next hop if the policy sets one.
+    ///
+    /// `bandwidth` is the [sum](Domain::summed_bandwidth) for the route's prefix. It is for a route that
+    /// stands for all our ways there, and so not for one of several, nor for one that keeps its next hop.
     #[inline]
     pub fn run_policy(
         &self,
         route: &Route,
+        bandwidth: Option<LinkBandwidth>,
         probe: &mut Probe<'a>,
     ) -> Result<(Attributes, Option<NextHop>), Withheld> {
+        let stands_for_all =
+            || self.send_paths == SendPaths::Best && !self.reflects(route) && !route.is_served();
+        let summed = bandwidth.filter(|_| stands_for_all());
+        let summed = summed.map(|sum| route.with_link_bandwidth(sum, self.domain.own));
+        let route = summed.as_ref().unwrap_or(route);
         let attributes = self.export.apply(self.domain, self.audience, route, probe);
         let next_hop = probe.take_next_hop();
         Ok((attributes.map_err(Withheld::Policy)?, next_hop))
@@ -292,7 +316,7 @@ impl<'a> ExportRule<'a> {
         let mut name = offer.name;
         let family = name.prefix.family();
         self.admits(family, offer.is_its_own)?;
-        let outcome = self.run_policy(offer.route, probe);
+        let outcome = self.run_policy(offer.route, offer.bandwidth, probe);
         let named = match outcome {
             Ok((_, set @ Some(_))) => set,
             _ => self.inherited_next_hop(&offer)?,
@@ -328,6 +352,8 @@ pub(crate) struct Advertisement {
 pub(crate) struct Offer<'a> {
     pub(crate) name: Nlri,
     pub(crate) route: &'a Route,
+    /// The sum for its prefix.
+    pub(crate) bandwidth: Option<LinkBandwidth>,
     /// The next hop that it came with, if it was learned.
     pub(crate) next_hop: Option<NextHop>,
     /// The link that it came over.
@@ -341,6 +367,13 @@ impl<'a> Offer<'a> {
     pub(crate) fn of(id: CandidateId, name: Nlri, loc_rib: &'a LocRib) -> Option<Offer<'a>> {
         let (route, from) = loc_rib.route(id)?;
         let link = from.and_then(|from| loc_rib.source(from).link);
-        Some(Offer { name, route, next_hop: loc_rib.next_hop(id), link, is_its_own: false })
+        Some(Offer {
+            name,
+            route,
+            bandwidth: None,
+            next_hop: loc_rib.next_hop(id),
+            link,
+            is_its_own: false,
+        })
     }
 }

@@ -2,8 +2,10 @@
 //! not ours. A plain value, which the FIB makes and the RIB and the speaker read.
 
 mod placement;
+mod share;
 
 pub use placement::{Captures, Place, Victim};
+pub use share::{Share, Shares, shares};
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
@@ -76,6 +78,8 @@ pub struct Sender {
     pub link: Option<LinkId>,
     /// Other software in our own AS passes on next hops from all over it (RFC 4271, 5.1.3).
     pub passes_on_next_hops: bool,
+    /// Whether its next hops may resolve through a default route.
+    pub may_use_default: bool,
 }
 
 /// One next hop of a kernel route. Without a gateway, the prefix is on the link.
@@ -88,13 +92,45 @@ pub struct Via {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ForeignRoute {
     pub metric: u32,
-    pub is_static: bool,
+    /// Who made it, by the kernel's numbers.
+    pub protocol: u8,
     /// The source address that it names for our own packets.
     pub source: Option<IpAddr>,
     /// Whether it is a `blackhole`, `unreachable` or `prohibit` route.
     pub drops: bool,
-    /// Empty for those, and for others that lead to no link, such as `throw`.
+    /// Whether it is a `throw` route, which stands for none.
+    pub throws: bool,
+    /// Empty for those, and for others that lead to no link.
     pub via: Vec<Via>,
+}
+
+impl ForeignRoute {
+    /// The protocol of the routes that the kernel makes for addresses.
+    pub const KERNEL: u8 = 2;
+    /// That of `ip route add`, unless it is given another.
+    pub const BOOT: u8 = 3;
+    const STATIC: u8 = 4;
+
+    /// The kernel's own route for a subnet.
+    pub fn connected(link: LinkId, metric: u32) -> ForeignRoute {
+        let via = vec![Via { link, gateway: None }];
+        ForeignRoute {
+            metric,
+            protocol: ForeignRoute::KERNEL,
+            source: None,
+            drops: false,
+            throws: false,
+            via,
+        }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.protocol == ForeignRoute::KERNEL
+    }
+
+    pub fn is_static(&self) -> bool {
+        matches!(self.protocol, ForeignRoute::BOOT | ForeignRoute::STATIC)
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -140,21 +176,25 @@ impl Host {
 
     /// The subnets of the addresses on links that are up.
     pub fn connected(&self) -> impl Iterator<Item = Prefix> {
-        let live = self.addresses.iter().filter(|address| self.is_up(address.link));
-        live.map(|address| address.subnet).filter(|subnet| subnet.is_routable())
+        self.live_addresses().map(|address| address.subnet)
+    }
+
+    /// The addresses with those subnets.
+    pub fn live_addresses(&self) -> impl Iterator<Item = &Address> {
+        self.addresses.iter().filter(|ours| self.is_up(ours.link) && ours.subnet.is_routable())
     }
 
     pub fn foreign_prefixes(&self) -> impl Iterator<Item = Prefix> {
         self.routes.by_prefix.keys().filter_map(|net| Prefix::new(net.addr(), net.prefix_len()))
     }
 
-    /// The prefixes of others' routes that lead over a link, each with whether it is a static one.
+    /// The prefixes of others' routes that lead over a link, each with whether a program has added it.
     pub fn routes_over(&self, link: LinkId) -> impl Iterator<Item = (Prefix, bool)> {
         self.routes.by_prefix.iter().flat_map(move |(net, routes)| {
             let over_it =
                 routes.iter().filter(move |route| route.via.iter().any(|via| via.link == link));
             over_it.filter_map(move |route| {
-                Some((Prefix::new(net.addr(), net.prefix_len())?, route.is_static))
+                Some((Prefix::new(net.addr(), net.prefix_len())?, !route.is_connected()))
             })
         })
     }
@@ -178,14 +218,10 @@ impl Host {
         best.via.first().filter(|_| best.metric < metric && !self.works(best)).map(|via| via.link)
     }
 
-    /// The prefixes of the static routes that work.
-    pub fn statics(&self) -> impl Iterator<Item = Prefix> {
-        self.foreign_prefixes().filter(|&prefix| self.has_static(prefix))
-    }
-
-    pub fn has_static(&self, prefix: Prefix) -> bool {
-        let mut routes = self.routes.by_prefix.get(&prefix.into()).into_iter().flatten();
-        prefix.is_routable() && routes.any(|route| route.is_static && self.works(route))
+    /// Others' routes for a prefix that work and could be advertised, lowest metric first.
+    pub fn working_routes(&self, prefix: Prefix) -> impl Iterator<Item = &ForeignRoute> {
+        let routes = self.routes.by_prefix.get(&prefix.into()).filter(|_| prefix.is_routable());
+        routes.into_iter().flatten().filter(|route| self.works(route) && !route.throws)
     }
 
     fn works(&self, route: &ForeignRoute) -> bool {
@@ -201,15 +237,16 @@ impl Host {
         working.last()
     }
 
-    /// A default route does not count: it would make any mistaken next hop look reachable.
-    fn route_to(&self, address: IpAddr) -> Option<&ForeignRoute> {
+    /// A default route counts only on request: it makes any mistaken next hop look reachable.
+    fn route_to(&self, address: IpAddr, may_use_default: bool) -> Option<&ForeignRoute> {
         let (prefix, route) = self.longest_match(Prefix::host(address))?;
-        (prefix.length() > 0).then_some(route)
+        (prefix.length() > 0 || may_use_default).then_some(route)
     }
 
     /// The live next hops of the longest match.
-    fn lookup(&self, address: IpAddr) -> impl Iterator<Item = Via> {
-        let next_hops = self.route_to(address).into_iter().flat_map(|route| &route.via);
+    fn lookup(&self, address: IpAddr, may_use_default: bool) -> impl Iterator<Item = Via> {
+        let next_hops =
+            self.route_to(address, may_use_default).into_iter().flat_map(|route| &route.via);
         next_hops.copied().filter(|via| self.is_up(via.link))
     }
 
@@ -226,7 +263,7 @@ impl Host {
 
     /// How packets reach a next hop, for a route of this family.
     pub fn resolve(&self, next_hop: NextHop, family: Family, sender: Sender) -> Resolution {
-        let Sender { link: session, passes_on_next_hops: anywhere, .. } = sender;
+        let Sender { link: session, passes_on_next_hops: anywhere, may_use_default, .. } = sender;
         let address = next_hop.address();
         let on_session_link = session.filter(|&link| self.is_up(link)).and_then(|link| {
             let direct = self.addresses_on(link).any(|ours| ours.subnet.contains(address));
@@ -243,7 +280,7 @@ impl Host {
             None => {
                 let gateway =
                     |via: Via| Gateway { link: via.link, address: via.gateway.unwrap_or(address) };
-                self.lookup(address)
+                self.lookup(address, may_use_default)
                     .filter(|via| anywhere || session.is_none_or(|link| link == via.link))
                     .map(gateway)
                     .collect()
@@ -263,7 +300,8 @@ impl Host {
         } else if on_session_link.is_some() || gateways.iter().all(|g| g.address == address) {
             Reach::OnLink
         } else {
-            self.route_to(address).map_or(Reach::Unresolved, |route| Reach::Routed(route.metric))
+            self.route_to(address, may_use_default)
+                .map_or(Reach::Unresolved, |route| Reach::Routed(route.metric))
         };
         Resolution { gateways: gateways.into_iter().collect(), reach }
     }

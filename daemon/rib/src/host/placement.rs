@@ -122,8 +122,8 @@ impl Host {
         if !may_be_far || address.is_loopback() || is_link_local(address) {
             return Reach::OnLink;
         }
-        let next_hops: Vec<Via> = self.lookup(address).collect();
-        match self.route_to(address) {
+        let next_hops: Vec<Via> = self.lookup(address, false).collect();
+        match self.route_to(address, false) {
             Some(route)
                 if next_hops.iter().any(|via| via.gateway.is_some_and(|g| g != address)) =>
             {

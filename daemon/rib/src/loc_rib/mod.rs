@@ -20,7 +20,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use steadyd_config::Config;
-use steadyd_policy::{Contender, Route, compare};
+use steadyd_policy::{Contender, LinkBandwidth, Route, SendPaths, compare};
 use steadyd_proto::{NextHop, PerFamily};
 use table::Table;
 
@@ -36,6 +36,8 @@ struct Change {
     forwarding: bool,
     /// Whether neighbors must hear.
     choice: bool,
+    /// Whether those must hear that are sent more than the best route.
+    alternatives: bool,
     /// Set if a route server's clients must hear.
     served: Option<Interest>,
     /// By how much the number of prefixes with a route grows.
@@ -47,6 +49,8 @@ struct Change {
 pub(crate) enum Interest {
     /// The routes that are advertised.
     Choice,
+    /// The further routes of `send-paths`.
+    Alternatives,
     /// Where packets go.
     Forwarding,
     /// The chosen routes, while there are aggregates.
@@ -85,12 +89,14 @@ pub(crate) struct LocRib {
     pub(crate) is_aggregating: bool,
     /// Whether a route server's client has ever had a session.
     pub(crate) has_clients: bool,
+    /// The most that any session has been sent.
+    widest_export: SendPaths,
     /// Whether the changes that are being made should reach clients ahead of their backlog.
     pub(crate) is_urgent: bool,
     /// How many prefixes have a chosen route, or one for clients.
     chosen: PerFamily<u64>,
     /// For each [`Interest`], the rows that have changed and are not yet published.
-    changed: [Dirty; 6],
+    changed: [Dirty; 7],
 }
 
 impl LocRib {
@@ -104,6 +110,7 @@ impl LocRib {
             always_ours: Bits::default(),
             is_aggregating: false,
             has_clients: false,
+            widest_export: SendPaths::Best,
             is_urgent: false,
             chosen: PerFamily::default(),
             changed: Default::default(),
@@ -129,6 +136,7 @@ impl LocRib {
 
     pub(crate) fn add_source(&mut self, id: NeighborId, adjacency: &Adjacency) -> SourceId {
         self.has_clients |= adjacency.neighbor.terms.is_served();
+        self.widest_export = self.widest_export.max(adjacency.neighbor.peering.send_paths);
         SourceId(self.sources.insert(Source::new(id, adjacency)) as u32)
     }
 
@@ -212,6 +220,21 @@ impl LocRib {
         kept
     }
 
+    /// Those that a neighbor is offered, unless it is a route server's client.
+    #[inline]
+    pub(crate) fn offered(&self, row: Row, paths: SendPaths) -> SmallVec<[CandidateId; 4]> {
+        if paths == SendPaths::Best {
+            return self.kept(row);
+        }
+        let places = self.config.domain.offered(self.contenders(row), paths);
+        places.into_iter().map(|at| self.table[row].candidates()[at]).collect()
+    }
+
+    #[inline]
+    pub(crate) fn summed_bandwidth(&self, row: Row) -> Option<LinkBandwidth> {
+        self.config.domain.summed_bandwidth(self.contenders(row), self.config.kernel.max_paths)
+    }
+
     /// A usable candidate's route, and who sent it.
     #[inline]
     pub(crate) fn route(&self, id: CandidateId) -> Option<(&Route, Option<SourceId>)> {
@@ -287,6 +310,9 @@ impl LocRib {
                 self.note_change(Interest::Aggregation, rows);
             }
         }
+        if change.alternatives {
+            self.note_change(Interest::Alternatives, rows);
+        }
         if let Some(interest) = change.served {
             self.note_change(interest, rows);
             if self.is_urgent {
@@ -356,6 +382,7 @@ impl LocRib {
             return self.reorder_served(row, old_at, new);
         }
         let before = self.kept(row);
+        let bandwidth = self.summed_bandwidth(row);
         let mut forwarding = false;
         if let Some(at) = old_at {
             forwarding |= self.forwards(row, at);
@@ -366,9 +393,15 @@ impl LocRib {
             forwarding |= self.forwards(row, at);
         }
         let growth = forwarding.then(|| self.choice_since(row, &before)).flatten();
-        let choice = growth.is_some();
-        let mut change =
-            Change { old, forwarding, choice, served: None, growth: growth.unwrap_or(0) };
+        let choice = growth.is_some() || forwarding && self.summed_bandwidth(row) != bandwidth;
+        let is_usable = |id: CandidateId| self.candidates[id].usable().is_some();
+        let alternatives = match self.widest_export {
+            SendPaths::Best => false,
+            SendPaths::Equal => forwarding,
+            _ => old.into_iter().chain(new).any(is_usable),
+        };
+        let growth = growth.unwrap_or(0);
+        let mut change = Change { old, forwarding, choice, alternatives, served: None, growth };
         if self.has_clients {
             self.adjust_for_clients(row, sender, &mut change);
         }

@@ -6,7 +6,7 @@ use super::{Report, exported};
 use crate::adj_in::{AdjRibIn, passed_limit};
 use crate::aggregate::Aggregates;
 use crate::announced::Announced;
-use crate::host::Gateways;
+use crate::host::Shares;
 use crate::loc_rib::{LocRib, Status, default_prefix};
 use crate::session::{Adjacency, PerNeighbor};
 use crate::store::bits::{self, Row};
@@ -20,7 +20,7 @@ use steadyd_proto::{Attributes, Family, NextHop, Origin, Prefix};
 #[derive(Default, PartialEq)]
 struct Outcome {
     kept: Vec<(Route, Option<Arc<str>>)>,
-    gateways: Gateways,
+    gateways: Shares,
     is_anchored: bool,
     told: BTreeMap<Arc<str>, Vec<(Attributes, NextHop)>>,
 }
@@ -51,7 +51,7 @@ impl Outcome {
                     (route.clone(), from.map(|id| loc_rib.source(id).name.clone()))
                 })
                 .collect(),
-            gateways: fib_feed::gateways(row, loc_rib),
+            gateways: fib_feed::main_shares(row, loc_rib),
             is_anchored: false,
             told: told.collect(),
         }
@@ -248,7 +248,11 @@ fn difference(before: &Outcome, after: &Outcome) -> Vec<String> {
         parts.push("other attributes".into());
     }
     if before.gateways != after.gateways {
-        parts.push("other next hops".into());
+        parts.push(match (before.gateways.is_empty(), after.gateways.is_empty()) {
+            (true, _) if before.kept == after.kept => "installed".into(),
+            (_, true) if before.kept == after.kept => "no longer installed".into(),
+            _ => "other next hops".into(),
+        });
     }
     if before.is_anchored != after.is_anchored {
         let verb = if after.is_anchored { "gets" } else { "loses" };

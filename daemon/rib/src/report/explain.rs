@@ -8,7 +8,9 @@ use crate::loc_rib::rank_if_usable;
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
-use steadyd_policy::{Contender, Probe, Rank, Reach, Reject, Route, Source, compare};
+use steadyd_policy::{
+    Contender, LinkBandwidth, Probe, Rank, Reach, Reject, Route, Source, compare,
+};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, Escaped, NextHop, Nlri, Prefix};
 
@@ -100,12 +102,12 @@ impl Usable<'_> {
     }
 }
 
-/// `own` is the route that the router originates, with the steps that made it. `is_anchored` says whether
+/// `own` is the route that the router originates, with the steps that made or rejected it. `is_anchored` says whether
 /// the prefix has a blackhole at the worst metric.
 pub fn explain(
     config: &Config,
     prefix: Prefix,
-    own: Option<(Route, Vec<StepView>)>,
+    own: (Option<Route>, Vec<StepView>),
     sessions: &[SessionInput<'_>],
     is_anchored: bool,
 ) -> Explanation {
@@ -116,14 +118,20 @@ pub fn explain(
         trace.result = Some(RouteView::of(prefix, &route));
         usable.push(Usable { rank, route, from, trace });
     };
-    if let Some((route, steps)) = own {
-        let rank = domain.order().rank(&route);
-        admit(
-            route,
-            rank,
-            None,
-            Trace { neighbor: None, received: None, steps, result: None, verdict: String::new() },
-        );
+    let own_trace = |steps, verdict: &str| Trace {
+        neighbor: None,
+        received: None,
+        steps,
+        result: None,
+        verdict: verdict.into(),
+    };
+    match own {
+        (Some(route), steps) => {
+            let rank = domain.order().rank(&route);
+            admit(route, rank, None, own_trace(steps, ""));
+        }
+        (None, steps) if !steps.is_empty() => refused.push(own_trace(steps, "rejected: policy")),
+        (None, _) => {}
     }
     for session in sessions {
         for sent @ Received { attributes, reach, .. } in &session.sent {
@@ -178,7 +186,7 @@ pub fn explain(
             (0, ..) => "chosen".into(),
             (_, true, _) => format!("shares the traffic, and is not the one advertised: {why}"),
             (_, _, true) => format!("kept and advertised too, though not the first: {why}"),
-            _ if domain.order().ties(&usable[at].rank, &usable[0].rank)
+            _ if domain.ties(usable[at].contender(), usable[0].contender())
                 && !forwarding.is_empty()
                 && usable[at].from.is_some()
                 && !usable[at].route.is_discarded() =>
@@ -189,6 +197,7 @@ pub fn explain(
         }
     };
     let verdicts: Vec<String> = (0..usable.len()).map(verdict).collect();
+    let bandwidth = domain.summed_bandwidth(sorted(), config.kernel.max_paths);
     let mut told = Vec::new();
     for session in sessions {
         let rule = ExportRule::new(domain, session.neighbor, session.agreement).on(session.link);
@@ -205,7 +214,7 @@ pub fn explain(
         }
         rule.select(prefix.family(), rule.offered(sorted()), |path_id, at| {
             let (trace, can_be_sent) =
-                tell(config, Nlri { prefix, path_id }, rule, session, &usable[at]);
+                tell(config, Nlri { prefix, path_id }, rule, session, &usable[at], bandwidth);
             told.push(trace);
             can_be_sent
         });
@@ -213,6 +222,10 @@ pub fn explain(
     let names = forwarding.iter().filter_map(|&at| usable[at].trace.neighbor.as_deref());
     let kernel = match names.take(config.kernel.max_paths.into()).collect::<Vec<_>>() {
         _ if !config.kernel.install => "nothing, since `install` is off".into(),
+        _ if let Some(step) = filter_verdict(config, prefix, usable.first()) => {
+            let what = if is_anchored { "a blackhole at the worst metric" } else { "nothing" };
+            format!("{what}, since `[kernel] filter` rejects the route at {step}")
+        }
         _ if usable.first().is_some_and(|best| best.route.is_discarded()) => "a blackhole".into(),
         names if names.is_empty() && is_anchored => "a blackhole at the worst metric".into(),
         names if names.is_empty() => "nothing".into(),
@@ -223,6 +236,15 @@ pub fn explain(
     Explanation { prefix, candidates: candidates.chain(refused).collect(), kernel, told }
 }
 
+/// The statement by which `[kernel] filter` rejects the best route, if it does.
+fn filter_verdict(config: &Config, prefix: Prefix, best: Option<&Usable<'_>>) -> Option<StepView> {
+    let has_way = |best: &&Usable<'_>| best.from.is_some() || best.route.is_discarded();
+    let route = &best.filter(has_way).filter(|best| !best.route.is_served())?.route;
+    let mut probe = Probe::tracing(prefix);
+    let is_admitted = config.kernel.filter.as_ref()?.admits(route, &mut probe);
+    steps(config, &probe).pop().filter(|_| !is_admitted)
+}
+
 /// Also says whether the export rule lets the route be sent.
 fn tell(
     config: &Config,
@@ -230,11 +252,13 @@ fn tell(
     rule: ExportRule<'_>,
     to: &SessionInput<'_>,
     offered: &Usable<'_>,
+    bandwidth: Option<LinkBandwidth>,
 ) -> (Trace, bool) {
     let sender = offered.from.map(|(from, _)| from);
     let offer = Offer {
         name,
         route: &offered.route,
+        bandwidth,
         next_hop: offered.from.and_then(|(_, received)| received.next_hop),
         link: sender.and_then(|from| from.link),
         is_its_own: sender.is_some_and(|from| from.neighbor.name == to.neighbor.name),

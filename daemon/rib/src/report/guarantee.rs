@@ -55,6 +55,12 @@ impl Condition {
                 "routes that leave and come back through it are no better than when they left",
             );
         }
+        if neighbor.terms.allow_own_as > 0 && !neighbor.is_member() {
+            add(
+                "allow-own-as",
+                "routes of our AS that come through it are another site's, or no better than when they left",
+            );
+        }
         match (off_link, neighbor.is_member(), neighbor.peering.multihop) {
             (false, ..) => {}
             (true, true, Some(_)) => add("multihop", OFF_LINK),
@@ -126,6 +132,11 @@ impl Condition {
         }
         if !config.kernel.install && may_be_transit_for(config, neighbor) {
             add("install", "our kernel forwards the routes that we pass on to it as we chose them");
+        } else if config.kernel.filter.is_some() && may_be_transit_for(config, neighbor) {
+            add("filter", "packets for the routes that we do not install are not sent back to it");
+        }
+        if neighbor.peering.session.long_lived_time.is_some() {
+            add("long-lived-stale-time", "it sends no packets back while we keep its stale routes");
         }
         conditions
     }

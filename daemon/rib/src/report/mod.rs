@@ -70,12 +70,19 @@ fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
             })
             .collect();
     }
-    let offered = if rule.is_served() { loc_rib.served(row) } else { loc_rib.kept(row) };
+    let offered =
+        if rule.is_served() { loc_rib.served(row) } else { loc_rib.offered(row, rule.send_paths) };
+    let bandwidth = loc_rib.summed_bandwidth(row);
     let mut all = Vec::new();
     rule.select(prefix.family(), offered, |path_id, id| {
         let is_its_own = loc_rib.candidates[id].from() == Some(to.source);
         let sent = Offer::of(id, Nlri { prefix, path_id }, loc_rib).and_then(|offer| {
-            rule.apply(Offer { is_its_own, ..offer }, own_next_hop, &mut Probe::new(prefix)).ok()
+            rule.apply(
+                Offer { is_its_own, bandwidth, ..offer },
+                own_next_hop,
+                &mut Probe::new(prefix),
+            )
+            .ok()
         });
         let Some(Advertisement { attributes, next_hop, .. }) = sent else { return false };
         all.push(Exported { path_id, candidate: Some(id), attributes, next_hop });

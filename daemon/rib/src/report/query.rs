@@ -5,8 +5,9 @@ use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session};
 use super::{Exported, Report, exported};
 use crate::adj_in::AdjRibIn;
 use crate::adj_out::Withheld;
-use crate::host::Gateway;
+use crate::host::Share;
 use crate::loc_rib::{Candidate, Status};
+use crate::restart::Deferral;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
@@ -144,16 +145,21 @@ impl<'a> Report<'a> {
             let sender =
                 |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates()[at]]).cloned();
             view.choose(&loc_rib.config, loc_rib.contenders(row), sender);
-            let shown = |gateway: &Gateway| GatewayView {
+            let shares = fib_feed::main_shares(row, loc_rib);
+            let is_uneven = shares.iter().any(|share| share.weight > 1);
+            let shown = |&Share { gateway, weight }: &Share| GatewayView {
                 address: gateway.address,
                 interface: self.host.link_name(gateway.link),
+                weight: is_uneven.then_some(weight),
             };
-            let gateways = fib_feed::gateways(row, loc_rib);
             view.gateways =
-                gateways.iter().filter(|gateway| !gateway.is_blackhole()).map(shown).collect();
+                shares.iter().filter(|share| !share.gateway.is_blackhole()).map(shown).collect();
             let victim =
                 self.fib_feed.victim(row, 0, loc_rib).filter(|_| loc_rib.config.kernel.install);
-            view.kernel = victim.map(diverts_session);
+            let is_held = self.awaits_records || self.deferral.is_some_and(Deferral::holds_back);
+            let pending = is_held && loc_rib.config.kernel.install && !shares.is_empty();
+            let pending = pending.then(|| "pending".into());
+            view.kernel = view.kernel.or(victim.map(diverts_session)).or(pending);
         }
         view
     }
@@ -197,10 +203,12 @@ impl<'a> Report<'a> {
                 source: &loc_rib.source(peer.source).tie_breaks,
                 link: peer.adjacency.link,
                 sent: sent.collect(),
-                withheld: row.zip(self.adj_out.get(id)).and_then(|(row, out)| {
-                    let by_start = out.holds_back(row, loc_rib).then_some(Withheld::Start);
-                    by_start.or(out.withheld.contains(row).then_some(Withheld::Limit))
-                }),
+                withheld: match (self.adj_out.get(id), row) {
+                    (None, _) => Some(Withheld::Down),
+                    (Some(out), Some(row)) if out.holds_back(row, loc_rib) => Some(Withheld::Start),
+                    (Some(out), Some(row)) if out.withheld.contains(row) => Some(Withheld::Limit),
+                    _ => None,
+                },
                 own_next_hop: peer.adjacency.next_hops[prefix.family()],
             }
         };
@@ -209,7 +217,7 @@ impl<'a> Report<'a> {
         explain::explain(
             config,
             prefix,
-            own.map(|route| (route, explain::steps(config, &probe))),
+            (own, explain::steps(config, &probe)),
             &sessions,
             self.fib_feed.anchors().contains(&prefix),
         )

@@ -1,5 +1,6 @@
 //! A route as `show routes`, `plan` and `explain` give it. Fields may be added, never changed.
 
+use crate::fib_feed::is_filtered;
 use crate::host::Victim;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -7,15 +8,17 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::algebra::{Algebra, Metric};
-use steadyd_policy::{Contender, Route};
-use steadyd_proto::{AsPath, Asn, Attributes, Hop, Origin, Prefix};
+use steadyd_policy::{Contender, LinkBandwidth, Route};
+use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, Origin, Prefix};
 
 /// The kernel status of a route that another's route keeps out.
 pub const CLASH: &str = "clash: another route holds this prefix";
 
+/// That of a route that we keep out ourselves.
+pub const FILTERED: &str = "not installed: `[kernel] filter` rejects it";
+
 /// Why a route that import has accepted is not used.
-pub const UNREACHABLE: &str =
-    "no kernel route leads to the next hop; a default route, or one of steadyd's, does not count";
+pub const UNREACHABLE: &str = "no kernel route leads to the next hop; a default route, or one of steadyd's, does not count (see resolve-via-default)";
 
 /// The kernel status of a route that is kept out for the sake of a session.
 pub fn diverts_session(victim: Victim) -> String {
@@ -40,6 +43,16 @@ pub enum HopView {
 pub struct GatewayView {
     pub address: IpAddr,
     pub interface: String,
+    /// Its share of the traffic, unless all gateways have the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub weight: Option<u16>,
+}
+
+impl fmt::Display for GatewayView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}%{}", self.address, Escaped(&self.interface))?;
+        self.weight.iter().try_for_each(|weight| write!(f, "*{weight}"))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -54,6 +67,9 @@ pub struct RouteView {
     pub med: Option<u32>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub extended_communities: Vec<String>,
+    /// What its link-bandwidth community says, in Mbit/s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link_bandwidth: Option<f64>,
     /// The other weights that are not trivial, in the units of bare numbers in the configuration.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub weight: BTreeMap<String, f64>,
@@ -67,6 +83,9 @@ pub struct RouteView {
     pub multipath: Vec<Arc<str>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub classes: BTreeMap<String, Vec<Arc<str>>>,
+    /// Under weighted multipath, the Mbit/s that each of several neighbors counts for.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub shares: BTreeMap<Arc<str>, f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rejected: Option<String>,
     /// Whether it is a blackhole, if it is chosen.
@@ -126,6 +145,7 @@ impl RouteView {
                 .iter()
                 .map(ToString::to_string)
                 .collect(),
+            link_bandwidth: LinkBandwidth::stated(attributes).map(LinkBandwidth::megabits),
             weight: extras
                 .weights
                 .map(|_| Metric::ALL.into_iter().filter_map(weight).collect())
@@ -141,6 +161,7 @@ impl RouteView {
             kept: false,
             multipath: Vec::new(),
             classes: BTreeMap::new(),
+            shares: BTreeMap::new(),
             rejected: None,
             discard: false,
             served: false,
@@ -201,6 +222,33 @@ impl RouteView {
             .enumerate()
             .map(|(at, class)| (class.name.clone(), names(Some(at))))
             .collect();
+        if config.domain.weighted_multipath && self.multipath.len() > 1 {
+            let places = config.domain.forwarding(sorted.clone(), None);
+            for (at, other) in sorted.clone().enumerate().filter(|(at, _)| places.contains(at)) {
+                if let Some(name) = sender(at).filter(|name| self.multipath.contains(name)) {
+                    let share = LinkBandwidth::of(&other.route.attributes).megabits();
+                    *self.shares.entry(name).or_default() += share;
+                }
+            }
+        }
+        let is_kept_out = |(_, pick): (usize, Contender<'_>)| {
+            (pick.source.is_some() || pick.route.is_discarded())
+                && is_filtered(config, self.prefix, pick.route)
+        };
+        if config.kernel.install && config.domain.pick(sorted, None).is_some_and(is_kept_out) {
+            self.kernel = Some(FILTERED.into());
+        }
+    }
+
+    /// The neighbors that packets go to, each with its share if they differ.
+    pub fn ways(&self) -> Vec<String> {
+        let first = self.shares.values().next();
+        let is_uneven = self.shares.values().any(|share| Some(share) != first);
+        let way = |name: &Arc<str>| match self.shares.get(name).filter(|_| is_uneven) {
+            Some(share) => format!("{name}*{share}"),
+            None => name.to_string(),
+        };
+        self.multipath.iter().map(way).collect()
     }
 
     /// Leaves what a plan can know too, and any trouble with the kernel.
@@ -225,6 +273,7 @@ impl RouteView {
         let states = [("rpki", &self.rpki), ("aspa", &self.aspa)].into_iter();
         weights
             .chain(self.med.map(|med| format!("MED {med}")))
+            .chain(self.link_bandwidth.map(|rate| format!("link-bandwidth {rate}")))
             .chain(states.filter_map(|(name, state)| Some(format!("{name} {}", state.as_ref()?))))
             .chain(self.discard.then(|| "discard".into()))
             .chain(self.served.then(|| "for clients".into()))
@@ -235,7 +284,7 @@ impl RouteView {
         view.map_or("no route".into(), |view| match &view.multipath[..] {
             [] if let Some(name) = &view.neighbor => format!("from {name}: {}", view.in_brief()),
             [] => "own".into(),
-            names => format!("via {}: {}", names.join(" "), view.in_brief()),
+            _ => format!("via {}: {}", view.ways().join(" "), view.in_brief()),
         })
     }
 

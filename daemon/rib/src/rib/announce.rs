@@ -10,7 +10,12 @@ impl Rib {
     /// Makes this the route that a program gives these prefixes, or with `None` withdraws them. It takes
     /// about a microsecond for each, so the caller hands many over in pages. Gives those that
     /// `originate-policy` rejects. They are kept, since a reload can change that.
-    pub fn announce(&mut self, prefixes: &[Prefix], route: Option<&Route>, now: Instant) -> Vec<Prefix> {
+    pub fn announce(
+        &mut self,
+        prefixes: &[Prefix],
+        route: Option<&Route>,
+        now: Instant,
+    ) -> Vec<Prefix> {
         self.now = now;
         let mut rejected = Vec::new();
         for &prefix in prefixes {

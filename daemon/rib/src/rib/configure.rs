@@ -26,6 +26,11 @@ fn limits(neighbor: &Neighbor) -> impl PartialEq {
     holds.then_some((neighbor.max_prefixes, neighbor.max_prefixes_of))
 }
 
+/// The keys that decide how tied routes share traffic.
+fn multipath(Config { kernel, domain, .. }: &Config) -> impl PartialEq {
+    (kernel.max_paths, domain.off_link_multipath, domain.weighted_multipath)
+}
+
 impl Rib {
     /// Applies a new configuration in place. Once its jobs are done, all is as after a fresh start.
     pub fn configure(&mut self, config: Arc<Config>, now: Instant) {
@@ -34,7 +39,9 @@ impl Rib {
         let has_new_rules = !has_same_rules(&old.domain, &config.domain);
         self.add_default_rows();
         self.configure_neighbors(&old, has_new_rules);
-        if old.domain.suppressed != config.domain.suppressed {
+        if old.domain.suppressed != config.domain.suppressed
+            || old.domain.has_long_lived_routes != config.domain.has_long_lived_routes
+        {
             self.compare_exports(self.adj_out.changes_of_input(|_| true, &old));
         }
         if let Some(change) = RecordChange::between(&old.domain.records, &config.domain.records) {
@@ -51,10 +58,13 @@ impl Rib {
         if old.origination.aggregates != config.origination.aggregates {
             self.jobs.add(Work::Aggregate, 1, self.loc_rib.table.words());
         }
-        if old.kernel.max_paths != config.kernel.max_paths
-            || old.domain.off_link_multipath != config.domain.off_link_multipath
-        {
+        let has_new_multipath = multipath(&old) != multipath(&config);
+        if has_new_multipath || old.kernel.filter != config.kernel.filter {
             self.fib_feed.mark_all(&self.loc_rib);
+        }
+        if has_new_multipath && (old.domain.weighted_multipath || config.domain.weighted_multipath)
+        {
+            self.adj_out.mark_all(&self.loc_rib);
         }
         self.follow_neighbors();
     }
@@ -85,6 +95,7 @@ impl Rib {
             if must_recount
                 || has_other_addresses
                 || before.import != after.import
+                || before.resolve_via_default != after.resolve_via_default
                 || limits(&before) != limits(after)
             {
                 self.import_again(id);

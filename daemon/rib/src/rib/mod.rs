@@ -144,12 +144,12 @@ impl Rib {
                 Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
                 self.adj_out.update(id, peer.adjacency.clone(), &self.loc_rib);
             }
-            (Event::Suspended, Some(peer)) if peer.restarts_gracefully() => {
+            (event @ (Event::Suspended | Event::Silent), Some(peer)) if peer.outlasts(&event) => {
                 info!(neighbor = %peer.neighbor().name, "keeping its routes while it restarts");
-                peer.suspend(&self.loc_rib, now);
+                peer.suspend(matches!(event, Event::Silent), &self.loc_rib, now);
                 self.adj_out.remove(id);
             }
-            (Event::Suspended | Event::Down, Some(_)) => self.close(id),
+            (Event::Suspended | Event::Silent | Event::Down, Some(_)) => self.close(id),
         }
         if moves_timers {
             self.expire_stale_routes_of(id);
@@ -166,6 +166,7 @@ impl Rib {
         adjacency.neighbor = current.clone();
         let adjacency = Arc::new(adjacency);
         let until = self.now + config.kernel.stale_time;
+        self.suppliers_changed |= self.adj_in.get(id).is_some_and(AdjRibIn::is_long_gone);
         if !self.adj_in.get_mut(id).is_some_and(|peer| peer.resume(&adjacency, until)) {
             self.close(id);
             self.adj_in.insert(id, AdjRibIn::new(id, adjacency.clone(), &mut self.loc_rib));
@@ -303,6 +304,11 @@ impl Rib {
             self.jobs.add(Work::SweepStale(id), peer.most_paths, rows.into_iter());
         }
         self.next_expiry = self.next_expiry.into_iter().chain(peer.next_expiry()).min();
+        if peer.take_need_for_import() {
+            info!(neighbor = %peer.neighbor().name, "keeping its routes as a last resort");
+            self.suppliers_changed = true;
+            self.import_again(id);
+        }
     }
 
     /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB.

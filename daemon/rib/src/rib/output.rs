@@ -40,6 +40,7 @@ impl Rib {
     }
 
     fn publish_choices(&mut self) {
+        self.adj_out.mark_alternatives(&mut self.loc_rib);
         if self.loc_rib.publish(&mut self.adj_out) | self.adj_out.mark_clients(&mut self.loc_rib) {
             self.last_change = self.now;
         }
@@ -63,10 +64,8 @@ impl Rib {
     /// its gateways. That moves traffic at once, so it should go ahead of any other.
     pub fn urgent_fib_batch(&mut self, id: NeighborId, event: &Event) -> Option<FibBatch> {
         let peer = self.adj_in.get(id).filter(|_| !self.frozen)?;
-        let ends = match event {
-            Event::Suspended => !peer.restarts_gracefully(),
-            event => matches!(event, Event::Down),
-        };
+        let ends = matches!(event, Event::Suspended | Event::Silent | Event::Down)
+            && !peer.outlasts(event);
         ends.then(|| self.fib_feed.give_up_gateways_now(peer.source, &self.loc_rib, self.now))?
     }
 
@@ -97,7 +96,8 @@ impl Rib {
             Some(deferral) => deferral.certain_names()?.clone(),
             None => Names::new(),
         };
-        let supplying = self.adj_in.values().filter(|peer| peer.has_supplied());
+        let supplying =
+            self.adj_in.values().filter(|peer| peer.has_supplied() && !peer.is_long_gone());
         names.extend(supplying.map(|peer| peer.neighbor().name.clone()));
         Some(names)
     }

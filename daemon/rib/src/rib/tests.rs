@@ -182,8 +182,9 @@ fn prefixes_that_share_attributes_share_a_message_and_a_reload_sends_only_differ
 #[test]
 fn ties_share_traffic_up_to_max_paths_and_a_lost_neighbor_is_named_first() {
     let mut bench = Bench::new();
-    let gateways =
-        |batch: FibBatch| batch.sets[0].iter().map(|g| g.address.to_string()).collect::<Vec<_>>();
+    let gateways = |batch: FibBatch| {
+        batch.sets[0].iter().map(|g| g.gateway.address.to_string()).collect::<Vec<_>>()
+    };
     [4, 3, 2].into_iter().for_each(|from| bench.send(from, &[from], [0]));
     bench.send(1, &[1, 1], [0]);
     assert_eq!(gateways(bench.rib.poll_fib().unwrap()), ["10.0.0.2", "10.0.0.3"]);

@@ -70,7 +70,10 @@ impl Rib {
                     self.check_limit(id);
                 }
                 Work::Aggregate => self.aggregates.remove_others(&self.loc_rib.config),
-                Work::OriginateAgain | Work::CompareExports(_) | Work::Revalidate(_) | Work::FreeRows => {}
+                Work::OriginateAgain
+                | Work::CompareExports(_)
+                | Work::Revalidate(_)
+                | Work::FreeRows => {}
             }
         }
         self.conclude();
@@ -118,7 +121,9 @@ impl Rib {
                 Work::Aggregate => self.aggregates.mark(&words, &self.loc_rib),
                 Work::FreeRows => {
                     for &word in &words {
-                        let held = self.adj_out.holds(word.0) | self.fib_feed.holds(word.0) | self.announced.rows().word(word.0);
+                        let held = self.adj_out.holds(word.0)
+                            | self.fib_feed.holds(word.0)
+                            | self.announced.rows().word(word.0);
                         self.loc_rib.table.free(word, held);
                     }
                 }

@@ -35,6 +35,8 @@ pub enum Event {
     NextHops(PerFamily<Option<NextHop>>),
     /// The session has ended, but the neighbor may be restarting.
     Suspended,
+    /// Its hold timer has expired.
+    Silent,
     Down,
 }
 

@@ -17,10 +17,12 @@ const FLAGS: [(&str, bool, u8); 7] = [
     ("reflector-client", true, 2),
 ];
 /// Keys that both ends must have alike.
-const SHARED_KEYS: [&str; 5] = [
+const SHARED_KEYS: [&str; 7] = [
     "password = 'a word for the tests'",
     "ttl-security = true",
     "graceful-restart = false",
+    "long-lived-stale-time = 1",
+    "long-lived-stale-time = 1\ntransport = 'udp'\nkey = 'a key for the tests'",
     "transport = 'udp'\nkey = 'a key for the tests'",
     "transport = 'udp'\nkey = 'a key for the tests'\npacket-size = 576",
 ];
@@ -57,9 +59,11 @@ impl Network {
         }
         router.blackholes.extend(rng.bool().then(|| format!("{DISCARD_ADDRESS}/32")));
         while is_member && one_in(rng, 4) {
-            let prefix = pick(rng, &[super::ANYCAST, "192.0.2.99/32", "100.0.0.0/8", "2001:db8:a::/48"]);
+            let prefix =
+                pick(rng, &[super::ANYCAST, "192.0.2.99/32", "100.0.0.0/8", "2001:db8:a::/48"]);
             router.announced.insert(prefix.into(), Route::random_announced(rng));
         }
+        router.has_dhcp_routes = one_in(rng, 4);
         router.discards_originated = one_in(rng, 4);
         router.records = one_in(rng, 3).then(|| rng.usize(..4));
         while is_member && one_in(rng, 5) {
@@ -71,7 +75,13 @@ impl Network {
         let redistribution = |rng: &mut Rng| {
             let other = Condition::Not(Box::new(Condition::Prefix(("192.0.2.0/24", 25, 32))));
             let only_services = Statement::If(other, Box::new(Statement::Reject));
-            Policy([vec![only_services], vocabulary.policy(rng).0].concat())
+            let source = pick(rng, &["dhcp", "boot", "kernel"]);
+            let source = pick(rng, &[Condition::Protocol(source), Condition::IsOnLoopback]);
+            let action = pick(rng, &[Statement::Reject, Statement::SetMed(1)]);
+            let by_source = rng.bool().then(|| Statement::If(source, Box::new(action)));
+            Policy(
+                [vec![only_services], Vec::from_iter(by_source), vocabulary.policy(rng).0].concat(),
+            )
         };
         loop {
             let router = &mut self.routers[index];
@@ -88,6 +98,9 @@ impl Network {
             router.connected_policy =
                 (is_member && !router.services.is_empty()).then(|| redistribution(rng));
             router.static_policy = (is_member && rng.bool()).then(|| redistribution(rng));
+            router.kernel_policy = (is_member && one_in(rng, 3)).then(|| redistribution(rng));
+            router.filtered = one_in(rng, 20).then(|| vocabulary.condition(rng));
+            router.weighted_multipath = one_in(rng, 3);
             if self.loads(index, &[], loads) {
                 break;
             }
@@ -115,6 +128,7 @@ impl Network {
         let with_roles = one_in(rng, 4);
         let with_trust = one_in(rng, 2);
         let sets_are_accepted = rng.bool();
+        self.draw_fabric_keys(rng, loads);
         for n in 0..self.links.len() {
             for end in &mut self.links[n].ends {
                 end.prefix_set = one_in(rng, 3).then(|| rng.usize(..PREFIX_SETS.len()));
@@ -134,7 +148,11 @@ impl Network {
             if !has_feed && one_in(rng, 2) {
                 let is_far = self.links[n].medium == Medium::Loopbacks && !self.links[n].multihop;
                 let keys = pick(rng, &SHARED_KEYS);
-                if !(is_far && keys.contains("ttl-security")) {
+                let shares_passwords = self.links[n].medium == Medium::Unnumbered
+                    && self.links.iter().any(|link| link.has_link_local_range);
+                if !(is_far && keys.contains("ttl-security")
+                    || shares_passwords && keys.contains("password"))
+                {
                     self.attempt(n, loads, |link| link.keys = keys.into());
                 }
             }
@@ -162,6 +180,33 @@ impl Network {
                 if sets_are_accepted != one_in(rng, 10) {
                     self.links[n].ends[end].flags.insert("accept-as-set", true);
                 }
+            }
+        }
+    }
+
+    /// These let sessions carry more routes, so they come before any limit is drawn.
+    fn draw_fabric_keys(&mut self, rng: &mut Rng, loads: Loader<'_>) {
+        let with_own_as = one_in(rng, 3);
+        let with_paths = one_in(rng, 4);
+        for (n, end) in (0..self.links.len()).flat_map(|n| [(n, 0), (n, 1)]) {
+            let link = &mut self.links[n];
+            let [near, far] = [end, 1 - end].map(|end| self.routers[link.ends[end].router].kind);
+            if link.medium == Medium::Bare || link.is_served() || near != Kind::Member {
+                continue;
+            }
+            if link.medium == Medium::Loopbacks && !one_in(rng, 3) {
+                link.ends[end].flags.insert("resolve-via-default", true);
+            }
+            if with_own_as && rng.bool() {
+                link.ends[end].allow_own_as = rng.usize(1..3);
+            }
+            if with_paths && far != Kind::Feed && one_in(rng, 3) {
+                let which = pick(rng, &["equal", "all"]);
+                let is_taken = !one_in(rng, 6);
+                self.attempt(n, loads, |link| {
+                    link.ends[end].send_paths = Some(which);
+                    link.ends[1 - end].flags.extend(is_taken.then_some(("add-path", true)));
+                });
             }
         }
     }
@@ -208,7 +253,7 @@ impl Network {
         if one_in(rng, 12) {
             let mut prefixes = self.prefixes();
             prefixes.insert(super::ANYCAST);
-            let most = prefixes.len() * if self.order.is_partial() { 4 } else { 1 };
+            let most = prefixes.len() * self.most_paths();
             self.links[n].ends[end].max_prefixes_out = Some(most);
         }
     }
@@ -222,10 +267,12 @@ impl Network {
             return far.announcements.len().saturating_sub(rng.usize(0..2)).max(1);
         }
         let mut others = self.clone();
-        others.routers[near].originate.clear();
+        if self.links[link].ends[end].allow_own_as == 0 {
+            others.routers[near].originate.clear();
+        }
         let mut prefixes = others.prefixes();
         prefixes.insert(super::ANYCAST);
-        prefixes.len() * if self.order.is_partial() { 4 } else { 1 }
+        prefixes.len() * self.most_paths()
     }
 
     /// Changes a link, unless the file of one of its ends then fails to load.

@@ -2,7 +2,7 @@
 
 use super::{one_in, pick};
 use crate::policy::PREFIX_SETS;
-use crate::route::{COMMUNITIES, METRICS};
+use crate::route::{COMMUNITIES, LLGR_STALE, METRICS};
 use crate::{Condition, Network, Policy, Statement};
 use fastrand::Rng;
 
@@ -14,7 +14,11 @@ pub(super) struct Vocabulary {
 
 /// Mostly one that bars nothing, so that routes get far.
 fn community(rng: &mut Rng) -> &'static str {
-    if one_in(rng, 3) { pick(rng, &COMMUNITIES) } else { pick(rng, &["1:1", "1:2", "1:1:1"]) }
+    if one_in(rng, 3) {
+        pick(rng, &COMMUNITIES)
+    } else {
+        pick(rng, &["1:1", "1:2", "1:1:1", "1:1", "1:2", "1:1:1", LLGR_STALE])
+    }
 }
 
 fn community_pattern(rng: &mut Rng) -> &'static str {
@@ -46,7 +50,7 @@ impl Vocabulary {
         }
     }
 
-    fn condition(&self, rng: &mut Rng) -> Condition {
+    pub(super) fn condition(&self, rng: &mut Rng) -> Condition {
         let asn = pick(rng, &self.asns);
         let inner = |rng: &mut Rng| Box::new(self.condition(rng));
         match rng.u8(..28) {

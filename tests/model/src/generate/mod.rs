@@ -135,6 +135,11 @@ impl Network {
                 self.routers[a].asn = self.routers[b].asn;
             }
         }
+        // Routers of one AS need not be neighbors.
+        let members = self.routers.iter().filter(|router| router.is_member()).count();
+        if one_in(rng, 4) {
+            self.routers[rng.usize(..members)].asn = self.routers[rng.usize(..members)].asn;
+        }
     }
 
     /// Whether a router's file loads, with only these neighbors.
@@ -163,6 +168,7 @@ impl Network {
             if one_in(rng, 3) {
                 link.medium = pick(rng, &[Medium::CableV6, Medium::Range, Medium::Unnumbered]);
             }
+            link.has_link_local_range = link.medium == Medium::Unnumbered && one_in(rng, 3);
             link.multihop =
                 matches!(link.medium, Medium::Cable | Medium::CableV6) && one_in(rng, 12);
         }
@@ -188,6 +194,11 @@ impl Network {
                 link.medium = Medium::Bare;
                 link.multihop = false;
             }
+        }
+        for router in 0..members {
+            let has_one_way = self.routed_cables(router).count() == 1;
+            self.routers[router].has_default_route =
+                self.has_loopback_sessions() && has_one_way && one_in(rng, 3);
         }
     }
 

@@ -7,19 +7,20 @@ mod read;
 mod socket;
 mod write;
 
-pub(super) use read::{LinkMessage, Message, NexthopKind, NexthopMessage, RouteMessage};
+pub(super) use read::{LinkMessage, Message, NexthopKind, NexthopMessage, Place, RouteMessage};
 pub(super) use socket::{Monitor, Refusal, Socket};
 pub(super) use write::{Requests, RouteKey, Rule};
 
 const HEADER_LEN: usize = 16;
 
-// From linux/nexthop.h, linux/fib_rules.h and linux/rtnetlink.h, which the libc crate does not cover.
+// From linux/nexthop.h, linux/fib_rules.h, linux/if_link.h and linux/rtnetlink.h, which the libc crate does not cover.
 const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
 const RTM_GETNEXTHOP: u16 = 106;
 const RTNLGRP_NEXTHOP: u32 = 32;
 const RTA_VIA: u16 = 18;
 const RTA_NH_ID: u16 = 30;
+const IFLA_VRF_TABLE: u16 = 1;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;

@@ -22,6 +22,16 @@ pub(in crate::fib) struct LinkMessage {
     pub(in crate::fib) link: Option<Link>,
     /// Switched on. A link that is not has lost its routes, while one without carrier keeps them.
     pub(in crate::fib) enabled: bool,
+    pub(in crate::fib) place: Place,
+}
+
+/// How a link stands to VRFs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::fib) enum Place {
+    Default,
+    /// With its table.
+    IsVrf(u32),
+    InVrf(LinkId),
 }
 
 pub(in crate::fib) struct RouteMessage<'a> {
@@ -34,6 +44,7 @@ pub(in crate::fib) struct RouteMessage<'a> {
     pub(in crate::fib) source: Option<IpAddr>,
     pub(in crate::fib) forwards: bool,
     pub(in crate::fib) drops: bool,
+    pub(in crate::fib) throws: bool,
     attributes: &'a [u8],
 }
 
@@ -47,7 +58,8 @@ pub(in crate::fib) struct NexthopMessage {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(in crate::fib) enum NexthopKind {
     Single(Via),
-    Group(Vec<u32>),
+    /// Each member with its weight.
+    Group(Vec<(u32, u16)>),
     Blackhole(Family),
 }
 
@@ -152,7 +164,17 @@ fn link(body: &[u8], exists: bool) -> Option<Message<'static>> {
         id: u32_at(body, 4)?,
         link: exists.then_some(Link { name, up: flags & LIVE == LIVE }),
         enabled: exists && flags & libc::IFF_UP as u32 != 0,
+        place: place(&body[16..]).unwrap_or(Place::Default),
     }))
+}
+
+fn place(list: &[u8]) -> Option<Place> {
+    let info = attribute(list, libc::IFLA_LINKINFO)?;
+    let is_vrf = |kind| text(info, kind).is_some_and(|name| name == "vrf");
+    if is_vrf(libc::IFLA_INFO_KIND) {
+        return number(attribute(info, libc::IFLA_INFO_DATA)?, IFLA_VRF_TABLE).map(Place::IsVrf);
+    }
+    number(list, libc::IFLA_MASTER).filter(|_| is_vrf(libc::IFLA_INFO_SLAVE_KIND)).map(Place::InVrf)
 }
 
 fn interface_address(body: &[u8], exists: bool) -> Option<Message<'static>> {
@@ -193,6 +215,7 @@ fn route(body: &[u8], deleted: bool, flags: u16) -> Option<RouteMessage<'_>> {
         nexthop: number(list, RTA_NH_ID),
         source: address(list, libc::RTA_PREFSRC),
         drops: matches!(kind, libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT),
+        throws: kind == libc::RTN_THROW,
         forwards: kind == libc::RTN_UNICAST,
         attributes: list,
     })
@@ -257,7 +280,11 @@ fn nexthop(body: &[u8]) -> Option<NexthopMessage> {
     let (&[family, _, protocol, ..], list) = body.split_first_chunk::<8>()?;
     let kind = match (attribute(list, NHA_GROUP), number(list, NHA_OIF)) {
         (Some(members), _) => {
-            NexthopKind::Group(members.chunks(8).filter_map(|m| u32_at(m, 0)).collect())
+            let member = |&[a, b, c, d, low, high, ..]: &[u8; 8]| {
+                let weight = u16::from_be_bytes([high, low]).saturating_add(1);
+                (u32::from_ne_bytes([a, b, c, d]), weight)
+            };
+            NexthopKind::Group(members.as_chunks().0.iter().map(member).collect())
         }
         (None, Some(link)) => {
             NexthopKind::Single(Via { link, gateway: address(list, NHA_GATEWAY) })
@@ -277,12 +304,12 @@ mod tests {
         let key = RouteKey { prefix: "2001:db8::/32".parse().unwrap(), table: 1000, metric: 20 };
         let mut requests = Requests::new(179);
         requests.put_route(key, 7, None, true);
-        requests.put_group(9, &[7, 8], false);
+        requests.put_group(9, &[(7, 1), (8, 256)], false);
         let whole = requests.bytes().to_vec();
         let messages: Vec<_> = frames(&whole).filter_map(|frame| frame.message()).collect();
         let [Message::Route(route), Message::Nexthop(group)] = &messages[..] else { panic!() };
         assert_eq!((route.key, route.nexthop, route.protocol), (key, Some(7), 179));
-        assert_eq!(group.kind, NexthopKind::Group(vec![7, 8]));
+        assert_eq!(group.kind, NexthopKind::Group(vec![(7, 1), (8, 256)]));
 
         for (at, byte) in
             (0..whole.len()).flat_map(|at| [0, 1, 3, 9, 16, 255].map(|byte| (at, byte)))

@@ -199,9 +199,10 @@ impl Requests {
         });
     }
 
-    pub(in crate::fib) fn put_group(&mut self, id: u32, members: &[u32], replace: bool) {
-        let members: Vec<u8> =
-            members.iter().flat_map(|id| [id.to_ne_bytes(), [0; 4]]).flatten().collect();
+    /// Each member has a weight from 1 to 256.
+    pub(in crate::fib) fn put_group(&mut self, id: u32, members: &[(u32, u16)], replace: bool) {
+        let entry = |&(id, weight): &(u32, u16)| [id.to_ne_bytes(), [(weight - 1) as u8, 0, 0, 0]];
+        let members: Vec<u8> = members.iter().flat_map(entry).flatten().collect();
         self.message(
             RTM_NEWNEXTHOP,
             creation(replace),

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use steadyd_config::Kernel;
 use steadyd_proto::PerFamily;
 use steadyd_rib::Throttle;
-use steadyd_rib::host::{Gateway, Gateways, Host};
+use steadyd_rib::host::{Host, Share, Shares, shares};
 use steadyd_rib::{Destination, FibBatch};
 use steadyd_rib::{Id, Interner};
 use tracing::{info, warn};
@@ -35,7 +35,7 @@ enum Trust {
 
 #[derive(Clone, Copy, Default)]
 struct Route {
-    want: Option<Id<Gateways>>,
+    want: Option<Id<Shares>>,
     have: Option<NonZeroU32>,
     trust: Trust,
     /// Left by an earlier run, and kept until the RIB speaks of it or the sweep comes.
@@ -67,7 +67,7 @@ pub(super) struct Routes {
     /// Each `[kernel] source`, while we have that address.
     source: PerFamily<Option<IpAddr>>,
     routes: AHashMap<Destination, Route>,
-    sets: Interner<Gateways>,
+    sets: Interner<Shares>,
     /// Destinations that others hold, with whether the clash has been logged.
     blocked: AHashMap<Destination, bool>,
     /// Routes with our protocol in another table or at another metric.
@@ -85,7 +85,7 @@ pub(super) struct Routes {
 }
 
 /// For one pass: each wanted set without its dead links, and its object once known.
-type Plans = AHashMap<Id<Gateways>, (Gateways, Option<Result<ObjectId, Refusal>>)>;
+type Plans = AHashMap<Id<Shares>, (Shares, Option<Result<ObjectId, Refusal>>)>;
 
 impl Routes {
     pub(super) fn new(kernel: Kernel, socket: Socket) -> Routes {
@@ -126,7 +126,7 @@ impl Routes {
             self.stats.writes += self.nexthops.drop_gateways(&mut self.socket, &batch.lost) as u64;
             self.doom(&batch.lost);
         }
-        let intern = |set: Gateways| (!set.is_empty()).then(|| self.sets.intern(set).0);
+        let intern = |set: Shares| (!set.is_empty()).then(|| self.sets.intern(set).0);
         let sets: Vec<_> = batch.sets.into_iter().map(intern).collect();
         let mut plans = Plans::new();
         let mut unwanted = Vec::new();
@@ -235,12 +235,14 @@ impl Routes {
             let live: Vec<_> = self.sets[set]
                 .iter()
                 .copied()
-                .filter(|g| g.is_blackhole() || self.host.is_up(g.link))
+                .filter(|share| share.gateway.is_blackhole() || self.host.is_up(share.gateway.link))
                 .collect();
             // One gateway that the kernel refuses must not cost a route its others.
-            let taken = |&g: &Gateway| self.nexthops.obtain(&mut self.socket, &[g].into()).is_ok();
-            let taken: Gateways = live.iter().copied().filter(taken).collect();
-            (if taken.is_empty() { live.into() } else { taken }, None)
+            let taken = |share: &&Share| {
+                self.nexthops.obtain_single(&mut self.socket, share.gateway).is_ok()
+            };
+            let taken = shares(live.iter().filter(taken).map(Share::part));
+            (if taken.is_empty() { shares(live.iter().map(Share::part)) } else { taken }, None)
         });
         if gateways.is_empty() {
             // The link may be back before the RIB has heard that it went.
