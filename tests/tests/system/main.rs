@@ -1,6 +1,7 @@
 //! Whole-system tests: real daemons, real kernels and other vendors' software, in namespaces.
 
 mod announce;
+mod anycast;
 mod arouteserver;
 mod bench;
 mod bfd;

@@ -52,6 +52,7 @@ fn every_shipped_lab_runs_as_planned_also_after_a_link_fails() {
         ("vendors", "steadyd", "frr"),
         ("edge", "edge", "transit-a"),
         ("exchange", "rs", "eth1"),
+        ("anycast", "rack2", "spine"),
     ];
     assert_eq!(cuts.len(), repository().join("docker/labs").read_dir().unwrap().count());
     for (name, router, neighbor) in cuts {
