@@ -77,6 +77,36 @@ fn commands_have_the_effect_that_they_have_on_linux_or_get_a_note() {
 }
 
 #[test]
+fn a_daemon_in_a_vrf_has_only_the_links_and_routes_of_that_vrf() {
+    let statics = "[redistribute]\nstatic = 'accept'\n";
+    let b = config(65002, &(statics.to_owned() + &neighbor("a", "10.0.0.1", 65001, "")));
+    let b = b.replace("[router]\n", "[router]\nvrf = 'red'\n");
+    let a = config(65001, &neighbor("b", "10.0.0.2", 65002, ""));
+    let cases: [(&str, &[&str]); 2] = [("e1", &["20.0.0.0/8", "21.0.0.0/8"]), ("e2", &[])];
+    for (enslaved, prefixes) in cases {
+        let commands = [
+            "ip link add red up type vrf table 10",
+            &format!("ip link set {enslaved} master red"),
+            "ip address add 10.0.0.2/24 dev e1",
+            "ip route add blackhole 20.0.0.0/8 vrf red",
+            "ip route add blackhole 21.0.0.0/8 table 10",
+            "ip route add blackhole 22.0.0.0/8",
+        ];
+        let nodes = [
+            ("a", Some(a.clone()), &["ip address add 10.0.0.1/24 dev e1"][..]),
+            ("b", Some(b.clone()), &commands),
+            ("host", None, &[]),
+        ];
+        let directory = topology(&nodes, &[["a:e1", "b:e1"], ["b:e2", "host:e1"]]);
+        let (_, printed, findings) = plan(&directory, "--json");
+        let planned: Value = serde_json::from_str(&printed).expect(&findings);
+        let routes = planned["a"].as_array().unwrap().iter();
+        let found = Vec::from_iter(routes.map(|route| route["prefix"].as_str().unwrap()));
+        assert_eq!(found, prefixes, "{enslaved}: {findings}");
+    }
+}
+
+#[test]
 fn a_sweep_fails_the_link_under_a_static_route_and_says_what_that_assumes() {
     let commands = [
         "ip address add 10.1.0.1/24 dev e2",

@@ -27,6 +27,18 @@ const SHARED_KEYS: [&str; 7] = [
     "transport = 'udp'\nkey = 'a key for the tests'\npacket-size = 576",
 ];
 
+fn may_fall_back(statements: &[Statement], named: &[Vec<Statement>]) -> bool {
+    statements.iter().any(|statement| match statement {
+        Statement::Fallback => true,
+        Statement::Call(policy) => may_fall_back(&named[*policy], named),
+        Statement::If(_, then) => may_fall_back(std::slice::from_ref(then), named),
+        Statement::IfElse(_, then, otherwise) => {
+            may_fall_back(then, named) || may_fall_back(otherwise, named)
+        }
+        _ => false,
+    })
+}
+
 impl Network {
     pub(super) fn draw_router_keys(&mut self, rng: &mut Rng, index: usize, loads: Loader<'_>) {
         if self.routers[index].kind == Kind::Feed {
@@ -86,7 +98,11 @@ impl Network {
         loop {
             let router = &mut self.routers[index];
             router.originate_policy = one_in(rng, 3).then(|| vocabulary.policy(rng));
-            // Outside, `local-as` and `remove-private-as` can hide a router's own route from it, and it would flap.
+            // Outside, `local-as` and `remove-private-as` can hide a router's own route from it,
+            // and a fallback would then flap.
+            router
+                .originate_policy
+                .take_if(|policy| !is_member && may_fall_back(&policy.0, &self.named_policies));
             if is_member && one_in(rng, 5) {
                 let worse = Statement::SetPref(pick(rng, &[10, 90, 100]));
                 router
