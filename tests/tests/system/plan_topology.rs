@@ -80,7 +80,7 @@ fn commands_have_the_effect_that_they_have_on_linux_or_get_a_note() {
 fn a_daemon_in_a_vrf_has_only_the_links_and_routes_of_that_vrf() {
     let statics = "[redistribute]\nstatic = 'accept'\n";
     let b = config(65002, &(statics.to_owned() + &neighbor("a", "10.0.0.1", 65001, "")));
-    let b = b.replace("[router]\n", "[router]\nvrf = 'red'\n");
+    let b = b.replace("[router]\n", "[kernel]\nprotocol = 180\n[router]\nvrf = 'red'\n");
     let a = config(65001, &neighbor("b", "10.0.0.2", 65002, ""));
     let cases: [(&str, &[&str]); 2] = [("e1", &["20.0.0.0/8", "21.0.0.0/8"]), ("e2", &[])];
     for (enslaved, prefixes) in cases {
