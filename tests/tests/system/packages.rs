@@ -255,8 +255,18 @@ fn cargo_install_from_git_gives_a_lab_that_needs_no_checkout() {
     ));
     // Our crates unoptimised and the others as they were just built, to save minutes. The profile
     // has no bearing on what is installed.
-    let quick = ["", "-config", "-kernel", "-lab", "-plan", "-policy", "-proto", "-rib"]
-        .map(|name| format!("--config profile.dev.package.steadyd{name}.opt-level=0"));
+    // Cargo takes files in its own checkouts never to change, and would reuse what an earlier run has
+    // built of other sources. A setting that follows from these sources keeps the two apart.
+    let tree = sh(&format!("cd {from}; git rev-parse HEAD^{{tree}}"));
+    let units = 256 + u32::from_str_radix(&tree[..6], 16).unwrap();
+    let settings = ["opt-level=0".to_owned(), format!("codegen-units={units}")];
+    let quick =
+        ["", "-config", "-kernel", "-lab", "-plan", "-policy", "-proto", "-rib"].map(|name| {
+            settings
+                .each_ref()
+                .map(|setting| format!("--config profile.dev.package.steadyd{name}.{setting}"))
+                .join(" ")
+        });
     sh(&format!(
         "export PATH=$(dirname {}):$PATH
          cargo install --git file://{from} steadyd --locked --debug --root {to} --target-dir target {}",

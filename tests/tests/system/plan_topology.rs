@@ -77,13 +77,12 @@ fn commands_have_the_effect_that_they_have_on_linux_or_get_a_note() {
 }
 
 #[test]
-fn a_daemon_in_a_vrf_has_only_the_links_and_routes_of_that_vrf() {
+fn a_daemon_in_a_vrf_has_its_routes_and_an_address_outside_it_gets_a_note() {
     let statics = "[redistribute]\nstatic = 'accept'\n";
     let b = config(65002, &(statics.to_owned() + &neighbor("a", "10.0.0.1", 65001, "")));
     let b = b.replace("[router]\n", "[kernel]\nprotocol = 180\n[router]\nvrf = 'red'\n");
     let a = config(65001, &neighbor("b", "10.0.0.2", 65002, ""));
-    let cases: [(&str, &[&str]); 2] = [("e1", &["20.0.0.0/8", "21.0.0.0/8"]), ("e2", &[])];
-    for (enslaved, prefixes) in cases {
+    for enslaved in ["e1", "e2"] {
         let commands = [
             "ip link add red up type vrf table 10",
             &format!("ip link set {enslaved} master red"),
@@ -102,7 +101,8 @@ fn a_daemon_in_a_vrf_has_only_the_links_and_routes_of_that_vrf() {
         let planned: Value = serde_json::from_str(&printed).expect(&findings);
         let routes = planned["a"].as_array().unwrap().iter();
         let found = Vec::from_iter(routes.map(|route| route["prefix"].as_str().unwrap()));
-        assert_eq!(found, prefixes, "{enslaved}: {findings}");
+        assert_eq!(found, ["20.0.0.0/8", "21.0.0.0/8"], "{enslaved}: {findings}");
+        assert_eq!(findings.contains("`ip address add 10.0.0.2/24 dev e1`"), enslaved == "e2");
     }
 }
 
