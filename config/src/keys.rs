@@ -35,6 +35,8 @@ pub(crate) const FILE: &[Key] = &[
     key("kernel", Table(KERNEL), "How routes are installed."),
     key("control", Table(CONTROL), "The socket that commands use."),
     key("metrics", Table(METRICS), "Prometheus metrics."),
+    key("bmp", Named(&Table(BMP)), "Collectors that are sent our routes by BMP."),
+    key("looking-glass", Table(LOOKING_GLASS), "A web page that shows the neighbors and routes."),
     key("prefix-set", Named(&Either(&List(&Text), &Table(SET))), "Named lists of `PREFIX [ge N] [le N]`, or files with them."),
     key("as-set", Named(&Either(&List(&NumberOrText), &Table(SET))), "Named lists of AS numbers and ranges, or files with them."),
     key("policy", Named(&Text), "Named policy text."),
@@ -131,6 +133,20 @@ const CONTROL: &[Key] = &[
 const METRICS: &[Key] = &[
     key("listen", Text, "The address and port of [`/metrics` and `/healthz`](metrics.md).").otherwise("off")
         .needs_restart(|a, b| a.metrics != b.metrics),
+];
+
+#[rustfmt::skip]
+pub(crate) const BMP: &[Key] = &[
+    key("address", Text, "The [collector](collectors.md#bmp), as `\"HOST:PORT\"`.").required(),
+    key("monitor", List(&OneOf(&["pre-policy", "post-policy", "loc-rib"])), "What it is sent: `\"pre-policy\"`, `\"post-policy\"` and `\"loc-rib\"`.").otherwise("all three"),
+];
+
+#[rustfmt::skip]
+const LOOKING_GLASS: &[Key] = &[
+    key("listen", Text, "The address and port of the [looking glass](looking-glass.md).").otherwise("off")
+        .needs_restart(|a, b| a.looking_glass.listen != b.looking_glass.listen),
+    key("max-routes", Integer(1, 10_000), "The most routes in one answer.").or(500),
+    key("max-queries", Integer(1, 60_000), "How many queries one client may make in a minute.").or(60),
 ];
 
 #[rustfmt::skip]

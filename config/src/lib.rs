@@ -5,12 +5,14 @@
 
 mod document;
 mod domain;
+mod foreign;
 #[doc(hidden)]
 pub mod formats;
 mod key;
 mod keys;
 mod library;
 mod neighbor;
+mod observers;
 mod origination;
 mod peering;
 mod policy_tests;
@@ -28,6 +30,7 @@ mod transport;
 mod value;
 
 pub use neighbor::{LimitAction, Neighbor};
+pub use observers::{Collector, LookingGlass};
 pub use origination::{Aggregate, Origination};
 pub use peering::{Peering, Search, Transport};
 pub use report::Report;
@@ -38,7 +41,7 @@ pub use source::{SourceFile, read_text};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::{sync::Arc, time::Duration};
-use steadyd_policy::{Domain, Installing, Policy};
+use steadyd_policy::{Domain, Installing, Policy, Sets};
 use steadyd_proto::{PerFamily, Prefix, RouterId};
 
 /// A whole configuration, with every default filled in.
@@ -63,6 +66,12 @@ pub struct Config {
     pub max_announced: usize,
     /// Where it serves metrics, if anywhere.
     pub metrics: Option<SocketAddr>,
+    /// The stations that it sends its routes to by BMP.
+    pub collectors: Vec<Collector>,
+    /// Its web page.
+    pub looking_glass: LookingGlass,
+    /// Its prefix sets and AS sets, for queries.
+    pub sets: Sets,
     /// How it programs the kernel.
     pub kernel: Kernel,
     /// Sorted by name.

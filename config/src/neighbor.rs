@@ -8,10 +8,10 @@ use crate::transport::{self, is_udp};
 use crate::value::{self, Converted};
 use std::collections::{BTreeMap, HashMap};
 use std::{net::IpAddr, sync::Arc, time::Duration};
-use steadyd_policy::{Domain, Error, Export, Import, SendPaths, Terms};
+use steadyd_policy::{Domain, Error, Export, Import, NeighborSets, SendPaths, Terms};
 use steadyd_proto::session::{ExpectedAs, Parameters};
 use steadyd_proto::udp::Secret;
-use steadyd_proto::{Asn, Escaped, Family, NextHop, PerFamily, bfd};
+use steadyd_proto::{Asn, Escaped, Family, NextHop, Notification, PerFamily, bfd};
 use toml::de::DeValue;
 
 /// One neighbor, with its group's keys and the defaults filled in.
@@ -22,6 +22,10 @@ pub struct Neighbor {
     pub name: Arc<str>,
     /// The operator's note.
     pub description: Option<String>,
+    /// The group that it is in.
+    pub group: Option<String>,
+    /// What `neighbor-prefixes` and `neighbor-asns` stand for.
+    pub sets: NeighborSets,
     /// How the session is made. A change here resets it; the rest applies in place.
     pub peering: Peering,
     /// What becomes of its routes.
@@ -50,6 +54,8 @@ pub struct Neighbor {
     pub max_prefixes_retry: Duration,
     /// Whether the session is kept down.
     pub disabled: bool,
+    /// What its operator is told when it is disabled (RFC 9003).
+    pub shutdown_message: Option<String>,
     /// Whether we send router advertisements on the interfaces where it is looked for.
     pub router_advertisements: bool,
     /// Set if BFD watches the way to it.
@@ -75,6 +81,12 @@ impl Neighbor {
     /// Whether its AS is in the domain.
     pub fn is_member(&self) -> bool {
         self.peering.session.membership.is_some()
+    }
+
+    /// What it is sent when it is disabled.
+    pub fn shutdown(&self) -> Notification {
+        let plain = Notification::SHUTDOWN;
+        self.shutdown_message.as_ref().map_or(plain.clone(), |text| plain.with_text(text))
     }
 
     /// If we are its route server, the addresses that the file shows its AS to have.
@@ -204,7 +216,7 @@ fn read<'a>(
     let member = kind.is_member();
     let mut terms = terms::read(reader, table, kind, domain);
     let (mut import, mut export) = terms::read_policies(reader, table, name, kind, domain, foreign);
-    terms::bind_sets(reader, table, name, (&mut import, &mut export));
+    let sets = terms::bind_sets(reader, table, name, (&mut import, &mut export));
     let next_hops = reader.list(table, "next-hops", value::address).unwrap_or_default();
     if !next_hops.is_empty() && matches!(expected, Some(ExpectedAs::Outside(_))) {
         let cause = "next hops belong to an AS, and this neighbor can be in any";
@@ -264,6 +276,8 @@ fn read<'a>(
     Some(Neighbor {
         name: name.into(),
         description,
+        group: reader.get(table, "group", value::text).map(str::to_owned),
+        sets,
         peering,
         import,
         terms,
@@ -282,6 +296,7 @@ fn read<'a>(
         max_prefixes_warning: warning.unwrap_or(max_prefixes - max_prefixes / 10),
         max_prefixes_retry,
         disabled,
+        shutdown_message: None,
         router_advertisements,
         bfd,
         keys,

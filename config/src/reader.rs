@@ -15,6 +15,9 @@ use toml::de::{DeTable, DeValue};
 /// In all the sets of a configuration.
 pub(crate) const MAX_SET_ENTRIES: usize = 16_000_000;
 
+/// A longer list of keys helps nobody.
+const MAX_LISTED_KEYS: usize = 20;
+
 pub(crate) type Value<'a> = &'a Spanned<DeValue<'a>>;
 
 /// A table with known keys. A missing one reads as empty.
@@ -125,11 +128,18 @@ impl<'a> Reader<'a> {
             }
             if !names().any(|known| known == wrong) && self.errors.len() < MAX_FINDINGS {
                 let error = Error::new(name.span(), format!("unknown key `{}`", Escaped(wrong)));
+                if let Some(advice) = crate::foreign::advice(wrong) {
+                    self.error(error.help(advice));
+                    continue;
+                }
                 let fallback = match home_of(wrong) {
                     _ if wrong == "include" => {
                         "it belongs at the top of the file, before any section".into()
                     }
                     Some(section) => format!("it belongs under `[{section}]`"),
+                    None if keys.len() > MAX_LISTED_KEYS => {
+                        "`man steadyd.toml` lists the keys".into()
+                    }
                     None => format!("the keys here are {}", names().collect::<Vec<_>>().join(", ")),
                 };
                 self.error(error.suggest(wrong, names(), fallback));

@@ -32,7 +32,7 @@ impl Rpki {
     }
 }
 
-fn server(found: &DeValue) -> Converted<String> {
+pub(crate) fn server(found: &DeValue) -> Converted<String> {
     let text = value::text(found)?.trim();
     let is_name = |host: &str| {
         let last_label = host.trim_end_matches('.').rsplit('.').next().unwrap_or_default();

@@ -4,8 +4,8 @@ use crate::document::{self, Document};
 use crate::reader::{Reader, Table};
 use crate::report::Kind;
 use crate::{
-    Config, Kernel, Listen, Report, SourceFile, keys, library, neighbor, origination, peering,
-    rpki, value,
+    Config, Kernel, Listen, Report, SourceFile, keys, library, neighbor, observers, origination,
+    peering, rpki, value,
 };
 use std::net::IpAddr;
 use std::{path::PathBuf, sync::Arc};
@@ -75,6 +75,8 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     let max_announced = reader.integer(&section, "max-announced");
     let section = reader.section(&file, "metrics");
     let metrics = reader.get(&section, "listen", value::socket_address);
+    let collectors = observers::read_collectors(&mut reader, &file);
+    let looking_glass = observers::read_looking_glass(&mut reader, &file, metrics);
 
     let foreign = reader
         .get(&router, "software", |found| value::one_of(found, "other", "steadyd"))
@@ -87,7 +89,7 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
     domain.clients = neighbors.iter().flat_map(|neighbor| neighbor.client_addresses()).collect();
     let tests = crate::policy_tests::run_all(&mut reader, &file, &domain, &neighbors);
 
-    let Reader { errors, warnings, secrets, .. } = reader;
+    let Reader { errors, warnings, secrets, library, .. } = reader;
     let source = Arc::new(source.masked(&secrets));
     if !errors.is_empty() {
         return Err(Report::new(source, errors, Kind::Errors));
@@ -107,6 +109,9 @@ pub(crate) fn read(mut source: SourceFile) -> Result<Config, Report> {
         control_socket,
         max_announced,
         metrics,
+        collectors,
+        looking_glass,
+        sets: library.into_sets(),
         kernel,
         neighbors,
         foreign,

@@ -187,7 +187,7 @@ pub(crate) fn bind_sets<'a>(
     table: &Table<'a>,
     name: &str,
     (import, export): (&mut Import, &mut Export),
-) {
+) -> steadyd_policy::NeighborSets {
     let sets = crate::library::neighbor_sets(reader, table);
     import.bind(&sets);
     export.bind(&sets);
@@ -207,6 +207,7 @@ pub(crate) fn bind_sets<'a>(
             reader.warn(warning.help("call `reject-unlisted` in its `import`"));
         }
     }
+    sets
 }
 
 fn read_link<'a>(

@@ -76,24 +76,34 @@ pub(crate) fn socket_address(value: &DeValue) -> Converted<SocketAddr> {
     parsed(value).map_err(|_| wanted.into())
 }
 
-/// Whole seconds, or a number with a unit.
-pub(crate) fn duration(value: &DeValue, allowed: RangeInclusive<Duration>) -> Converted<Duration> {
-    let with_unit = |text: &str| {
-        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        let units = [
-            ("ms", 1e-3),
-            ("s", 1.0),
-            ("", 1.0),
-            ("m", 60.0),
-            ("min", 60.0),
-            ("h", 3600.0),
-            ("d", 86400.0),
-        ];
-        let (_, seconds) = units.iter().find(|(name, _)| *name == unit.trim())?;
-        Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * seconds).ok()
+/// Seconds, or numbers with ever smaller units, as in `1m30s`.
+fn time_text(text: &str) -> Option<Duration> {
+    const UNITS: [(&str, f64); 6] =
+        [("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0), ("d", 86400.0)];
+    let time = |number: &str, unit: f64| {
+        Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * unit).ok()
     };
+    if !text.contains(char::is_alphabetic) {
+        return time(text, 1.0);
+    }
+    let mut total = Duration::ZERO;
+    let mut last_unit = f64::INFINITY;
+    let mut rest = text.trim();
+    while !rest.is_empty() {
+        let (number, after) = rest.split_at(rest.find(char::is_alphabetic)?);
+        let name;
+        (name, rest) =
+            after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+        last_unit = UNITS.iter().find(|&&(known, unit)| known == name && unit < last_unit)?.1;
+        total = total.checked_add(time(number, last_unit)?)?;
+    }
+    Some(total)
+}
+
+/// Whole seconds, or text.
+pub(crate) fn duration(value: &DeValue, allowed: RangeInclusive<Duration>) -> Converted<Duration> {
     let time = match value {
-        DeValue::String(text) => with_unit(text),
+        DeValue::String(text) => time_text(text),
         _ => integer(value, 0, u32::MAX.into()).ok().map(Duration::from_secs),
     };
     time.filter(|time| allowed.contains(time)).ok_or_else(|| {

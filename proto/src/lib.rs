@@ -5,6 +5,7 @@ mod as_path;
 mod asn;
 mod attributes;
 pub mod bfd;
+pub mod bmp;
 mod community;
 mod framing;
 mod message;

@@ -4,6 +4,7 @@
 #![allow(missing_docs)]
 
 pub mod bench;
+mod browser;
 mod caches;
 pub mod data;
 mod host;
@@ -15,6 +16,7 @@ mod tracer;
 mod vendors;
 mod wait;
 
+pub use browser::Browser;
 pub use caches::{Roas, StayRtr};
 pub use host::{Host, KernelTable, KernelWatch, lan, link, program};
 pub use peer::{Heard, Peer, attributes, frame, prefixes, raw_update};

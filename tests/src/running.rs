@@ -97,6 +97,9 @@ impl Running {
         if self.model.routers[n].draining {
             self.routers[n].sh("steadyd drain");
         }
+        for entry in self.model.drained_entries(n) {
+            self.routers[n].sh(&format!("steadyd drain {entry}"));
+        }
     }
 
     fn announce(&self, n: usize) {

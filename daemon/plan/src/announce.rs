@@ -1,6 +1,5 @@
 //! What programs and routers outside the plan announce: a small TOML file, or an MRT dump.
 
-use crate::discovery::entry_name;
 use crate::input::{Texts, read_toml};
 use crate::{Announced, Plan};
 use anyhow::{Context, anyhow, bail, ensure};
@@ -15,6 +14,7 @@ use steadyd_policy::Probe;
 use steadyd_proto::mrt::{Entry, Peer, Reader};
 use steadyd_proto::session::ExpectedAs;
 use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, NextHop, Origin, Prefix};
+use steadyd_rib::runtime::entry_name;
 use steadyd_rib::{AnnouncedAttributes, own_route};
 
 const MAX_RECORD_LEN: usize = 16 << 20;

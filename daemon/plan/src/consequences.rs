@@ -1,7 +1,6 @@
 //! Works out what goes down with the things that the operator has named.
 
 use crate::connect::check_ttl;
-use crate::discovery::entry_name;
 use crate::forwarding::{Fate, Forwarding};
 use crate::next_hop::Placement;
 use crate::outage::{Failures, Outage};
@@ -11,6 +10,7 @@ use anyhow::bail;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use steadyd_proto::{Escaped, Prefix};
+use steadyd_rib::runtime::entry_name;
 
 /// Sessions whose packets do not arrive, each with the reason.
 type Unreachable = BTreeMap<usize, String>;

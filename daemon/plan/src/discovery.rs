@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use steadyd_config::{Neighbor, Peering, Search};
 use steadyd_rib::host::is_link_local;
-use steadyd_rib::runtime::{Caller, RuntimeState, finder, with_neighbors};
+use steadyd_rib::runtime::{Caller, RuntimeState, entry_name, finder, with_neighbors};
 
 impl Plan {
     /// Gives each router the neighbors that it would find, named as the daemon names them.
@@ -126,9 +126,4 @@ impl Plan {
         }
         callers
     }
-}
-
-/// The name in the file of the entry that found a neighbor.
-pub(crate) fn entry_name(neighbor: &str) -> &str {
-    neighbor.split('@').next().unwrap_or(neighbor)
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use steadyd_config::Config;
+use steadyd_config::{Config, Neighbor};
 use steadyd_lab::Topology;
 use steadyd_policy::{Feature, Probe};
 use steadyd_proto::Escaped;
@@ -44,7 +44,7 @@ impl Texts {
 
 impl Plan {
     /// `files` are routers' configurations, directories of them, and at most one topology.
-    /// `drained` names the routers that are draining.
+    /// `drained` names the routers that are draining, and as `ROUTER:NEIGHBOR` single sessions.
     pub fn load(
         files: &[PathBuf],
         announcements: &[PathBuf],
@@ -147,11 +147,26 @@ impl Plan {
             faults: BTreeSet::new(),
             notes: BTreeSet::new(),
         };
+        let files =
+            Vec::from_iter(plan.routers.iter().map(|router| router.config.neighbors.clone()));
         plan.discover();
         for name in drained {
-            let router = plan.router_named(name)?;
-            for neighbor in &mut plan.routers[router].config.neighbors {
-                Arc::make_mut(neighbor).terms.draining = true;
+            let (router, wanted) =
+                name.split_once(':').map_or((&**name, None), |(a, b)| (a, Some(b)));
+            let router = plan.router_named(router)?;
+            let is_meant = |neighbor: &Arc<Neighbor>| {
+                wanted.is_none_or(|wanted| steadyd_rib::runtime::is_called(neighbor, wanted))
+            };
+            let neighbors = &mut plan.routers[router].config.neighbors;
+            anyhow::ensure!(
+                wanted.is_none() || neighbors.iter().chain(&files[router]).any(is_meant),
+                "--drain {}: that router has no such neighbor",
+                steadyd_proto::Escaped(name)
+            );
+            for neighbor in neighbors.iter_mut().filter(|neighbor| is_meant(neighbor)) {
+                let terms = &mut Arc::make_mut(neighbor).terms;
+                terms.draining = true;
+                terms.drained |= wanted.is_some();
             }
         }
         for (router, site) in plan.routers.iter_mut().zip(&plan.underlay.sites) {

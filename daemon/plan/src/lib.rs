@@ -20,6 +20,7 @@ mod input;
 mod limit;
 mod next_hop;
 mod outage;
+mod page;
 mod pairing;
 mod paths;
 mod report;
@@ -36,6 +37,8 @@ mod work;
 pub use expect::Expectations;
 pub use freeness::Verdict;
 pub use outage::Outage;
+pub use page::Findings;
+pub use report::Losses;
 pub use way::WayView;
 
 use next_hop::Placement;

@@ -18,7 +18,10 @@ const MAX_ROWS: usize = 4_000_000;
 const BLOCK: usize = 4;
 
 /// For each single failure that costs anything: the prefixes, and the routers that lose each.
-type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
+pub type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
+
+/// A router, a prefix, and its route before and after.
+pub(crate) type Difference<'a> = (&'a str, Prefix, [Option<RouteView>; 2]);
 
 impl Solution<'_> {
     pub(crate) fn view(&self, router: usize) -> Option<RouteView> {
@@ -56,6 +59,16 @@ impl Solution<'_> {
             view.kernel = Some(diverts_session(victim));
         }
         Some(view)
+    }
+
+    /// Without what no route came over, the same state is still stable. Routes came over those `used`.
+    pub(crate) fn may_change(&self, used: &BTreeSet<usize>, worse: &Outage) -> bool {
+        self.unsettled.is_none()
+            && (!worse.sessions.is_disjoint(used)
+                || worse.changes != self.outage.changes
+                || !self.aggregated.origins.is_empty()
+                || worse.sessions.iter().any(|&at| self.plan.is_served(at))
+                || !worse.flapping.is_empty())
     }
 
     fn advertised(&self, session: usize) -> Vec<RouteView> {
@@ -237,24 +250,24 @@ impl Plan {
         Ok(dot + "}")
     }
 
+    /// The router that originates a prefix, if it comes from nowhere else.
+    pub fn only_origin(&self, prefix: Prefix) -> Option<&str> {
+        let entries = self.prefixes.get(&prefix)?;
+        let own = entries.own.iter().map(|(router, _)| *router);
+        let mut origins = BTreeSet::from_iter(own.chain(entries.aggregators.iter().copied()));
+        let is_only =
+            origins.len() == 1 && entries.announced.is_empty() && entries.defaults.is_empty();
+        Some(&*self.routers[origins.pop_first().filter(|_| is_only)?].name)
+    }
+
     /// What each single failure costs, and the faults that one would cause.
     pub fn sweep(&self, outage: &Outage) -> (Losses<'_>, Vec<String>) {
         let failures = self.outages_after_one_more_failure(outage);
         let outcomes = work::map("failing each in turn", &self.all_prefixes(), |&prefix| {
             let before = self.solve(prefix, outage);
-            let used: BTreeSet<usize> =
+            let used =
                 before.kept.iter().flatten().filter_map(|offer| Some(offer.over?.0)).collect();
-            // Without what no route came over, the same state is still stable.
-            let is_relevant = |worse: &Outage| {
-                !worse.sessions.is_disjoint(&used)
-                    || worse.changes != outage.changes
-                    || !before.aggregated.origins.is_empty()
-                    || worse.sessions.iter().any(|&at| self.is_served(at))
-                    || !worse.flapping.is_empty()
-            };
-            let relevant = failures
-                .iter()
-                .filter(|(_, worse)| before.unsettled.is_none() && is_relevant(worse));
+            let relevant = failures.iter().filter(|(_, worse)| before.may_change(&used, worse));
             let outcomes = relevant.map(|(name, worse)| {
                 let after = self.solve(prefix, worse);
                 let lost = |router: &usize| {
@@ -291,7 +304,7 @@ impl Plan {
         outage: &Outage,
         old: &'a Plan,
         old_outage: &Outage,
-    ) -> Vec<(&'a str, Prefix, [Option<RouteView>; 2])> {
+    ) -> Vec<Difference<'a>> {
         let names: BTreeSet<&str> =
             [old, self].iter().flat_map(|plan| &plan.routers).map(|router| &*router.name).collect();
         let places: Vec<_> = names
@@ -322,8 +335,12 @@ impl Plan {
     ) -> anyhow::Result<Explanation> {
         let only = (self.routers.len() == 1).then_some(0).context("say which router with --router");
         let index = router.map_or(only, |name| self.router_named(name))?;
+        Ok(self.explain_at(index, &self.solve_target(target, outage)?))
+    }
+
+    pub(crate) fn explain_at(&self, index: usize, solution: &Solution<'_>) -> Explanation {
         let router = &self.routers[index];
-        let solution = self.solve_target(target, outage)?;
+        let outage = solution.outage;
         let prefix = solution.prefix;
         let aggregated = solution.aggregated.origins.get(&index).copied();
         let mut probe = Probe::tracing(prefix);
@@ -374,12 +391,6 @@ impl Plan {
                 }
             });
         let is_anchored = steadyd_rib::is_anchored(&router.config, prefix, aggregated);
-        Ok(explain::explain(
-            &router.config,
-            prefix,
-            own,
-            &sessions.collect::<Vec<_>>(),
-            is_anchored,
-        ))
+        explain::explain(&router.config, prefix, own, &sessions.collect::<Vec<_>>(), is_anchored)
     }
 }

@@ -146,6 +146,9 @@ fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
         for end in network.links.iter_mut().flat_map(|link| &mut link.ends) {
             end.export.0.retain(|statement| !statement.to_string().contains("set-next-hop"));
         }
+        for end in network.links.iter_mut().flat_map(|link| &mut link.ends) {
+            end.is_drained = false;
+        }
         for statements in &mut network.named_policies {
             statements.retain(|statement| !statement.to_string().contains("set-next-hop"));
         }

@@ -19,6 +19,7 @@
 //! | `restart` | Selection deferral after our own restart |
 //! | `revalidate` | Which routes new records of the RPKI affect |
 //! | `jobs` | Walks of the table, cut into slices |
+//! | [`monitor`] | What collectors and watchers have yet to be told |
 //! | [`report`] | What operators are shown |
 //! | [`host`], [`runtime`] | The kernel's links and routes; neighbors that are found at run time |
 //!
@@ -36,6 +37,7 @@ mod fib_feed;
 pub mod host;
 mod jobs;
 mod loc_rib;
+pub mod monitor;
 mod own;
 pub mod report;
 mod restart;
@@ -52,7 +54,7 @@ pub use announced::AnnouncedAttributes;
 pub use fib_feed::{Destination, FibBatch, is_filtered};
 pub use loc_rib::{default_prefix, rank_if_usable};
 pub use own::{is_anchored, own_prefixes, own_route};
-pub use report::{Counts, DryRun, Report, Selection, Summary};
+pub use report::{Counts, DryRun, Filter, Report, Selection, Summary};
 pub use restart::{EarlierRun, Names};
 pub use rib::Rib;
 pub use session::{Adjacency, Event, NeighborId, Updates};

@@ -13,6 +13,10 @@ pub struct RuntimeState {
     pub draining: bool,
     /// By name, whether a neighbor has been disabled or enabled by command.
     pub disabled: BTreeMap<Arc<str>, bool>,
+    /// What those are told that have been disabled.
+    pub shutdown_messages: BTreeMap<Arc<str>, String>,
+    /// By the name of a neighbor, or else of the entry that has found it, whether its session is drained.
+    pub drained: BTreeMap<Arc<str>, bool>,
     /// The router at the far end of each unnumbered link.
     pub routers: BTreeMap<LinkId, IpAddr>,
     /// Those who have connected from a range.
@@ -83,6 +87,23 @@ fn range_of<'a>(file: &'a Config, caller: &Caller) -> Option<(&'a Arc<Neighbor>,
         .max_by_key(|&(narrowness, ..)| narrowness)
         .filter(|_| !has_own)
         .map(|(_, neighbor, most)| (neighbor, most))
+}
+
+/// The name in the file, for a neighbor that may have been found.
+pub fn entry_name(name: &str) -> &str {
+    name.split_once('@').map_or(name, |(entry, _)| entry)
+}
+
+/// Whether a word names a neighbor: by its name, its entry, its group, its address or `all`.
+pub fn is_called(neighbor: &Neighbor, word: &str) -> bool {
+    let (address, zone) = word.split_once('%').map_or((word, None), |(a, zone)| (a, Some(zone)));
+    let is_its_address = address.parse().is_ok_and(|address: IpAddr| {
+        neighbor.peering.fixed_address() == Some(address)
+            && zone.is_none_or(|zone| neighbor.peering.interface.as_deref() == Some(zone))
+    });
+    [&*neighbor.name, entry_name(&neighbor.name), "all"].contains(&word)
+        || neighbor.group.as_deref() == Some(word)
+        || is_its_address
 }
 
 pub fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
@@ -170,9 +191,14 @@ impl RuntimeState {
         let mut neighbors: BTreeMap<Arc<str>, Arc<Neighbor>> = BTreeMap::new();
         for mut neighbor in singles.chain(on_links).chain(dynamic) {
             let disabled = self.disabled.get(&neighbor.name).copied().unwrap_or(neighbor.disabled);
-            if self.draining || disabled != neighbor.disabled {
+            let names = [&*neighbor.name, entry_name(&neighbor.name)];
+            let drained = names.iter().find_map(|&name| self.drained.get(name)) == Some(&true);
+            if self.draining || drained || disabled != neighbor.disabled {
                 let changed = Arc::make_mut(&mut neighbor);
-                (changed.disabled, changed.terms.draining) = (disabled, self.draining);
+                changed.disabled = disabled;
+                changed.shutdown_message = self.shutdown_messages.get(&changed.name).cloned();
+                changed.terms.draining = self.draining || drained;
+                changed.terms.drained = drained;
             }
             neighbors.insert(neighbor.name.clone(), neighbor);
         }

@@ -2,13 +2,20 @@
 
 mod announce;
 mod clients;
+mod dump;
 mod flush;
 mod generate;
 mod health;
 mod lab;
+mod neighbors;
 mod plan;
+mod routes;
 mod show;
+mod status;
+mod sweep;
 mod table;
+mod watch;
+mod whole_file;
 
 use crate::control::{self, DEFAULT_CONFIG, Request};
 use crate::handles::{Action, NeighborAction};
@@ -41,12 +48,22 @@ enum Command {
     Check {
         #[command(flatten)]
         config: ConfigArg,
+        /// The same as --config
+        #[arg(conflicts_with = "path")]
+        file: Option<PathBuf>,
+        /// List the neighbors and every condition, and derive the promise from the order
+        #[arg(short, long)]
+        verbose: bool,
         /// Print the state of the promise as JSON
         #[arg(long)]
         json: bool,
     },
     /// Ask a running daemon
     Show(show::Show),
+    /// Follow sessions and routes as they change
+    Watch(watch::WatchArgs),
+    /// Write the table as an MRT dump
+    Dump(dump::DumpArgs),
     /// Apply the daemon's configuration file, whole or not at all
     Reload {
         /// Only show which sessions and routes would change
@@ -60,15 +77,21 @@ enum Command {
     },
     /// Keep a reload that was made with --confirm
     Confirm(SocketArg),
-    /// Ask every neighbor to send its traffic another way, if it has one
-    Drain(SocketArg),
+    /// Move traffic off this router, or off some of its sessions, where it has another way
+    Drain(DrainArgs),
     /// Take traffic again
-    Undrain(SocketArg),
+    Undrain(DrainArgs),
     /// Reset, disable, enable or refresh a session
+    #[command(aliases = ["neighbors", "neighbour"])]
     Neighbor {
         action: NeighborAction,
-        /// As in `steadyd show neighbors`
+        /// A neighbor's name or address, a group, or `all`
         name: String,
+        /// With `disable`, what to tell its operator
+        message: Vec<String>,
+        /// The same
+        #[arg(short = 'm', long = "message", value_name = "MESSAGE", conflicts_with = "message")]
+        named_message: Option<String>,
         #[command(flatten)]
         socket: SocketArg,
     },
@@ -99,6 +122,22 @@ struct ConfigArg {
         default_value = DEFAULT_CONFIG
     )]
     path: PathBuf,
+}
+
+#[derive(Debug, Args)]
+struct DrainArgs {
+    /// Only the sessions with this name, address or group, in both directions
+    name: Option<String>,
+    #[command(flatten)]
+    socket: SocketArg,
+}
+
+impl DrainArgs {
+    fn give(self, draining: bool) -> anyhow::Result<()> {
+        self.socket.give(
+            self.name.map_or(Action::Drain(draining), |name| Action::DrainSome(draining, name)),
+        )
+    }
 }
 
 #[derive(Debug, Args)]
@@ -144,7 +183,11 @@ impl Command {
                 crate::logging::flush();
                 outcome
             }
-            Command::Check { config, json } => check(&config, json),
+            Command::Check { config, file, verbose, json } => {
+                check(&file.unwrap_or(config.path), verbose, json)
+            }
+            Command::Watch(watch) => watch.run(),
+            Command::Dump(dump) => dump.run(),
             Command::Announce(announce) => announce.run(),
             Command::Withdraw(withdraw) => withdraw.run(),
             Command::Flush(flush) => flush.run(),
@@ -156,29 +199,49 @@ impl Command {
             Command::Reload { dry_run: true, socket, .. } => socket.give(Action::DryRun),
             Command::Reload { confirm, socket, .. } => socket.give(Action::Reload(confirm)),
             Command::Confirm(socket) => socket.give(Action::Confirm),
-            Command::Drain(socket) => socket.give(Action::Drain(true)),
-            Command::Undrain(socket) => socket.give(Action::Drain(false)),
-            Command::Neighbor { action, name, socket } => {
-                socket.give(Action::Neighbor(action, name))
+            Command::Drain(drain) => drain.give(true),
+            Command::Undrain(drain) => drain.give(false),
+            Command::Neighbor { action, name, message, named_message, socket } => {
+                let message = named_message.unwrap_or(message.join(" "));
+                if message.is_empty() {
+                    return socket.give(Action::Neighbor(action, name));
+                }
+                anyhow::ensure!(
+                    action == NeighborAction::Disable,
+                    "only `disable` takes a message; for several neighbors, name their group"
+                );
+                socket.give(Action::Disable(name, message))
             }
         }
     }
 }
 
-fn check(config: &ConfigArg, json: bool) -> anyhow::Result<()> {
-    let loaded = Config::load(&config.path)?;
+fn check(path: &std::path::Path, verbose: bool, json: bool) -> anyhow::Result<()> {
+    let loaded = Config::load(path)?;
     write!(io::stderr(), "{}", loaded.warnings)?;
     anyhow::ensure!(!loaded.foreign, crate::run::FOREIGN);
     let guarantee = Guarantee::of_file(&loaded);
+    let mut out = io::stdout();
     if json {
-        writeln!(io::stdout(), "{}", serde_json::to_string(&guarantee)?)?;
-    } else {
-        let tests = if loaded.tests > 0 {
-            format!(", and its {} policy tests pass", loaded.tests)
-        } else {
-            String::new()
-        };
-        write!(io::stdout(), "{} is valid{tests}.\n{guarantee}", config.path.display())?;
+        return Ok(writeln!(out, "{}", serde_json::to_string(&guarantee)?)?);
     }
-    Ok(())
+    let tests = (loaded.tests > 0).then(|| format!(", and its {} policy tests pass", loaded.tests));
+    writeln!(out, "{} is valid{}.", path.display(), tests.unwrap_or_default())?;
+    if verbose {
+        return Ok(write!(out, "{guarantee}")?);
+    }
+    let members = table::counted(guarantee.members.len(), "member");
+    let outside = table::counted(guarantee.outside.len(), "outside neighbor");
+    writeln!(
+        out,
+        "AS {} has {members} and {outside}, under the order {}.",
+        loaded.domain.own,
+        loaded.domain.order()
+    )?;
+    let more = if guarantee.unconditional && guarantee.assumptions.is_empty() {
+        ""
+    } else {
+        " --verbose says more."
+    };
+    Ok(writeln!(out, "The promise is {}.{more}", guarantee.in_brief())?)
 }

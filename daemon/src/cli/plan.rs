@@ -1,13 +1,13 @@
 //! `steadyd plan` and `steadyd explain`.
 
-use super::show::{ROUTE_HEADINGS, route_cells};
+use super::routes::{ROUTE_HEADINGS, route_cells};
 use super::{SocketArg, table::Table};
 use crate::control::{self, Request};
 use anyhow::ensure;
 use clap::Args;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
-use steadyd_plan::{Expectations, Outage, Plan, Verdict};
+use steadyd_plan::{Expectations, Findings, Outage, Plan, Verdict};
 use steadyd_proto::Escaped;
 use steadyd_rib::report::explain::Explanation;
 use steadyd_rib::report::view::RouteView;
@@ -15,6 +15,7 @@ use steadyd_rib::report::view::Target;
 
 /// More would only scroll the first ones away.
 const MAX_FINDINGS: usize = 100;
+const OTHER_QUESTIONS: [&str; 6] = ["summary", "dot", "trace", "sweep", "optimum", "advertised"];
 
 #[derive(Debug, Args)]
 struct Scenario {
@@ -24,8 +25,8 @@ struct Scenario {
     /// Take down NODE, the session ROUTER:NEIGHBOR, or the link at NODE:INTERFACE
     #[arg(long, value_name = "WHAT")]
     fail: Vec<String>,
-    /// Have this router drained
-    #[arg(long, value_name = "ROUTER")]
+    /// Have ROUTER drained, or the session ROUTER:NEIGHBOR
+    #[arg(long, value_name = "WHAT")]
     drain: Vec<String>,
 }
 
@@ -52,6 +53,12 @@ pub(super) struct PlanArgs {
     /// Print routes, a trace, a sweep or a diff as JSON
     #[arg(long, conflicts_with_all = ["summary", "dot", "optimum", "expect"])]
     json: bool,
+    /// Check the expectations in this file
+    #[arg(long, value_name = "FILE", conflicts_with_all = OTHER_QUESTIONS)]
+    expect: Option<PathBuf>,
+    /// Write the plan as one web page, with what --diff and --expect find
+    #[arg(long, value_name = "FILE", conflicts_with_all = OTHER_QUESTIONS, conflicts_with_all = ["json", "router"])]
+    html: Option<PathBuf>,
 }
 
 /// Without any, each router's routes.
@@ -79,30 +86,30 @@ struct Question {
     /// List what a router sends to one neighbor, such as a route server to a client
     #[arg(long, value_name = "ROUTER:NEIGHBOR")]
     advertised: Option<String>,
-    /// Check the expectations in this file
-    #[arg(long, value_name = "FILE")]
-    expect: Option<PathBuf>,
 }
 
 impl PlanArgs {
     pub(super) fn run(self) -> anyhow::Result<()> {
+        ensure!(
+            self.html.is_some() || self.expect.is_none() || self.question.diff.is_empty(),
+            "--expect and --diff go together only with --html"
+        );
         let (plan, outage) = self.scenario.load(&self.files)?;
         let mut faults = Vec::from_iter(plan.faults.iter().chain(&outage.faults).cloned());
         let mut notes = Vec::from_iter(plan.notes.iter().cloned());
         let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
-        let expectations = self
-            .question
-            .expect
-            .as_ref()
-            .map(|path| Expectations::load(path, &plan))
-            .transpose()?;
+        let expectations =
+            self.expect.as_ref().map(|path| Expectations::load(path, &plan)).transpose()?;
         if outage.has_dead_links()
             || self.question.sweep
+            || self.html.is_some()
             || expectations.as_ref().is_some_and(Expectations::need_failures)
         {
             notes.extend(plan.note_on_dead_links());
         }
-        faults.extend(self.answer(&plan, &outage, expectations, &mut out)?);
+        if self.html.is_none() {
+            faults.extend(self.answer(&plan, &outage, expectations.as_ref(), &mut out)?);
+        }
         out.flush()?;
         match plan.freeness(&outage) {
             Some(Verdict::Safe) => notes.push("safe: the promise does not cover this network, but it has no dispute, and so one stable state".into()),
@@ -113,6 +120,22 @@ impl PlanArgs {
         let [strays, doubts] = plan.strays(&outage);
         faults.extend(strays);
         notes.extend(doubts);
+        if let Some(path) = &self.html {
+            let broken =
+                expectations.as_ref().map(|all| all.check(&plan, &outage)).unwrap_or_default();
+            let earlier = &self.question.diff;
+            let old = (!earlier.is_empty()).then(|| self.scenario.load(earlier)).transpose()?;
+            let differences =
+                old.as_ref().map(|(old, old_outage)| plan.differences(&outage, old, old_outage));
+            let findings = Findings {
+                faults: &faults,
+                notes: &notes,
+                expectations: expectations.map(|all| (all.count(), &broken[..])),
+                differences: differences.as_deref(),
+            };
+            super::whole_file::write(path, |out| plan.write_page(&outage, &findings, out))?;
+            faults.extend(broken);
+        }
         for (kind, findings) in [("note", &notes), ("fault", &faults)] {
             findings
                 .iter()
@@ -133,7 +156,7 @@ impl PlanArgs {
         &self,
         plan: &Plan,
         outage: &Outage,
-        expectations: Option<Expectations>,
+        expectations: Option<&Expectations>,
         out: &mut impl Write,
     ) -> anyhow::Result<Vec<String>> {
         let question = &self.question;
@@ -251,16 +274,8 @@ impl PlanArgs {
         let (losses, faults) = plan.sweep(outage);
         if self.json {
             writeln!(out, "{}", serde_json::to_string(&losses)?)?;
-        } else if !losses.is_empty() {
-            let mut table = Table::new(out, &["FAILURE", "PREFIX", "UNREACHABLE FROM"]);
-            for (failure, prefixes) in losses {
-                prefixes.into_iter().try_for_each(|(prefix, routers)| {
-                    table.row(vec![failure.clone(), prefix.to_string(), routers.join(" ")])
-                })?;
-            }
-            table.finish()?;
-        } else if faults.is_empty() {
-            writeln!(out, "No single failure makes anything unreachable.")?;
+        } else if !losses.is_empty() || faults.is_empty() {
+            super::sweep::print(plan, losses, out)?;
         }
         Ok(faults)
     }

@@ -1,15 +1,13 @@
 //! What the daemon answers to each request.
 
 use super::reply::Reply;
-use super::{Command, MAX_LEASE, NeighborView, Request, Target};
+use super::{Command, Count, MAX_LEASE, NeighborView, Request, StatusView, Target, watch};
 use crate::announcer::Change;
 use crate::handles::{Action, Handles};
+use crate::search::{Budget, PAGE, Wanted};
 use anyhow::{Context, bail};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use steadyd_rib::{AnnouncedAttributes, Selection};
-
-/// Prefixes fetched at a time: the RIB is held up for well under a millisecond.
-const PAGE: usize = 256;
 
 pub(super) async fn answer(
     request: Request,
@@ -27,8 +25,16 @@ pub(super) async fn answer(
         Request::Action(action) => act(action, daemon, reply).await,
         Request::Command(command) => obey(command, daemon, reply).await,
         Request::Routes { target, selection, detail } => {
-            routes(target, selection, detail, daemon, reply).await
+            routes(Wanted::new(selection, target), detail, daemon, reply).await
         }
+        Request::Search { wanted, detail } => routes(wanted, detail, daemon, reply).await,
+        Request::Count(wanted) => {
+            let found = daemon.search(wanted, Budget::UNLIMITED).await?;
+            reply.rows(&[Count { routes: found.routes, prefixes: found.prefixes.len() }]).await
+        }
+        Request::Dump(wanted) => dump(wanted, daemon, reply).await,
+        Request::Watch { routes, sessions } => watch::follow(routes, sessions, daemon, reply).await,
+        Request::Status => reply.rows(&[StatusView::of(daemon).await?]).await,
         Request::Explain(target) => explain(target, daemon, reply).await,
     }
 }
@@ -43,9 +49,10 @@ async fn obey(command: Command, daemon: &Handles, reply: &mut Reply) -> anyhow::
         Command::WithdrawAll {} => Change::WithdrawAll,
         Command::ShowAnnounced {} => return announced(daemon, reply).await,
         Command::ShowRoutes { prefix } => {
-            return routes(prefix.map(Target::Prefix), Selection::Chosen, true, daemon, reply)
-                .await;
+            let wanted = Wanted::new(Selection::Chosen, prefix.map(Target::Prefix));
+            return routes(wanted, true, daemon, reply).await;
         }
+        Command::ShowStatus {} => return reply.rows(&[StatusView::of(daemon).await?]).await,
         Command::ShowNeighbors { name } => return neighbors(name, daemon, reply).await,
         Command::Reload {} => return act(Action::Reload(None), daemon, reply).await,
         Command::Drain {} => return act(Action::Drain(true), daemon, reply).await,
@@ -80,12 +87,10 @@ async fn neighbors(
     daemon: &Handles,
     reply: &mut Reply,
 ) -> anyhow::Result<()> {
-    name.as_deref().map(|name| daemon.peer(name)).transpose()?;
+    let peers =
+        name.map_or_else(|| Ok(daemon.peers.borrow().to_vec()), |word| daemon.peers_called(&word))?;
     let summary = daemon.rib.ask(|rib| rib.report().summary()).await?;
-    let peers = daemon.peers.borrow().clone();
-    let wanted =
-        peers.iter().filter(|c| name.as_ref().is_none_or(|name| **name == *c.neighbor.name));
-    let views: Vec<_> = wanted.map(|peer| NeighborView::new(peer, &summary)).collect();
+    let views = Vec::from_iter(peers.iter().map(|peer| NeighborView::new(peer, &summary)));
     reply.rows(&views).await
 }
 
@@ -97,35 +102,15 @@ async fn act(action: Action, daemon: &Handles, reply: &mut Reply) -> anyhow::Res
 
 /// The prefixes are those of the first moment; their routes are read page by page.
 async fn routes(
-    target: Option<Target>,
-    selection: Selection,
+    wanted: Wanted,
     detail: bool,
     daemon: &Handles,
     reply: &mut Reply,
 ) -> anyhow::Result<()> {
-    if let Selection::Received(name)
-    | Selection::Rejected(Some(name))
-    | Selection::Advertised(name) = &selection
-    {
-        daemon.peer(name)?;
-    }
-    let wanted = selection.clone();
-    let prefixes = match target {
-        Some(Target::Prefix(prefix)) => vec![prefix],
-        Some(target @ Target::Address(address)) => {
-            daemon
-                .rib
-                .ask(move |rib| rib.report_on(&target.prefixes()).matches(address, &wanted))
-                .await?
-        }
-        None => daemon.prefixes(&wanted).await?,
-    };
+    let found = daemon.search(wanted, Budget::UNLIMITED).await?;
     let install = daemon.config.borrow().kernel.install;
-    for page in prefixes.chunks(PAGE) {
-        let page = page.to_vec();
-        let selection = selection.clone();
-        let mut views =
-            daemon.rib.ask(move |rib| rib.report_on(&page).routes(&page, &selection)).await?;
+    for page in found.prefixes.chunks(PAGE) {
+        let mut views = daemon.routes(&found, page).await?;
         if install {
             let annotate = move |fib: &mut steadyd_kernel::Fib| {
                 let forwarding = views.iter_mut().filter(|view| {
@@ -144,6 +129,25 @@ async fn routes(
         reply.rows(&views).await?;
     }
     Ok(())
+}
+
+/// The bytes of the file, and then one row with their count.
+async fn dump(wanted: Wanted, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    let found = daemon.search(wanted, Budget::UNLIMITED).await?;
+    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+    let mut dump = daemon.rib.ask(move |rib| rib.report().begin_dump(time)).await?;
+    for page in found.prefixes.chunks(PAGE) {
+        reply.bytes(&std::mem::take(&mut dump.bytes)).await?;
+        let page = page.to_vec();
+        let filter = found.filter.clone();
+        let write = move |rib: &mut steadyd_rib::Rib| {
+            rib.report_on(&page).search(&filter).dump(&page, &mut dump);
+            dump
+        };
+        dump = daemon.rib.ask(write).await?;
+    }
+    reply.bytes(&dump.bytes).await?;
+    reply.rows(&[Count { routes: dump.routes, prefixes: found.prefixes.len() }]).await
 }
 
 async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {

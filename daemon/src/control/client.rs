@@ -1,8 +1,8 @@
 //! A command's end of the control socket.
 
-use super::{DEFAULT_CONFIG, DONE, FAILED, ROW, RUNTIME_DIRECTORY, Request, SOCKET_NAME};
+use super::{BYTES, DEFAULT_CONFIG, DONE, FAILED, ROW, RUNTIME_DIRECTORY, Request, SOCKET_NAME};
 use anyhow::{anyhow, bail};
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use steadyd_config::Config;
@@ -19,6 +19,16 @@ fn installed_socket() -> PathBuf {
 pub(crate) fn ask(
     socket: Option<&Path>,
     request: &Request,
+    each: impl FnMut(&str) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    fetch(socket, request, &mut std::io::sink(), each)
+}
+
+/// The same, for an answer that has bytes too.
+pub(crate) fn fetch(
+    socket: Option<&Path>,
+    request: &Request,
+    bytes: &mut dyn Write,
     mut each: impl FnMut(&str) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let path = socket.map_or_else(installed_socket, Path::to_owned);
@@ -31,8 +41,12 @@ pub(crate) fn ask(
     })?;
     // A daemon that refuses us has closed already, and its answer says why.
     stream.write_all(format!("{}\n", request.encode()?).as_bytes()).ok();
-    for line in BufReader::with_capacity(64 * 1024, stream).lines().map_while(Result::ok) {
+    let mut input = BufReader::with_capacity(64 * 1024, stream);
+    while let Some(Ok(line)) = input.by_ref().lines().next() {
         match line.chars().next() {
+            Some(BYTES) => {
+                std::io::copy(&mut input.by_ref().take(line[1..].parse()?), bytes)?;
+            }
             Some(ROW) => each(&line[1..])?,
             Some(FAILED) => bail!("{}", line[1..].replace('\r', "\n")),
             Some(DONE) => return Ok(()),

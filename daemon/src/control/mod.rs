@@ -7,13 +7,18 @@ mod neighbor_view;
 mod protocol;
 mod reply;
 mod server;
+mod status_view;
+mod watch;
 
-pub(crate) use client::ask;
+pub(crate) use client::{ask, fetch};
 pub(crate) use neighbor_view::NeighborView;
 pub(crate) use protocol::Command;
 pub(crate) use server::Server;
+pub(crate) use status_view::StatusView;
+pub(crate) use watch::{Event, TimedEvent};
 
 use crate::handles::Action;
+use crate::search::Wanted;
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -22,6 +27,8 @@ use steadyd_rib::report::view::Target;
 
 /// What starts each line of an answer.
 const ROW: char = '+';
+/// It gives a length, and so many bytes follow the line.
+const BYTES: char = '=';
 const FAILED: char = '-';
 const DONE: char = '.';
 
@@ -39,6 +46,18 @@ pub(crate) enum Request {
         selection: Selection,
         detail: bool,
     },
+    /// The same with a filter, which an earlier daemon must not take for the first.
+    Search {
+        wanted: Wanted,
+        detail: bool,
+    },
+    Count(Wanted),
+    Dump(Wanted),
+    Watch {
+        routes: Option<Wanted>,
+        sessions: bool,
+    },
+    Status,
     Explain(Target),
     Neighbors(Option<String>),
     Guarantee,
@@ -47,6 +66,13 @@ pub(crate) enum Request {
     Action(Action),
     #[serde(skip)]
     Command(Command),
+}
+
+/// `show routes --count --json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Count {
+    pub(crate) routes: usize,
+    pub(crate) prefixes: usize,
 }
 
 impl Request {
@@ -59,9 +85,11 @@ impl Request {
 
     /// Whether it changes something, and so has a short answer.
     fn is_change(&self) -> bool {
-        use Command::{ShowAnnounced, ShowNeighbors, ShowRoutes};
+        use Command::{ShowAnnounced, ShowNeighbors, ShowRoutes, ShowStatus};
         match self {
-            Request::Command(ShowAnnounced {} | ShowNeighbors { .. } | ShowRoutes { .. }) => false,
+            Request::Command(
+                ShowAnnounced {} | ShowNeighbors { .. } | ShowRoutes { .. } | ShowStatus {},
+            ) => false,
             Request::Action(action) => !matches!(action, Action::DryRun),
             other => matches!(other, Request::Command(_)),
         }

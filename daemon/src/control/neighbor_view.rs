@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::{net::IpAddr, sync::Arc};
 use steadyd_proto::Family;
-use steadyd_proto::session::{ExpectedAs, MessageCounts, State};
+use steadyd_proto::session::{MessageCounts, State};
 use steadyd_rib::{Counts, Summary};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -59,6 +59,11 @@ pub(crate) struct NeighborView {
     /// The prefixes that `max-prefixes-out` keeps from it.
     #[serde(default)]
     pub(crate) withheld: u64,
+    #[serde(default)]
+    pub(crate) group: Option<String>,
+    /// Whether this one session has been drained.
+    #[serde(default)]
+    pub(crate) drained: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -78,11 +83,6 @@ impl NeighborView {
         let status = Status::clone(&peer.status.lock());
         let counts = summary.neighbors.get(&neighbor.name).copied().unwrap_or_default();
         let agreement = status.agreement.as_ref();
-        let configured = if let ExpectedAs::Exactly(asn) = neighbor.peering.session.expected {
-            Some(asn)
-        } else {
-            None
-        };
         let family = |family: Family| {
             let counts = counts[family];
             let rejected = counts.reasons().filter(|(_, count)| *count > 0);
@@ -100,6 +100,8 @@ impl NeighborView {
             name: neighbor.name.clone(),
             description: neighbor.description.clone(),
             address: neighbor.peering.fixed_address(),
+            group: neighbor.group.clone(),
+            drained: neighbor.terms.drained,
             bfd: status.bfd,
             add_path: agreement
                 .iter()
@@ -118,7 +120,7 @@ impl NeighborView {
             awaited: summary.awaited.contains(&neighbor.name),
             withheld: summary.withheld.get(&neighbor.name).copied().unwrap_or(0),
             interface: neighbor.peering.interface.clone(),
-            asn: agreement.map(|agreement| agreement.asn).or(configured).map(|asn| asn.get()),
+            asn: peer.asn().map(|asn| asn.get()),
             member: neighbor.is_member(),
             served: neighbor.terms.is_served(),
             state: status.state,

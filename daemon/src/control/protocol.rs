@@ -33,6 +33,7 @@ pub(crate) enum Command {
     ShowNeighbors {
         name: Option<String>,
     },
+    ShowStatus {},
     Reload {},
     Drain {},
     Undrain {},

@@ -1,6 +1,6 @@
 //! Writes the lines of an answer to a client.
 
-use super::ROW;
+use super::{BYTES, ROW};
 use serde::Serialize;
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
@@ -21,6 +21,20 @@ impl Reply {
             page.push(b'\n');
         }
         self.write(&page).await
+    }
+
+    pub(super) async fn bytes(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.write(&[format!("{BYTES}{}\n", bytes.len()).as_bytes(), bytes].concat()).await
+    }
+
+    /// Completes when the client has gone, or has written more than its request.
+    pub(super) async fn closed(&self) {
+        let socket: &tokio::net::UnixStream = self.0.as_ref();
+        while socket.readable().await.is_ok()
+            && socket
+                .try_read(&mut [0])
+                .is_err_and(|why| why.kind() == std::io::ErrorKind::WouldBlock)
+        {}
     }
 
     pub(super) async fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {

@@ -23,6 +23,8 @@ use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 const MAX_CLIENTS: usize = 32;
 /// So many of those may be reading, which a pager can drag out. Changes always find room beside them.
 const MAX_READERS: usize = 16;
+/// And so many may be watching, which has no end.
+const MAX_WATCHERS: usize = 8;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Server {
@@ -66,7 +68,7 @@ impl Server {
     /// Never returns.
     pub(crate) async fn serve(self, handles: Handles) {
         let mut clients = JoinSet::new();
-        let readers = Arc::new(Semaphore::new(MAX_READERS));
+        let places = Arc::new([MAX_READERS, MAX_WATCHERS].map(Semaphore::new));
         loop {
             if clients.len() == MAX_CLIENTS {
                 clients.join_next().await;
@@ -76,7 +78,7 @@ impl Server {
                 continue;
             };
             while clients.try_join_next().is_some() {}
-            clients.spawn(converse(client, handles.clone(), readers.clone()));
+            clients.spawn(converse(client, handles.clone(), places.clone()));
         }
     }
 }
@@ -88,7 +90,7 @@ impl Drop for Server {
 }
 
 /// The way back to a client. It holds one page at most, however slowly the client reads.
-async fn converse(client: UnixStream, handles: Handles, readers: Arc<Semaphore>) {
+async fn converse(client: UnixStream, handles: Handles, places: Arc<[Semaphore; 2]>) {
     let (reader, writer) = client.into_split();
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_REQUEST_LEN));
     let request = match timeout(REQUEST_TIMEOUT, lines.next()).await {
@@ -103,9 +105,19 @@ async fn converse(client: UnixStream, handles: Handles, readers: Arc<Semaphore>)
     let mut reply = Reply(writer);
     let outcome = async {
         let request = request?;
-        let place = (!request.is_change()).then(|| readers.try_acquire()).transpose();
+        let [readers, watchers] = &*places;
         let _place =
-            place.map_err(|_| anyhow!("the daemon is already serving {MAX_READERS} commands"))?;
+            match request {
+                Request::Watch { .. } => Some(
+                    watchers
+                        .try_acquire()
+                        .map_err(|_| anyhow!("the daemon already has {MAX_WATCHERS} watchers"))?,
+                ),
+                _ if request.is_change() => None,
+                _ => Some(readers.try_acquire().map_err(|_| {
+                    anyhow!("the daemon is already serving {MAX_READERS} commands")
+                })?),
+            };
         answer(request, &handles, &mut reply).await
     };
     let outcome = outcome.await;

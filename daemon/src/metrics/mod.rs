@@ -3,9 +3,9 @@
 //! Each scrape builds its series anew from figures that the parts keep anyway. So a removed
 //! neighbor's series go with it, and a scrape costs the same at any table size.
 
-mod http;
+mod server;
 
-pub(crate) use http::{bind, serve};
+pub(crate) use server::{bind, serve};
 
 use crate::handles::Handles;
 use crate::rpki::SourceView;
@@ -85,6 +85,9 @@ async fn render(daemon: &Handles) -> anyhow::Result<String> {
         neighbor(&mut series, peer, &summary);
     }
     rpki(&mut series, &daemon.rpki.borrow().report().sources, &summary);
+    for link in daemon.collectors.borrow().iter() {
+        collector(&mut series, &link.lock());
+    }
     let mut families: Vec<_> = series.0.into_values().collect();
     families.extend(daemon.fib_latency.collect());
     families.extend(ProcessCollector::new(std::process::id() as i32, "steadyd").collect());
@@ -150,12 +153,27 @@ fn rpki(series: &mut Series, sources: &[SourceView], summary: &Summary) {
 }
 
 #[rustfmt::skip]
+fn collector(series: &mut Series, view: &crate::bmp::CollectorView) {
+    let which = [("collector", &*view.name)];
+    series.count("bmp_up", "1 while the collector is connected.", &which, view.up);
+    series.count("bmp_behind", "1 while the collector has yet to be sent something.", &which, view.behind);
+    series.count("bmp_connections_total", "Connections to the collector, each with the whole table.", &which, view.connections);
+    series.count("bmp_sent_bytes_total", "What the collector has been sent.", &which, view.bytes_sent);
+}
+
+#[rustfmt::skip]
 fn neighbor(series: &mut Series, peer: &PeerHandle, summary: &Summary) {
     let config = &peer.neighbor;
     let status = Status::clone(&peer.status.lock());
     let who = ("neighbor", &*config.name);
     let kind = if config.is_member() { "member" } else { "outside" };
     series.count("neighbor_info", "Whether a neighbor is a member or outside.", &[who, ("kind", kind)], true);
+    let asn = peer.asn().map(|asn| asn.to_string()).unwrap_or_default();
+    let address = config.peering.fixed_address().map(|address| address.to_string()).unwrap_or_default();
+    let [description, group] = [&config.description, &config.group].map(|text| text.as_deref().unwrap_or_default());
+    let details = [who, ("asn", &asn), ("address", &address), ("description", description), ("group", group)];
+    series.count("neighbor_details_info", "A neighbor's AS, address, description and group.", &details, true);
+    series.count("neighbor_drained", "1 while this one session is drained.", &[who], config.terms.drained);
     series.count("neighbor_disabled", "1 while the session is kept down on purpose.", &[who], config.disabled);
     series.count("restart_awaited", "1 while our restart waits for the neighbor's routes.", &[who], summary.awaited.contains(&config.name));
     series.count("session_up", "1 if the session is established.", &[who], status.agreement.is_some());

@@ -2,11 +2,15 @@
 
 use super::Daemon;
 use crate::handles::{Action, NeighborAction};
-use crate::speaker::Command;
+use crate::speaker::{Command, PeerHandle};
 use anyhow::{Context, ensure};
 use steadyd_config::Transport;
+use steadyd_rib::runtime::entry_name;
 use tokio::sync::oneshot;
 use tracing::info;
+
+/// RFC 9003.
+const MAX_MESSAGE_LEN: usize = 255;
 
 impl Daemon {
     /// Answers with the lines to show the operator.
@@ -15,6 +19,7 @@ impl Daemon {
         action: Action,
         answer: oneshot::Sender<anyhow::Result<Vec<String>>>,
     ) {
+        let one = |line| vec![line];
         let done = match action {
             Action::Reload(probation) => return drop(answer.send(self.reload(probation).await)),
             Action::DryRun => {
@@ -23,15 +28,19 @@ impl Daemon {
                 tokio::spawn(async { answer.send(async { dry_run?.await }.await).ok() });
                 return;
             }
-            Action::Confirm => self.confirm(),
-            Action::Drain(draining) => self.drain(draining).await,
-            Action::Neighbor(action, name) => self.act_on_neighbor(action, &name).await,
+            Action::Confirm => self.confirm().map(one),
+            Action::Drain(draining) => self.drain(draining).await.map(one),
+            Action::DrainSome(draining, word) => self.drain_some(draining, &word).await,
+            Action::Neighbor(action, word) => self.act_on_neighbors(action, &word, None).await,
+            Action::Disable(word, message) => {
+                self.act_on_neighbors(NeighborAction::Disable, &word, Some(message)).await
+            }
         };
         self.publish_state();
-        if let Ok(done) = &done {
-            info!("{done}");
+        for line in done.iter().flatten() {
+            info!("{line}");
         }
-        answer.send(done.map(|line| vec![line])).ok();
+        answer.send(done).ok();
     }
 
     fn confirm(&mut self) -> anyhow::Result<String> {
@@ -41,6 +50,9 @@ impl Daemon {
 
     async fn drain(&mut self, draining: bool) -> anyhow::Result<String> {
         self.runtime.draining = draining;
+        if !draining {
+            self.runtime.drained.clear();
+        }
         self.review().await?;
         Ok(if draining {
             "Draining: neighbors now use our routes only where they have no other.".into()
@@ -49,17 +61,66 @@ impl Daemon {
         })
     }
 
+    /// An entry that finds its neighbors stands for those that it has yet to find, too.
+    async fn drain_some(&mut self, draining: bool, word: &str) -> anyhow::Result<Vec<String>> {
+        ensure!(
+            draining || !self.runtime.draining,
+            "the whole router is drained: use `steadyd undrain`"
+        );
+        let names = match self.file.neighbor(word) {
+            Some(entry) => {
+                self.runtime.drained.retain(|name, _| entry_name(name) != word);
+                vec![entry.name.clone()]
+            }
+            None => {
+                let peers = self.handles.peers_called(word)?;
+                peers.iter().map(|peer| peer.neighbor.name.clone()).collect()
+            }
+        };
+        self.runtime.drained.extend(names.iter().map(|name| (name.clone(), draining)));
+        self.review().await?;
+        let state = if draining {
+            "drained: both ends use it only where they have no other way"
+        } else {
+            "no longer drained"
+        };
+        Ok(names.iter().map(|name| format!("The session with {name} is {state}.")).collect())
+    }
+
+    /// Of several, one that it cannot be done to is passed over with a line.
+    async fn act_on_neighbors(
+        &mut self,
+        action: NeighborAction,
+        word: &str,
+        message: Option<String>,
+    ) -> anyhow::Result<Vec<String>> {
+        let too_long = message.as_ref().is_some_and(|text| text.len() > MAX_MESSAGE_LEN);
+        ensure!(!too_long, "a message may have {MAX_MESSAGE_LEN} bytes");
+        let peers = self.handles.peers_called(word)?;
+        let mut lines = Vec::new();
+        for peer in &peers {
+            lines.push(match self.act_on_neighbor(action, peer, message.clone()).await {
+                Err(why) if peers.len() > 1 => format!("{why}."),
+                outcome => outcome?,
+            });
+        }
+        self.review().await?;
+        Ok(lines)
+    }
+
     async fn act_on_neighbor(
         &mut self,
         action: NeighborAction,
-        name: &str,
+        peer: &PeerHandle,
+        message: Option<String>,
     ) -> anyhow::Result<String> {
-        let peer = self.handles.peer(name)?;
+        let name = &peer.neighbor.name;
         Ok(match action {
             NeighborAction::Disable | NeighborAction::Enable => {
                 let disabled = action == NeighborAction::Disable;
-                self.runtime.disabled.insert(peer.neighbor.name.clone(), disabled);
-                self.review().await?;
+                self.runtime.disabled.insert(name.clone(), disabled);
+                self.runtime.shutdown_messages.remove(name);
+                self.runtime.shutdown_messages.extend(message.map(|text| (name.clone(), text)));
                 format!("{name} is {}.", if disabled { "disabled" } else { "enabled" })
             }
             NeighborAction::Reset => {

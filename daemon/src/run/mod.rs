@@ -9,7 +9,6 @@ mod reload;
 mod systemd;
 
 use crate::announcer::{Announcer, journal};
-use crate::control;
 use crate::handles::{Action, Answer, Handles, State};
 use crate::metrics;
 use crate::rpki::{Sources, Validator};
@@ -18,6 +17,7 @@ use crate::speaker::{Channels, Listeners, Speaker};
 use crate::threads::input::Inbox;
 use crate::threads::rib::RibThread;
 use crate::threads::{self, Remote};
+use crate::{bmp, control, looking_glass};
 use advertiser::Advertiser;
 use anyhow::{Context, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -36,10 +36,12 @@ use steadyd_rib::report::guarantee::Guarantee;
 use steadyd_rib::runtime::{Caller, RuntimeState};
 use steadyd_rib::{EarlierRun, Names, Rib};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tracing::{error, info, warn};
 
 pub(crate) const FOREIGN: &str = "a file with `software = \"other\"` is only for `steadyd plan`";
+/// A watcher that falls further behind the sessions is told how many events it has missed.
+const MAX_UNREAD_EVENTS: usize = 1024;
 
 struct Daemon {
     path: PathBuf,
@@ -95,12 +97,14 @@ async fn serve(path: PathBuf, config: Arc<Config>) -> anyhow::Result<()> {
     let past = Past::of(record, control.was_left_behind, &config);
     let recorder = Recorder::new(record_path, &path, &control.path)?;
     let scrapes = config.metrics.map(metrics::bind).transpose()?;
+    let visits = config.looking_glass.listen.map(looking_glass::bind).transpose()?;
     let ((actions, mut pending_actions), (strangers, mut unknown_connections)) =
         (mpsc::channel(1), mpsc::channel(64));
     let mut daemon = Daemon::start(path, config, past, recorder, journal, actions).await?;
     daemon.speaker.listen(&strangers);
     tokio::spawn(control.serve(daemon.handles.clone()));
     scrapes.map(|listener| tokio::spawn(metrics::serve(listener, daemon.handles.clone())));
+    visits.map(|listener| tokio::spawn(looking_glass::serve(listener, daemon.handles.clone())));
     tokio::spawn(systemd::report(daemon.handles.clone()));
     systemd::tell(NotifyState::Ready);
     loop {
@@ -205,7 +209,10 @@ impl Daemon {
             (Remote::new(), Remote::new());
         let room = Arc::new(Notify::new());
         let bfd = Bfd::start(&threads::spawn("bfd")?);
+        let session_events = broadcast::Sender::new(MAX_UNREAD_EVENTS);
+        let news = watch::Sender::new(());
         let channels = Channels {
+            events: session_events.clone(),
             input,
             room: room.clone(),
             host: fib.host(),
@@ -225,6 +232,10 @@ impl Daemon {
             config: current.subscribe(),
             peers: speaker.peers(),
             announcements: announcer.spawn(rib_remote.clone(), current.subscribe()),
+            collectors: bmp::spawn(current.subscribe(), rib_remote.clone(), news.subscribe()),
+            news: news.subscribe(),
+            session_events,
+            started: Instant::now(),
             rib: rib_remote,
             fib: fib_remote,
             fib_stats: fib.stats(),
@@ -242,6 +253,7 @@ impl Daemon {
             room: room.clone(),
             restarted,
             suppliers: supplier_news,
+            news,
             outputs: Default::default(),
         };
         threads::spawn("rib")?.spawn(async move { rib_thread.run(&mut rib, sessions).await });

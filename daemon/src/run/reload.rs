@@ -74,6 +74,10 @@ impl Daemon {
         self.runtime.records = Some(self.sources.borrow().records());
         let config = self.runtime.apply(&self.file, &self.host.borrow());
         self.runtime.disabled.retain(|name, _| config.neighbor(name).is_some());
+        self.runtime.shutdown_messages.retain(|name, _| config.neighbor(name).is_some());
+        self.runtime
+            .drained
+            .retain(|name, _| config.neighbor(name).or(self.file.neighbor(name)).is_some());
         self.apply(config).await?;
         announce(&self.file);
         self.publish_state();

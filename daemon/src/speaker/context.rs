@@ -2,15 +2,15 @@
 //! talks to the RIB, and keeps the status and the log.
 
 use super::bfd::{Report, Target};
-use super::{Channels, SharedStatus};
+use super::{Channels, SessionEvent, SharedStatus};
 use crate::threads::input::{Input, InputQueue, OutputQueue};
 use std::collections::VecDeque;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Neighbor;
 use steadyd_proto::session::{Agreement, Down, Restarted};
-use steadyd_proto::{Family, Notification, RefreshMark, Update};
+use steadyd_proto::{Escaped, Family, Notification, RefreshMark, Update};
 use steadyd_rib::Throttle;
 use steadyd_rib::host::{Host, LinkId};
 use steadyd_rib::{Adjacency, Event, NeighborId, Outgoing, Updates};
@@ -124,7 +124,9 @@ impl SessionContext {
     fn link(&self) -> Result<Option<LinkId>, String> {
         let peering = &self.neighbor.peering;
         if self.neighbor.disabled {
-            return Err("it is disabled".into());
+            let message = self.neighbor.shutdown_message.iter();
+            let message = String::from_iter(message.map(|text| format!(": {}", Escaped(text))));
+            return Err(format!("it is disabled{message}"));
         }
         if let (Some(_), Some(name)) = (peering.search, &peering.interface) {
             self.host.link_named(name)?;
@@ -143,7 +145,7 @@ impl SessionContext {
         self.abandon();
         let why = place.clone().err().unwrap_or("our address or link toward it changed".into());
         if self.neighbor.disabled {
-            Down::Refused(Notification::SHUTDOWN, why)
+            Down::Refused(self.neighbor.shutdown(), why)
         } else {
             Down::Unreachable(why)
         }
@@ -234,7 +236,20 @@ impl SessionContext {
         self.unsent.push_back(Input { event, output: None });
     }
 
-    pub(super) fn up(&mut self, agreement: Agreement, local: IpAddr, link: Option<LinkId>) {
+    /// Tells whoever watches that the session is up, or why it is down.
+    fn report(&self, down: Option<&Down>) {
+        let neighbor = self.neighbor.name.clone();
+        self.channels.events.send(SessionEvent { neighbor, down: down.map(Down::to_string) }).ok();
+    }
+
+    pub(super) fn up(
+        &mut self,
+        agreement: Agreement,
+        ends: (SocketAddr, u16),
+        link: Option<LinkId>,
+    ) {
+        let local = ends.0.ip();
+        self.report(None);
         let link = link.filter(|_| self.neighbor.peering.multihop.is_none());
         let next_hops = self.host.own_next_hops(local, link, agreement.encoding.extended_next_hop);
         let families: Vec<_> = agreement.families.enabled().map(Family::name).collect();
@@ -250,6 +265,7 @@ impl SessionContext {
             neighbor: self.neighbor.clone(),
             agreement: agreement.clone(),
             link,
+            ends,
             next_hops,
         };
         let event = Event::Up(Box::new(adjacency));
@@ -294,6 +310,8 @@ impl SessionContext {
         warn!(neighbor = %self.neighbor.name, "session down: {why}");
         self.established = None;
         self.was_refused = is_refusal(why);
+        self.report(Some(why));
+        self.tell(Event::Ending(Box::new(why.clone())));
         self.tell(match why {
             Down::HoldTimer(_) => Event::Silent,
             _ if why.is_graceful() => Event::Suspended,

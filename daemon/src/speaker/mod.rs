@@ -12,7 +12,7 @@ mod udp;
 pub(crate) mod udp_driver;
 
 pub(crate) use listener::Listeners;
-pub use status::{SharedStatus, Status};
+pub use status::{SessionEvent, SharedStatus, Status};
 
 use crate::threads::input::InputSender;
 use context::SessionContext;
@@ -28,7 +28,7 @@ use steadyd_rib::host::Host;
 use tcp::TcpNeighbor;
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_util::task::TaskTracker;
 
@@ -40,6 +40,7 @@ pub struct Channels {
     pub host: watch::Receiver<Arc<Host>>,
     pub restarted: watch::Receiver<Restarted>,
     pub bfd: bfd::Bfd,
+    pub events: broadcast::Sender<SessionEvent>,
 }
 
 pub(crate) enum Command {
@@ -61,6 +62,14 @@ pub(crate) struct PeerHandle {
 }
 
 impl PeerHandle {
+    /// `None` without a session, if the configuration only says "domain" or "outside".
+    pub(crate) fn asn(&self) -> Option<steadyd_proto::Asn> {
+        match self.neighbor.peering.session.expected {
+            steadyd_proto::session::ExpectedAs::Exactly(asn) => Some(asn),
+            _ => self.status.lock().agreement.as_ref().map(|agreement| agreement.asn),
+        }
+    }
+
     pub(crate) async fn tell(&self, command: Command) {
         self.commands.send(Box::new(command)).await.ok();
     }

@@ -33,6 +33,14 @@ pub struct Status {
     pub path_mtu: Option<usize>,
 }
 
+/// A session has come up or gone down.
+#[derive(Debug, Clone)]
+pub struct SessionEvent {
+    pub neighbor: Arc<str>,
+    /// Why, if it has gone down.
+    pub down: Option<String>,
+}
+
 /// Written by the session's task, read by commands and metrics.
 #[derive(Debug, Clone)]
 pub struct SharedStatus(Arc<Mutex<Status>>);

@@ -2,7 +2,6 @@
 
 use socket2::SockRef;
 use std::io;
-use std::net::IpAddr;
 use std::time::Duration;
 use steadyd_config::Peering;
 use steadyd_kernel::socket::{mark, scoped};
@@ -48,7 +47,8 @@ pub(super) async fn connect(peering: Peering, link: Option<LinkId>) -> io::Resul
 /// An open connection, with the bytes that wait on either side of it.
 pub(super) struct Stream {
     socket: TcpStream,
-    pub(super) local: IpAddr,
+    pub(super) local: std::net::SocketAddr,
+    pub(super) peer_port: u16,
     pub(super) input: Vec<u8>,
     /// Whole messages, of which the first `written` bytes have gone.
     pub(super) output: Vec<u8>,
@@ -58,8 +58,9 @@ pub(super) struct Stream {
 impl Stream {
     pub(super) fn new(socket: TcpStream) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
-        let local = socket.local_addr()?.ip();
-        Ok(Stream { socket, local, input: Vec::new(), output: Vec::new(), written: 0 })
+        let local = socket.local_addr()?;
+        let peer_port = socket.peer_addr().map_or(0, |peer| peer.port());
+        Ok(Stream { socket, local, peer_port, input: Vec::new(), output: Vec::new(), written: 0 })
     }
 
     /// Bytes that fit the socket's buffer look sent to us, so the kernel must time those.

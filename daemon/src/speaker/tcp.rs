@@ -7,7 +7,7 @@ use super::tcp_driver::{Connections, TcpDriver};
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use socket2::SockRef;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use steadyd_config::Peering;
 use steadyd_kernel::sys::sleep_until;
@@ -40,10 +40,14 @@ impl Connections for Sockets {
         }
     }
 
-    fn establish(&mut self, side: Side, send_hold_time: Option<Duration>) -> Option<IpAddr> {
+    fn establish(
+        &mut self,
+        side: Side,
+        send_hold_time: Option<Duration>,
+    ) -> Option<(SocketAddr, u16)> {
         let stream = self.streams[side as usize].as_ref()?;
         stream.limit_stall(send_hold_time);
-        Some(stream.local)
+        Some((stream.local, stream.peer_port))
     }
 }
 

@@ -5,7 +5,7 @@
 //! calls [`TcpDriver::act`].
 
 use super::context::{Call, RESET_PAUSE, SessionContext};
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::{Neighbor, Peering};
@@ -24,8 +24,13 @@ pub trait Connections {
     /// The bytes that wait to be written, if the connection is open.
     fn output(&mut self, side: Side) -> Option<&mut Vec<u8>>;
     fn close(&mut self, side: Side);
-    /// The session runs on this connection from now on. Gives our address, unless it has broken.
-    fn establish(&mut self, side: Side, send_hold_time: Option<Duration>) -> Option<IpAddr>;
+    /// The session runs on this connection from now on. Gives our end and the neighbor's port, unless it
+    /// has broken.
+    fn establish(
+        &mut self,
+        side: Side,
+        send_hold_time: Option<Duration>,
+    ) -> Option<(SocketAddr, u16)>;
 }
 
 pub struct TcpDriver {
@@ -160,11 +165,11 @@ impl TcpDriver {
             }
             Action::Close(side) => io.close(side),
             Action::Up(side, agreement) => {
-                if let Some(local) =
+                if let Some(ends) =
                     io.establish(side, peering.session.send_hold(agreement.hold_time))
                 {
                     self.established = Some((side, agreement.encoding));
-                    self.context.up(agreement, local, link);
+                    self.context.up(agreement, ends, link);
                 }
             }
             // The connection broke in the very read that established it, so the RIB never heard.

@@ -185,7 +185,7 @@ impl UdpDriver {
         match event {
             Event::Up(agreement) => {
                 if let Some(open) = self.endpoint {
-                    self.context.up(agreement, open.local, open.link);
+                    self.context.up(agreement, ((open.local, 0).into(), 0), open.link);
                 }
             }
             Event::Update(update) => self.context.update(update),

@@ -42,6 +42,8 @@ pub struct RibThread {
     pub restarted: watch::Sender<Restarted>,
     /// The neighbors that the next run must wait for.
     pub suppliers: watch::Sender<Option<Names>>,
+    /// Changes when collectors or watchers may have more to read.
+    pub news: watch::Sender<()>,
     pub outputs: AHashMap<NeighborId, OutputQueue>,
 }
 
@@ -67,6 +69,9 @@ impl RibThread {
             if clients == Clients::Served {
                 // Tasks run in the order in which they were woken, so this one ends after the clients' turns.
                 writing.get_or_insert_with(|| sessions.spawn(tokio::task::yield_now()));
+            }
+            if rib.poll_monitors() {
+                self.news.send_replace(());
             }
             let has_work = rib.has_work();
             list_is_due |= rib.poll_suppliers();

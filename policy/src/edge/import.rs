@@ -125,7 +125,11 @@ impl Import {
             }
             Import::Unrestricted(policy) => policy.run(route, scope, probe),
         };
-        route.map(|route| heed_last_resort(keep_stale(route, received, domain), domain))
+        let mut route = keep_stale(route?, received, domain);
+        if terms.drained {
+            route.edit().add_community(Community::GRACEFUL_SHUTDOWN);
+        }
+        Ok(heed_last_resort(route, domain))
     }
 }
 

@@ -25,6 +25,8 @@ pub struct Terms {
     pub remove_private_as: bool,
     /// Ask it to use our routes only as a last resort (RFC 8326).
     pub draining: bool,
+    /// Use its routes only as a last resort, and mark them so (RFC 8326, 4.3.1).
+    pub drained: bool,
     /// What it is to us (RFC 9234).
     pub role: Option<Role>,
     /// To an outside neighbor, the AS that we appear as in place of our own.

@@ -89,11 +89,16 @@ fn extended_parts(community: ExtendedCommunity) -> Option<[u32; 2]> {
 impl CommunityPattern {
     pub(super) fn parse(text: &str) -> Result<CommunityPattern, String> {
         let known = || Community::NAMED.iter().chain(&MORE_NAMES);
-        if let Some((_, named)) = known().find(|(name, _)| *name == text) {
+        let plain = text.to_lowercase().replace('_', "-");
+        if let Some((_, named)) = known().find(|(name, _)| *name == plain) {
             let parts = named.parts().map(|part| Part::Range(part.into(), part.into()));
             return Ok(CommunityPattern::Standard(parts));
         }
-        CommunityPattern::parse_parts(&Vec::from_iter(text.split(':'))).ok_or_else(|| {
+        let words = match text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')) {
+            Some(tuple) => Vec::from_iter(tuple.split(',').map(str::trim)),
+            None => Vec::from_iter(text.split(':')),
+        };
+        CommunityPattern::parse_parts(&words).ok_or_else(|| {
             let names: Vec<_> = known().map(|(name, _)| *name).collect();
             format!(
                 "`{}` is not a community: write two parts up to 65535 (65000:80), three up to \

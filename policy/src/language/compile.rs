@@ -2,7 +2,6 @@
 
 use super::builtin::{self, BLOCKS};
 use super::fingerprint::Fingerprint;
-use super::neighbor;
 use super::parse::{self, MAX_DEPTH};
 use super::program::{Mark, Op, Program, Test};
 use super::rules::{self, Refusal};
@@ -10,6 +9,7 @@ use super::sealed::Kind;
 use super::sets::{AsSet, PrefixTest};
 use super::syntax::{Action, Condition, RouteTest, Statement, StatementKind, Subject};
 use super::{Error, PrefixSet, Span};
+use super::{foreign, neighbor};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use steadyd_proto::Asn;
@@ -274,6 +274,10 @@ impl<'l> Compiler<'l> {
                 .map(|word| word as &str)
                 .chain(known);
             let error = error(format!("there is no policy named `{name}`"));
+            let is_a_slip = crate::nearest(name, self.names.policies.keys().map(String::as_str));
+            if let Some(advice) = foreign::statement(name, "").filter(|_| is_a_slip.is_none()) {
+                return self.give_up(error.help(advice));
+            }
             return self.give_up(error.suggest(name, known, "define it under `[policy]`"));
         }
         if let Some(first) = caller {

@@ -5,7 +5,7 @@ use super::parse::parse;
 use super::program::Program;
 use super::sealed::Kind;
 use super::sets::AsSet;
-use super::{Error, NeighborSets, Place, Policy, PrefixSet, Text};
+use super::{Error, NeighborSets, Place, Policy, PrefixSet, Sets, Text};
 use std::collections::HashMap;
 use std::sync::Arc;
 use steadyd_proto::Asn;
@@ -55,6 +55,12 @@ impl Library {
     /// Names a set of AS numbers.
     pub fn define_as_set(&mut self, name: &str, set: AsnSet) {
         self.edit().as_sets.insert(name.to_owned(), Arc::new(AsSet::new(set)));
+    }
+
+    /// Ends its work, and keeps the sets for queries.
+    pub fn into_sets(mut self) -> Sets {
+        self.names.policies.clear();
+        Sets(Arc::new(self.names))
     }
 
     /// Names a policy, which need not reach a verdict and may call ones defined later.

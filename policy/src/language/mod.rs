@@ -5,6 +5,7 @@ mod builtin;
 mod community;
 mod compile;
 mod fingerprint;
+mod foreign;
 mod kernel_route;
 mod library;
 mod neighbor;
@@ -13,6 +14,7 @@ mod pattern;
 mod prefix_set;
 mod probe;
 mod program;
+mod query;
 mod rules;
 mod run;
 mod sets;
@@ -28,6 +30,7 @@ pub use parse::{is_keyword, keywords};
 pub use prefix_set::{PrefixRange, PrefixSet};
 pub use probe::{Memo, Probe, Step};
 pub use program::Policy;
+pub use query::{Query, Sets};
 pub(crate) use run::Scope;
 
 /// What a policy can use that needs something of its surroundings.

@@ -12,11 +12,13 @@ pub(super) const PREFIX_SET: &str = "neighbor-prefixes";
 pub(super) const AS_SET: &str = "neighbor-asns";
 
 /// What `neighbor-prefixes` and `neighbor-asns` stand for at one neighbor.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct NeighborSets {
     pub(super) prefixes: Option<Arc<PrefixSet>>,
     pub(super) asns: Option<Arc<AsSet>>,
 }
+
+impl Eq for NeighborSets {}
 
 impl NeighborSets {
     /// Gives it a prefix set that has no name.
@@ -48,7 +50,7 @@ impl BoundSets {
 
 impl PartialEq for BoundSets {
     fn eq(&self, other: &BoundSets) -> bool {
-        self.sets.prefixes == other.sets.prefixes && self.sets.asns == other.sets.asns
+        self.sets == other.sets
     }
 }
 

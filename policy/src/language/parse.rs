@@ -8,7 +8,7 @@ use super::pattern::PathPattern;
 use super::syntax::{
     Action, Comparison, Condition, PathPart, RouteTest, Statement, StatementKind, Subject,
 };
-use super::{Error, KernelRoute, PrefixRange, Span, Text};
+use super::{Error, KernelRoute, PrefixRange, Span, Text, foreign};
 use crate::algebra::Metric;
 use crate::rpki::{PathValidity, Validity};
 use nom::branch::alt;
@@ -21,11 +21,12 @@ use nom::{IResult, Parser};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::net::IpAddr;
 use std::{fmt::Display, str::FromStr, sync::Arc};
-use steadyd_proto::{Escaped, Family};
+use steadyd_proto::{Asn, Escaped, Family, ParseError};
 
 pub(super) const MAX_DEPTH: usize = 64;
 const MAX_ERRORS: usize = 50;
 const MAX_PATTERN_MEMORY: usize = 64 << 20;
+const MAX_QUERY_PATTERN_MEMORY: usize = 4 << 20;
 
 /// No policy may have one of these names.
 const RESERVED: &[&str] = &[
@@ -129,6 +130,26 @@ fn quoted(input: &str) -> Token<'_> {
 fn bird_bounds(input: &str) -> Token<'_> {
     let number = || (space0, digit1, space0);
     alt((tag("+"), recognize((char('{'), number(), char(','), number(), char('}'))))).parse(input)
+}
+
+/// BIRD's `(65535, 666)`.
+fn bird_tuple(input: &str) -> Token<'_> {
+    recognize((char('('), take_till(|c| "()\n".contains(c)), char(')'))).parse(input)
+}
+
+/// Parses a text that is one condition.
+pub(super) fn parse_condition(text: Text<'_>) -> Result<Condition, Vec<Error>> {
+    let pattern_memory = &mut (MAX_PATTERN_MEMORY - MAX_QUERY_PATTERN_MEMORY);
+    let mut reader =
+        Reader { text, rest: text.source, end: 0, errors: Vec::new(), depth: 0, pattern_memory };
+    reader.eat(blank);
+    let condition = reader.condition().map_err(|error| vec![error])?;
+    reader.eat(line_ends);
+    if reader.rest.is_empty() {
+        Ok(condition)
+    } else {
+        Err(vec![reader.unexpected("`and`, `or` or the end")])
+    }
 }
 
 /// Parses a whole text. `pattern_memory` is a running total over all texts of a file.
@@ -304,6 +325,10 @@ impl<'a> Reader<'a> {
             "discard" | "fallback" => return Err(self.unexpected("`;` or the end of the line")),
             _ => {
                 let error = Error::new(self.since(start), format!("unknown statement `{first}`"));
+                let next = word(self.rest).map_or("", |(_, next)| next);
+                if let Some(advice) = foreign::statement(first, next) {
+                    return Err(error.help(advice));
+                }
                 let all = format!("the statements are {}", Vec::from_iter(statements()).join(", "));
                 return Err(error.suggest(first, statements(), all));
             }
@@ -327,11 +352,19 @@ impl<'a> Reader<'a> {
             "set-local" => Action::SetLocal(self.weight(Metric::Local)?),
             "inflate" | "prepend" => Action::Inflate(self.number(0, 255)?),
             "set-next-hop" => Action::SetNextHop(self.value("an address", next_hop)?),
-            "remove-community" => {
-                Action::RemoveCommunity(self.value("a community", CommunityPattern::parse)?)
-            }
-            _ => Action::AddCommunity(self.value("a community", CommunityPattern::parse_single)?),
+            "remove-community" => Action::RemoveCommunity(self.community(CommunityPattern::parse)?),
+            _ => Action::AddCommunity(self.community(CommunityPattern::parse_single)?),
         })
+    }
+
+    fn community(
+        &mut self,
+        convert: fn(&str) -> Result<CommunityPattern, String>,
+    ) -> Result<CommunityPattern, Error> {
+        let start = self.offset();
+        let found =
+            self.eat(alt((word, bird_tuple))).ok_or_else(|| self.unexpected("a community"))?;
+        convert(found).map_err(|why| Error::new(self.since(start), why))
     }
 
     fn weight(&mut self, metric: Metric) -> Result<u32, Error> {
@@ -401,9 +434,7 @@ impl<'a> Reader<'a> {
                 let family = if name == "ipv4" { Family::Ipv4 } else { Family::Ipv6 };
                 return Ok(Condition::Prefix(PrefixRange::whole(family), self.since(start)));
             }
-            "community" => {
-                RouteTest::Community(self.value("a community", CommunityPattern::parse)?)
-            }
+            "community" => RouteTest::Community(self.community(CommunityPattern::parse)?),
             "path-has" => return self.path_test(PathPart::Any, start),
             "origin-as" => return self.path_test(PathPart::Origin, start),
             "next-hop" if self.keyword("is-neighbor") => RouteTest::NextHopIsNeighbor,
@@ -429,6 +460,9 @@ impl<'a> Reader<'a> {
             _ if let Some(metric) = Metric::named(name) => self.weight_test(metric)?,
             _ => {
                 let error = Error::new(self.since(start), format!("unknown condition `{name}`"));
+                if let Some(advice) = foreign::condition(name) {
+                    return Err(error.help(advice));
+                }
                 let all = format!("the conditions are {}", TESTS.join(", "));
                 return Err(error.suggest(name, TESTS.iter().copied(), all));
             }
@@ -456,7 +490,7 @@ impl<'a> Reader<'a> {
         let test = if self.keyword("neighbor-as") {
             RouteTest::PathHasNeighbor(part)
         } else {
-            RouteTest::Path(part, self.value("an AS number", FromStr::from_str)?)
+            RouteTest::Path(part, self.value("an AS number", asn)?)
         };
         Ok(Condition::Route(test, self.since(start)))
     }
@@ -486,8 +520,9 @@ impl<'a> Reader<'a> {
             self.eat(quoted).ok_or_else(|| self.unexpected("a pattern in double quotes"))?;
         let pattern = if *self.pattern_memory > MAX_PATTERN_MEMORY {
             Err(format!(
-                "the path patterns of this file need over {} MiB",
-                MAX_PATTERN_MEMORY >> 20
+                "the path patterns need over {} MiB in a file, or {} MiB in a query",
+                MAX_PATTERN_MEMORY >> 20,
+                MAX_QUERY_PATTERN_MEMORY >> 20
             ))
         } else if source.contains("neighbor-as") {
             Err("a pattern cannot name `neighbor-as`: use `origin-as` or `path-has`".into())
@@ -511,6 +546,11 @@ impl<'a> Reader<'a> {
         let (_, accepts) = found.ok_or_else(|| self.unexpected("one of < <= == != >= >"))?;
         Ok(Comparison { accepts, operand: operand(self)? })
     }
+}
+
+/// `174` or `AS174`.
+fn asn(text: &str) -> Result<Asn, ParseError> {
+    text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text).parse()
 }
 
 /// An address that means the same on every link, and that a neighbor can accept as a next hop.

@@ -1,8 +1,14 @@
 //! MRT dumps (RFC 6396): recorded sessions and table snapshots.
 
+mod write;
+
+pub use write::{TableEntry, TableWriter};
+
 use crate::attributes::Decoded;
 use crate::wire::{self, Parsed};
-use crate::{Announcement, AttributeFault, Encoding, Family, Message, NextHop, Prefix, Update};
+use crate::{
+    Announcement, AttributeFault, Encoding, Family, Message, NextHop, Nlri, Prefix, Update,
+};
 use std::{net::IpAddr, sync::Arc};
 
 const TABLE_DUMP_V2: u16 = 13;
@@ -65,8 +71,8 @@ impl Reader {
                 self.peers = peers;
                 (rest, Vec::new())
             }),
-            (TABLE_DUMP_V2, 2) => self.snapshot(body, Family::Ipv4),
-            (TABLE_DUMP_V2, 4) => self.snapshot(body, Family::Ipv6),
+            (TABLE_DUMP_V2, 2 | 8) => self.snapshot(body, Family::Ipv4, subtype == 8),
+            (TABLE_DUMP_V2, 4 | 10) => self.snapshot(body, Family::Ipv6, subtype == 10),
             (BGP4MP, 0 | 1 | 4 | 5) => session(body, subtype),
             (BGP4MP_ET, 0 | 1 | 4 | 5) => session(body.get(4..).unwrap_or_default(), subtype),
             _ => return Ok(Vec::new()),
@@ -74,13 +80,21 @@ impl Reader {
         parsed.map(|(_, entries)| entries).map_err(|_| Malformed { kind, subtype })
     }
 
-    fn snapshot<'a>(&self, body: &'a [u8], family: Family) -> Parsed<'a, Vec<Entry>> {
+    fn snapshot<'a>(
+        &self,
+        body: &'a [u8],
+        family: Family,
+        add_path: bool,
+    ) -> Parsed<'a, Vec<Entry>> {
         let (rest, prefix) = Prefix::decode(wire::u32(body)?.0, family)?;
         let (mut rest, count) = wire::u16(rest)?;
         let mut entries = Vec::new();
         for _ in 0..count {
             let (after, index) = wire::u16(rest)?;
-            let (after, list) = wire::counted(wire::u32(after)?.0, true)?;
+            let (after, _originated) = wire::u32(after)?;
+            let (after, path_id) = if add_path { wire::u32(after)? } else { (after, 0) };
+            let (after, list) = wire::counted(after, true)?;
+            let route = Nlri { prefix, path_id };
             rest = after;
             let peer = *self.peers.get(usize::from(index)).ok_or(BAD)?;
             let decoded = Decoded::new(list, Encoding::MODERN, true).map_err(|_| BAD)?;
@@ -97,9 +111,9 @@ impl Reader {
                 Some(hop) => update.announced.push(Announcement::new(
                     Arc::new(decoded.attributes),
                     hop,
-                    vec![prefix],
+                    vec![route],
                 )),
-                None => update.withdrawn.push(prefix.into()),
+                None => update.withdrawn.push(route),
             }
             entries.push(Entry::Update(peer, update));
         }

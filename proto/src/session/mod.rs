@@ -13,8 +13,10 @@ pub use down::Down;
 pub use negotiate::{Agreement, AsnSet, ExpectedAs, Parameters, Restarted};
 
 use crate::{Encoding, Family, Message, Notification, Open, RefreshMark, Update};
+use negotiate::Opens;
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// RFC 4271 suggests two minutes, which is a long outage after a short fault.
@@ -110,6 +112,8 @@ pub struct MessageCounts {
 struct Connection {
     /// Set by the neighbor's OPEN.
     agreement: Option<Agreement>,
+    /// The bytes of ours.
+    open: Arc<[u8]>,
     established: Option<Instant>,
     heard: Instant,
     keepalive_at: Option<Instant>,
@@ -271,7 +275,9 @@ impl Session {
         if side == Side::Outbound {
             self.dialer = Dialer::Resting;
         }
+        let open = Message::open(&self.parameters.open());
         self.connections[side as usize] = Some(Connection {
+            open: open[..].into(),
             agreement: None,
             established: None,
             heard: now,
@@ -279,7 +285,7 @@ impl Session {
             blocked: None,
         });
         self.sent.open += 1;
-        self.actions.push_back(Action::Send(side, Message::open(&self.parameters.open())));
+        self.actions.push_back(Action::Send(side, open));
         true
     }
 
@@ -305,7 +311,7 @@ impl Session {
                 Ok(Some((message, len))) => {
                     used += len;
                     connection.heard = now;
-                    self.handle(side, message, now)
+                    self.handle(side, message, &input[used - len..used], now)
                 }
                 Err(error) => {
                     let why = format!("it sent something that is not valid BGP: {error}");
@@ -389,7 +395,13 @@ impl Session {
         }
     }
 
-    fn handle(&mut self, side: Side, message: Message, now: Instant) -> Result<(), Down> {
+    fn handle(
+        &mut self,
+        side: Side,
+        message: Message,
+        bytes: &[u8],
+        now: Instant,
+    ) -> Result<(), Down> {
         let counts = &mut self.received;
         let (count, name) = match message {
             Message::Open(_) => (&mut counts.open, "an OPEN"),
@@ -410,7 +422,7 @@ impl Session {
                     agreement.is_some_and(Agreement::outlasts_notifications),
                 ));
             }
-            (State::OpenSent, Message::Open(open)) => self.handle_open(side, &open, now)?,
+            (State::OpenSent, Message::Open(open)) => self.handle_open(side, &open, bytes, now)?,
             (State::OpenConfirm, Message::Keepalive) => self.establish(side, now),
             (State::Established, Message::Keepalive) => {}
             (State::Established, Message::Update(update)) => {
@@ -439,8 +451,14 @@ impl Session {
     /// In a collision the connection opened by the higher identifier wins (RFC 4271, 6.8). That
     /// side decides at the first OPEN, and gives up connecting if it has not yet succeeded. The
     /// other waits for an OPEN on the winner, so that the two never close one each.
-    fn handle_open(&mut self, side: Side, open: &Open, now: Instant) -> Result<(), Down> {
-        let agreement = self.parameters.negotiate(open)?;
+    fn handle_open(
+        &mut self,
+        side: Side,
+        open: &Open,
+        bytes: &[u8],
+        now: Instant,
+    ) -> Result<(), Down> {
+        let mut agreement = self.parameters.negotiate(open)?;
         if let Some(other) = &self.connections[side.other() as usize] {
             // RFC 6286, 2.3: the AS breaks a tie between identifiers.
             let ours_wins = (self.parameters.id, self.parameters.asn) > (open.id, open.asn);
@@ -452,6 +470,7 @@ impl Session {
         }
         self.stop_dialing();
         if let Some(connection) = &mut self.connections[side as usize] {
+            agreement.opens = Opens { sent: connection.open.clone(), received: bytes.into() };
             connection.agreement = Some(agreement);
         }
         self.send_keepalive(side, now);

@@ -3,10 +3,12 @@
 use super::Down;
 use crate::open::MULTIPROTOCOL;
 use crate::{
-    Asn, Capabilities, Encoding, Family, LongLived, Membership, Notification, Open, PerFamily,
-    Restart, Role, RouterId,
+    Asn, Capabilities, Encoding, Family, LongLived, Membership, Message, Notification, Open,
+    PerFamily, Restart, Role, RouterId,
 };
+use std::hash::{Hash, Hasher};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// A set of AS numbers.
@@ -140,6 +142,27 @@ pub struct Agreement {
     pub restart: Option<Restart>,
     /// Set if the neighbor knows long-lived stale routes. The times are cut to our own, or to 0.
     pub long_lived: Option<PerFamily<Option<LongLived>>>,
+    pub(crate) opens: Opens,
+}
+
+/// The OPENs of a session as they were on the wire, for BMP. They settle nothing beyond the rest of an
+/// agreement, so all are equal.
+#[derive(Debug, Clone)]
+pub(crate) struct Opens {
+    pub(crate) sent: Arc<[u8]>,
+    pub(crate) received: Arc<[u8]>,
+}
+
+impl PartialEq for Opens {
+    fn eq(&self, _: &Opens) -> bool {
+        true
+    }
+}
+
+impl Eq for Opens {}
+
+impl Hash for Opens {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
 }
 
 impl Agreement {
@@ -290,6 +313,10 @@ impl Parameters {
             local_pref: self.membership.is_some(),
         };
         Ok(Agreement {
+            opens: Opens {
+                sent: Message::open(&self.open()).into(),
+                received: Message::open(open).into(),
+            },
             asn: open.asn,
             id: open.id,
             hold_time: Duration::from_secs(self.hold_time.min(open.hold_time).into()),

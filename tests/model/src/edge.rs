@@ -224,7 +224,7 @@ impl Network {
         if near.has("trusted") {
             route.weights.clear();
         }
-        if sender.draining {
+        if sender.draining || near.is_drained {
             route.communities.insert(GRACEFUL_SHUTDOWN);
             if near.has("trusted") {
                 route.pref = 0;
@@ -255,7 +255,7 @@ impl Network {
         let mut route = near.export.apply(marked, &scope)?;
         route.pref = 100;
         route.weights.clear();
-        route.communities.extend(server.draining.then_some(GRACEFUL_SHUTDOWN));
+        route.communities.extend((server.draining || near.is_drained).then_some(GRACEFUL_SHUTDOWN));
         Some(route)
     }
 
@@ -329,6 +329,7 @@ impl Network {
         let was_stale = self.is_stale_at(near.router, &route);
         let mut route = near.import.apply(route, &scope)?;
         route.communities.extend(was_stale.then_some(LLGR_STALE));
+        route.communities.extend(near.is_drained.then_some(GRACEFUL_SHUTDOWN));
         route.is_stale = self.is_stale_at(near.router, &route);
         if route.communities.contains(GRACEFUL_SHUTDOWN) || route.is_stale {
             route.pref = 0;

@@ -80,6 +80,8 @@ pub struct End {
     pub router: usize,
     pub import: Policy,
     pub export: Policy,
+    /// Whether the operator has drained this one session.
+    pub is_drained: bool,
     /// What this end adds to routes that arrive, with delay in milliseconds, bandwidth in Mbit/s
     /// and reliability in millionths. `relation` is the role of the other end.
     pub weights: BTreeMap<&'static str, i64>,
@@ -198,6 +200,13 @@ impl Network {
     /// Those that have a session.
     pub fn sessions_of(&self, router: usize) -> impl Iterator<Item = (usize, usize)> {
         self.links_of(router).filter(|&(link, _)| self.links[link].medium != Medium::Bare)
+    }
+
+    /// The entries in a router's file whose sessions are drained.
+    pub fn drained_entries(&self, router: usize) -> impl Iterator<Item = String> {
+        let drained =
+            self.sessions_of(router).filter(|&(link, end)| self.links[link].ends[end].is_drained);
+        drained.map(|(link, _)| format!("l{link}"))
     }
 
     /// The router at the other end of a link.

@@ -94,6 +94,8 @@ impl Network {
             let down = self.interfaces(index).into_iter().filter(|(_, up)| !up);
             arguments.extend(down.map(|(interface, _)| format!("--fail=r{index}:{interface}")));
             arguments.extend(router.draining.then(|| format!("--drain=r{index}")));
+            let drained = self.drained_entries(index);
+            arguments.extend(drained.map(|entry| format!("--drain=r{index}:{entry}")));
         }
         arguments
     }

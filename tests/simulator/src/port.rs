@@ -56,10 +56,14 @@ impl Connections for Sockets {
         self.segments.extend(closed.map(|connection| (connection, Segment::Close)));
     }
 
-    fn establish(&mut self, side: Side, _: Option<Duration>) -> Option<IpAddr> {
+    fn establish(
+        &mut self,
+        side: Side,
+        _: Option<Duration>,
+    ) -> Option<(std::net::SocketAddr, u16)> {
         let script = self.script.clone();
         self.output(side)?.extend(script);
-        Some(self.local)
+        Some(((self.local, 0).into(), 0))
     }
 }
 

@@ -41,6 +41,7 @@ fn configuration(network: &Network, index: usize, host: &Host, sabotage: Sabotag
     let file = sabotage.load(network, index);
     let mut runtime =
         RuntimeState { draining: network.routers[index].draining, ..RuntimeState::default() };
+    runtime.drained.extend(network.drained_entries(index).map(|entry| (entry.into(), true)));
     for (link, end) in network.sessions_of(index) {
         let address = network.session_address(link, 1 - end);
         let id = host.links.iter().find(|(_, ours)| ours.name == network.interface(link));
@@ -139,6 +140,7 @@ impl Router {
             host: host.subscribe(),
             restarted: restarted.subscribe(),
             bfd: Default::default(),
+            events: tokio::sync::broadcast::Sender::new(1),
         };
         let mut ports = BTreeMap::new();
         for (link, end) in network.sessions_of(index) {
@@ -162,6 +164,7 @@ impl Router {
             room: channels.room,
             restarted,
             suppliers: Default::default(),
+            news: Default::default(),
             outputs: Default::default(),
         };
         Router { config, host, rib, thread, batches, kernel, row_time, next_row: None, ports }

@@ -125,6 +125,25 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::End));
     };
 
+    for (name, options) in [
+        ("a query by AS", "--where 'path-has 3356'"),
+        (
+            "a query by pattern, of all four tables",
+            "--all --count --where 'path-matches \"_7.* 1.*3$\"'",
+        ),
+    ] {
+        let mut time = Duration::ZERO;
+        let cpu_before = usage(&host).0;
+        prober.during(trial, name, || {
+            let start = Instant::now();
+            host.sh(&format!("steadyd show routes {options}"));
+            time = start.elapsed();
+        })?;
+        let (cpu, mebibytes) = usage(&host);
+        let phase = format!("The answer to {name}");
+        trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
+    }
+
     host.write("conf", &configuration("add-community 1:2; accept"));
     prober.during(trial, "a dry run", || drop(host.sh("steadyd reload --dry-run")))?;
     prober

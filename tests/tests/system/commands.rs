@@ -16,7 +16,10 @@ fn check_shows_who_is_in_the_domain_or_every_error() {
     let neighbor =
         "[neighbor.b]\naddress = '10.0.0.2'\nasn = 65002\nimport = 'set-pref 200; accept'\n";
     host.write("alone.toml", &format!("[router]\nasn = 65001\nid = '1.1.1.1'\n{neighbor}"));
-    let (status, said) = run(&host, "steadyd check --config alone.toml");
+    let (status, said) = run(&host, "steadyd check alone.toml");
+    assert!(status == 0 && said.contains("for this router alone"), "{said}");
+    assert_eq!(said.lines().skip_while(|line| !line.contains("is valid")).count(), 3);
+    let (status, said) = run(&host, "steadyd check --verbose --config alone.toml");
     assert!(
         status == 0
             && said.contains("65001 (one AS)")

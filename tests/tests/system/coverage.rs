@@ -16,6 +16,8 @@ const SAME_AS_KEY: &str = "it is another way to give the secret";
 const IRRELEVANT: &[(&str, &str)] = &[
     ("control", "it is where commands connect"),
     ("metrics", "it is where Prometheus connects"),
+    ("bmp", "collectors only listen"),
+    ("looking-glass", "visitors only read"),
     ("test", "tests only decide whether a file loads"),
     ("group", "a group's keys are a neighbor's"),
     ("neighbor.group", "a group's keys are a neighbor's"),

@@ -381,3 +381,30 @@ fn explain_says_the_same_of_a_running_daemon_and_of_its_plan() {
             && r.log().contains("fails: the route is accepted")
     );
 }
+
+#[test]
+fn the_text_of_a_sweep_leads_with_the_single_points_of_failure() {
+    let ring = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0)];
+    let sweep = |routers, links: &[_]| {
+        let files = written(&topologies::network(routers, links.iter().copied()));
+        let text = steadyd(files.path(), "plan . --sweep").1;
+        Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split_whitespace()).join(" ")))
+    };
+    let with_tail = sweep(6, &[&ring[..], &[(4, 5)]].concat());
+    assert_eq!(
+        with_tail[..4],
+        [
+            "2 single points of failure, the worst first:",
+            "FAILURE ROUTES LOST PREFIXES UNREACHABLE FROM",
+            "r4:l5 10 100.0.5.0/24 5 routers",
+            "5 prefixes r5",
+        ]
+    );
+    assert_eq!(
+        sweep(5, &ring),
+        [
+            "No single failure makes anything unreachable whose origin is still there.",
+            "Set aside: 5 prefixes, lost with the only router that originates each.",
+        ]
+    );
+}

@@ -162,6 +162,17 @@ fn the_2015_table_reaches_the_kernel_and_bird_as_bgpdump_reads_it() {
     assert_eq!(star.router.sh("steadyd show routes --rejected --json"), "[]\n");
     wait_eq(|| star.router.kernel_count(), expected.len());
     assert!(star.router.kernel().keys().eq(expected.keys()));
+    star.router.sh("steadyd dump /run/table.gz");
+    let dumped = bgpdump(&star.router.run_directory().join("table.gz"));
+    assert_eq!(dumped.len(), expected.len());
+    for (peer, prefix, fields) in dumped {
+        assert_eq!(peer, format!("10.0.1.2 {FEEDER}"));
+        assert_eq!((fields[0].clone(), fields[1].clone(), fields[5].clone()), expected[&prefix]);
+    }
+    let planned =
+        star.router.sh("cd /run; steadyd plan steadyd.toml --announce table.gz --summary");
+    assert!(planned.contains(&format!("{0} prefixes: {0} routes", expected.len())), "{planned}");
+
     let shown = star.router.sh("steadyd show routes --json");
     let rows = shown.lines().filter(|line| line.starts_with('{'));
     let ours = rows

@@ -78,6 +78,18 @@ impl Candidate {
         self.learned.as_ref().map(|learned| (learned.from, learned.path_id))
     }
 
+    /// Its attributes after import, with its preference as LOCAL_PREF. `None` if it was rejected.
+    pub(crate) fn imported(&self) -> Option<Arc<Attributes>> {
+        let (Status::Usable(route, _) | Status::Unreachable(route)) = &self.status else {
+            return None;
+        };
+        let mut attributes = route.attributes.clone();
+        if attributes.local_pref != Some(route.pref.0) {
+            Arc::make_mut(&mut attributes).local_pref = Some(route.pref.0);
+        }
+        Some(attributes)
+    }
+
     #[inline]
     pub(crate) fn usable(&self) -> Option<(&Route, &Rank)> {
         match &self.status {

@@ -2,12 +2,14 @@
 
 mod candidate;
 mod entry;
+mod monitored;
 mod served;
 mod source;
 mod table;
 
 pub use candidate::rank_if_usable;
 pub(crate) use candidate::{Candidate, CandidateId, Hop, HopId, Learned, Sender, SourceId, Status};
+pub(crate) use monitored::Changes;
 pub(crate) use source::Source;
 pub(crate) use table::Guess;
 pub use table::default_prefix;
@@ -89,6 +91,8 @@ pub(crate) struct LocRib {
     pub(crate) is_aggregating: bool,
     /// Whether a route server's client has ever had a session.
     pub(crate) has_clients: bool,
+    /// What has changed for collectors and watchers, while there are any.
+    pub(crate) monitored: Option<Box<Changes>>,
     /// The most that any session has been sent.
     widest_export: SendPaths,
     /// Whether the changes that are being made should reach clients ahead of their backlog.
@@ -110,6 +114,7 @@ impl LocRib {
             always_ours: Bits::default(),
             is_aggregating: false,
             has_clients: false,
+            monitored: None,
             widest_export: SendPaths::Best,
             is_urgent: false,
             chosen: PerFamily::default(),
@@ -318,6 +323,9 @@ impl LocRib {
             if self.is_urgent {
                 self.note_change(Interest::Urgent, rows);
             }
+        }
+        if let Some(monitored) = &mut self.monitored {
+            monitored.note(rows, sender, &change);
         }
         self.chosen[family] = self.chosen[family].wrapping_add_signed(change.growth * count as i64);
         if self.table[model].candidates().is_empty() {

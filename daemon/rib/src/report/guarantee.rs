@@ -207,6 +207,31 @@ impl Guarantee {
     }
 }
 
+/// The first few of a list.
+fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {
+    const SHOWN: usize = 3;
+    let more = items.len().checked_sub(SHOWN).filter(|&more| more > 0);
+    let shown = Vec::from_iter(items.take(SHOWN)).join(", ");
+    more.map_or(shown.clone(), |more| format!("{shown} and {more} more"))
+}
+
+impl Guarantee {
+    /// The state of the promise in one line.
+    pub fn in_brief(&self) -> String {
+        let condition = |found: &Condition| format!("{} ({})", found.neighbor, found.key);
+        let assumed = some_of(self.assumptions.iter().map(|found| found.neighbor.to_string()));
+        if !self.unconditional {
+            format!("conditional, because of {}", some_of(self.conditions.iter().map(condition)))
+        } else if !self.assumptions.is_empty() {
+            format!("unconditional, if these are on our links: {assumed}")
+        } else if self.members.is_empty() && !self.outside.is_empty() {
+            "unconditional, but for this router alone: no neighbor is in `[domain] asns`".into()
+        } else {
+            "unconditional".into()
+        }
+    }
+}
+
 impl fmt::Display for Guarantee {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let list =

@@ -2,15 +2,19 @@
 
 mod cohort;
 mod dry_run;
+mod dump;
 pub mod explain;
 pub mod guarantee;
 mod off_link;
 mod query;
+mod search;
 mod summary;
 pub mod view;
 
 pub use dry_run::DryRun;
+pub use dump::Dump;
 pub use query::Selection;
+pub use search::{Filter, Scan, Search};
 pub use summary::{Counts, Summary};
 
 use crate::adj_in::AdjRibIn;

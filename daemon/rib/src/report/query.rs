@@ -1,15 +1,15 @@
 //! Routes, as `show routes` and `explain` ask for them.
 
+use super::Report;
 use super::explain::{self, Explanation, Received, SessionInput};
 use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session};
-use super::{Exported, Report, exported};
 use crate::adj_in::AdjRibIn;
 use crate::adj_out::Withheld;
 use crate::host::Share;
 use crate::loc_rib::{Candidate, Status};
 use crate::restart::Deferral;
 use crate::session::NeighborId;
-use crate::store::bits::{self, Row};
+use crate::store::bits::Row;
 use crate::{fib_feed, own};
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
@@ -26,6 +26,10 @@ pub enum Selection {
     Chosen,
     /// Every candidate, after import.
     All,
+    /// Those of them that can be used.
+    Accepted,
+    /// What every neighbor sent, before import.
+    AllReceived,
     /// What this neighbor sent, before import.
     Received(String),
     /// What this neighbor, or any, sent and we cannot use.
@@ -34,12 +38,28 @@ pub enum Selection {
     Advertised(String),
 }
 
+impl Selection {
+    /// The neighbor that it is about, if it is about one.
+    pub fn neighbor_mut(&mut self) -> Option<&mut String> {
+        match self {
+            Selection::Received(name)
+            | Selection::Rejected(Some(name))
+            | Selection::Advertised(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_before_import(&self) -> bool {
+        matches!(self, Selection::Received(_) | Selection::AllReceived)
+    }
+}
+
 impl<'a> Report<'a> {
-    fn peer_named(self, name: &str) -> Option<(NeighborId, &'a AdjRibIn)> {
+    pub(super) fn peer_named(self, name: &str) -> Option<(NeighborId, &'a AdjRibIn)> {
         self.adj_in.iter().find(|(_, peer)| *peer.neighbor().name == *name)
     }
 
-    fn sender_name(self, candidate: &Candidate) -> Option<&'a Arc<str>> {
+    pub(super) fn sender_name(self, candidate: &Candidate) -> Option<&'a Arc<str>> {
         Some(&self.loc_rib.source(candidate.from()?).name)
     }
 
@@ -84,38 +104,10 @@ impl<'a> Report<'a> {
     }
 
     pub fn routes(self, prefixes: &[Prefix], selection: &Selection) -> Vec<RouteView> {
-        let table = &self.loc_rib.table;
-        let rows = prefixes.iter().filter_map(|&prefix| table.find(prefix));
-        let (name, take) = match selection {
-            Selection::Advertised(name) => {
-                return rows.flat_map(|row| self.advertised(row, name)).collect();
-            }
-            Selection::Received(name) | Selection::Rejected(Some(name)) => (Some(name), usize::MAX),
-            Selection::All | Selection::Rejected(None) => (None, usize::MAX),
-            Selection::Chosen => (None, 1),
-        };
-        let is_wanted = |candidate: &Candidate| {
-            name.is_none_or(|name| {
-                self.sender_name(candidate).is_some_and(|sender| **sender == **name)
-            }) && match selection {
-                Selection::Chosen => candidate.usable().is_some(),
-                Selection::Rejected(_) => candidate.usable().is_none(),
-                _ => true,
-            }
-        };
-        let before_import = matches!(selection, Selection::Received(_));
-        let mut views = Vec::new();
-        for row in rows {
-            for (at, &id) in table[row].candidates().iter().enumerate().take(take) {
-                if is_wanted(&self.loc_rib.candidates[id]) {
-                    views.push(self.view(row, at, before_import));
-                }
-            }
-        }
-        views
+        self.search(&selection.clone().into()).routes(prefixes)
     }
 
-    fn view(self, row: Row, at: usize, before_import: bool) -> RouteView {
+    pub(super) fn view(self, row: Row, at: usize, before_import: bool) -> RouteView {
         let loc_rib = self.loc_rib;
         let entry = &loc_rib.table[row];
         let id = entry.candidates()[at];
@@ -221,25 +213,5 @@ impl<'a> Report<'a> {
             &sessions,
             self.fib_feed.anchors().contains(&prefix),
         )
-    }
-
-    fn advertised(self, row: Row, name: &str) -> Vec<RouteView> {
-        let found =
-            self.peer_named(name).and_then(|(id, peer)| Some((peer, self.adj_out.get(id)?)));
-        let Some((peer, out)) = found else { return Vec::new() };
-        let entry = &self.loc_rib.table[row];
-        let view = |route: Exported| RouteView {
-            neighbor: route
-                .candidate
-                .and_then(|id| self.sender_name(&self.loc_rib.candidates[id]))
-                .cloned(),
-            next_hop: Some(route.next_hop.address()),
-            chosen: route.candidate.is_none_or(|id| entry.candidates()[0] == id),
-            kept: true,
-            ..RouteView::new(entry.prefix(), &route.attributes)
-        };
-        let (index, bit) = bits::word_of(row);
-        let has_gone_out = |route: &Exported| out.held(route.path_id, index) & bit != 0;
-        exported(row, peer, self.loc_rib).into_iter().filter(has_gone_out).map(view).collect()
     }
 }

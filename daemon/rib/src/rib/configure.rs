@@ -79,6 +79,11 @@ impl Rib {
                 .neighbor(&before.name)
                 .filter(|new| new.peering == before.peering && !new.disabled);
             let Some(after) = after else {
+                if let Some(disabled) = config.neighbor(&before.name).filter(|new| new.disabled) {
+                    let why =
+                        steadyd_proto::session::Down::Refused(disabled.shutdown(), String::new());
+                    self.tell_collectors_of_end(id, Some(&why));
+                }
                 self.close(id);
                 continue;
             };

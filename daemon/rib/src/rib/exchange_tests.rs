@@ -117,7 +117,13 @@ impl Exchange {
         let agreement = neighbor.peering.session.negotiate(&theirs.open()).unwrap();
         let next_hops =
             PerFamily::from_fn(|family| (family == Family::Ipv4).then_some(next_hop(OWN)));
-        let adjacency = Adjacency { neighbor, agreement, link: Some(1), next_hops };
+        let adjacency = Adjacency {
+            neighbor,
+            agreement,
+            link: Some(1),
+            ends: (([10, 0, 0, 1], 0).into(), 0),
+            next_hops,
+        };
         self.rib.handle(NeighborId(client), Event::Up(Box::new(adjacency)), self.rib.now);
     }
 

@@ -4,6 +4,7 @@ mod announce;
 mod configure;
 #[cfg(test)]
 mod exchange_tests;
+mod monitor;
 mod output;
 #[cfg(test)]
 mod tests;
@@ -18,13 +19,15 @@ use crate::fib_feed::FibFeed;
 use crate::host::Host;
 use crate::jobs::Jobs;
 use crate::loc_rib::LocRib;
+use crate::monitor::Monitors;
 use crate::own;
 use crate::restart::{Deferral, EarlierRun};
 use crate::revalidate::RecordWait;
 use crate::session::{Adjacency, Event, NeighborId, PerNeighbor};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
-use steadyd_proto::Family;
+use steadyd_proto::session::Down;
+use steadyd_proto::{Family, Notification};
 use tracing::{info, warn};
 use work::Work;
 
@@ -46,6 +49,7 @@ pub struct Rib {
     loc_rib: LocRib,
     adj_out: AdjRibsOut,
     fib_feed: FibFeed,
+    monitors: Monitors,
     announced: Announced,
     aggregates: Aggregates,
     bounces: Bounces,
@@ -71,6 +75,7 @@ impl Rib {
             loc_rib: LocRib::new(config),
             adj_out: AdjRibsOut::default(),
             fib_feed: FibFeed::default(),
+            monitors: Monitors::default(),
             announced: Announced::default(),
             aggregates: Aggregates::default(),
             bounces: Bounces::default(),
@@ -133,6 +138,9 @@ impl Rib {
                 self.loc_rib.is_urgent = updates.is_small();
                 let outcome = peer.import(&updates, &mut self.loc_rib, &self.host, now);
                 self.loc_rib.is_urgent = false;
+                if moves_timers && peer.is_complete() {
+                    self.monitors.tell_collectors(|collector| collector.session_loaded(id));
+                }
                 self.after_import(id, outcome);
             }
             (Event::Refresh(family), Some(_)) => self.adj_out.refresh(id, family, &self.loc_rib),
@@ -144,6 +152,7 @@ impl Rib {
                 Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
                 self.adj_out.update(id, peer.adjacency.clone(), &self.loc_rib);
             }
+            (Event::Ending(why), Some(_)) => self.tell_collectors_of_end(id, Some(&why)),
             (event @ (Event::Suspended | Event::Silent), Some(peer)) if peer.outlasts(&event) => {
                 info!(neighbor = %peer.neighbor().name, "keeping its routes while it restarts");
                 peer.suspend(matches!(event, Event::Silent), &self.loc_rib, now);
@@ -175,11 +184,20 @@ impl Rib {
             deferral.note_session(&adjacency);
         }
         self.adj_out.add(id, adjacency, self.holds_output(), &self.loc_rib);
+        if let Some(peer) = self.adj_in.get(id) {
+            self.monitors
+                .tell_collectors(|collector| collector.session_up(id, peer, true, &self.loc_rib));
+        }
+    }
+
+    fn tell_collectors_of_end(&mut self, id: NeighborId, why: Option<&Down>) {
+        self.monitors.tell_collectors(|collector| collector.session_down(id, why));
     }
 
     /// Ends a neighbor's session and its routes.
     fn close(&mut self, id: NeighborId) {
         let Some(peer) = self.adj_in.remove(id) else { return };
+        self.tell_collectors_of_end(id, None);
         if let Some(deferral) = &mut self.deferral {
             deferral.note_end_of_session(&peer.neighbor().name);
         }
@@ -198,6 +216,8 @@ impl Rib {
         let Some(peer) = self.adj_in.get_mut(id) else { return };
         if let Err(OverLimit(family, limit)) = outcome {
             self.over_limit.push((id, family, limit));
+            let why = Down::Refused(Notification::TOO_MANY_PREFIXES, String::new());
+            self.tell_collectors_of_end(id, Some(&why));
             return self.close(id);
         }
         self.suppliers_changed |= peer.note_supply(&self.loc_rib);
@@ -311,7 +331,8 @@ impl Rib {
         }
     }
 
-    /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB.
+    /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB
+    /// and the monitors.
     #[inline]
     fn publish(&mut self) {
         while self.loc_rib.is_aggregating {
@@ -327,6 +348,7 @@ impl Rib {
                 self.update_anchor(prefix);
             }
         }
+        self.monitors.follow(&mut self.loc_rib);
         if self.loc_rib.publish(&mut self.fib_feed) {
             self.bounces.note_change(&self.loc_rib, self.now);
         }

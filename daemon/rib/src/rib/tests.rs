@@ -49,7 +49,13 @@ impl Bench {
             );
             let agreement = neighbor.peering.session.negotiate(&theirs.open()).unwrap();
             let next_hops = host.own_next_hops(local, Some(1), false);
-            let adjacency = Adjacency { neighbor, agreement, link: Some(1), next_hops };
+            let adjacency = Adjacency {
+                neighbor,
+                agreement,
+                link: Some(1),
+                ends: (([10, 0, 0, 1], 0).into(), 0),
+                next_hops,
+            };
             rib.handle(NeighborId(n), Event::Up(Box::new(adjacency)), rib.now);
         }
         Bench { rib, told: BTreeMap::new(), messages: 0 }

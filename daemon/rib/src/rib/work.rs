@@ -123,6 +123,7 @@ impl Rib {
                     for &word in &words {
                         let held = self.adj_out.holds(word.0)
                             | self.fib_feed.holds(word.0)
+                            | self.monitors.holds(word.0)
                             | self.announced.rows().word(word.0);
                         self.loc_rib.table.free(word, held);
                     }

@@ -8,20 +8,22 @@ pub use updates::Updates;
 use crate::host::LinkId;
 use std::sync::Arc;
 use steadyd_config::Neighbor;
-use steadyd_proto::session::Agreement;
+use steadyd_proto::session::{Agreement, Down};
 use steadyd_proto::{Family, NextHop, PerFamily, RefreshMark};
 
 /// A small number that the speaker gives each neighbor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NeighborId(pub u32);
 
-/// An established session. Nothing in it tells the transport.
+/// An established session.
 #[derive(Debug, Clone)]
 pub struct Adjacency {
     pub neighbor: Arc<Neighbor>,
     pub agreement: Agreement,
     /// The link that it runs over, if it is direct.
     pub link: Option<LinkId>,
+    /// Our end of it, and the neighbor's port. Ports are 0 unless it runs over TCP.
+    pub ends: (std::net::SocketAddr, u16),
     /// What we advertise as next hop.
     pub next_hops: PerFamily<Option<NextHop>>,
 }
@@ -33,6 +35,8 @@ pub enum Event {
     Refresh(Family),
     RefreshMark(Family, RefreshMark),
     NextHops(PerFamily<Option<NextHop>>),
+    /// Why the session has ended. One of the next three follows.
+    Ending(Box<Down>),
     /// The session has ended, but the neighbor may be restarting.
     Suspended,
     /// Its hold timer has expired.

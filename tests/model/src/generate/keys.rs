@@ -147,6 +147,7 @@ impl Network {
         self.draw_fabric_keys(rng, loads);
         for n in 0..self.links.len() {
             for end in &mut self.links[n].ends {
+                end.is_drained = one_in(rng, 30) && self.routers[end.router].kind != Kind::Feed;
                 end.prefix_set = one_in(rng, 3).then(|| rng.usize(..PREFIX_SETS.len()));
             }
             let link = &self.links[n];
