@@ -8,6 +8,7 @@
 mod export;
 mod import;
 mod origination;
+mod query;
 mod terms;
 
 pub use export::Export;

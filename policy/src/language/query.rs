@@ -4,10 +4,8 @@ use super::compile::{Compiled, Compiler, Names};
 use super::parse::parse_condition;
 use super::sealed::Kind;
 use super::syntax::{Statement, StatementKind};
-use super::{Entering, Error, Feature, NeighborSets, Policy, Probe, Scope};
-use crate::{Domain, Route, Terms};
+use super::{Entering, Error, Feature, NeighborSets, Policy};
 use std::sync::Arc;
-use steadyd_proto::Asn;
 
 /// The prefix sets and AS sets of a file.
 #[derive(Debug, Clone, Default)]
@@ -33,7 +31,7 @@ impl Sets {
 
 /// A compiled condition. It can test all that an import from outside can.
 #[derive(Debug, Clone)]
-pub struct Query(Policy<Entering>);
+pub struct Query(pub(crate) Policy<Entering>);
 
 impl Query {
     /// Whether it uses this.
@@ -48,23 +46,5 @@ impl Query {
             policy.bind(sets);
             Query(policy)
         })
-    }
-
-    /// Whether it holds of a route of this neighbor, or of our own.
-    pub fn holds<'p>(
-        &'p self,
-        route: Route,
-        domain: &Domain,
-        neighbor: Option<(Asn, &Terms)>,
-        probe: &mut Probe<'p>,
-    ) -> bool {
-        let scope = Scope {
-            filler: None,
-            neighbor: neighbor.map(|(asn, _)| asn),
-            role: neighbor.and_then(|(_, terms)| terms.role),
-            origin: domain.origin_of(&route.attributes.path),
-            records: Some(&domain.records),
-        };
-        self.0.run(route, &scope, probe).is_ok()
     }
 }

@@ -95,12 +95,12 @@ fn neighbors_are_named_by_address_group_or_all_and_the_status_tells_what_was_don
     r.sh("steadyd drain p1");
     wait_eq(
         || (r.via("20.0.0.0/8"), is_drained(&one), is_drained(&two)),
-        ("10.0.2.2".into(), Some(true), Some(false)),
+        ("10.0.2.2%e2".into(), Some(true), Some(false)),
     );
     assert_eq!(r.route("20.1.2.0/24")["pref"], 0);
     assert_eq!(r.show("status")["drained"], json!(["p1"]));
     r.sh("steadyd undrain 10.0.1.2");
-    wait_eq(|| (r.via("20.0.0.0/8"), is_drained(&one)), ("10.0.1.2".into(), Some(false)));
+    wait_eq(|| (r.via("20.0.0.0/8"), is_drained(&one)), ("10.0.1.2%e1".into(), Some(false)));
 
     r.sh("steadyd neighbor disable p2 back at noon");
     assert_eq!(two.wait_notification().text(), Some("back at noon"));
