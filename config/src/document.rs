@@ -126,6 +126,12 @@ impl<'a> Document<'a> {
         if self.syntax_errors.is_empty() {
             return Ok(());
         }
+        if let Some(software) = crate::foreign::software_of(source.text()) {
+            let why = format!(
+                "is for {software}, and steadyd reads TOML: docs/from-bird-or-frr.md has the two side by side"
+            );
+            return Err(Report::about_file(source.name(), why));
+        }
         // Nor can we tell which text is a secret, so if a file may have one, none of its lines is shown.
         let wary =
             source.files().filter(|file| keys::secret_names().any(|key| file.text().contains(key)));

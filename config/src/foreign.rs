@@ -55,3 +55,11 @@ fn ours(key: &str) -> Option<&'static str> {
 pub(crate) fn advice(key: &str) -> Option<String> {
     ours(key).map(|ours| format!("in steadyd that is {ours}"))
 }
+
+/// The software that a text which is not TOML is plainly meant for.
+pub(crate) fn software_of(text: &str) -> Option<&'static str> {
+    let mut starts =
+        [("router bgp ", "FRR"), ("protocol bgp", "BIRD"), ("template bgp", "BIRD")].into_iter();
+    let found = starts.find(|(start, _)| text.lines().any(|line| line.starts_with(start)));
+    found.filter(|_| !text.contains("[router]")).map(|(_, software)| software)
+}

@@ -346,6 +346,10 @@ fn expected_as(found: &DeValue, domain: &Domain) -> Converted<ExpectedAs> {
     match found.as_str() {
         Some("domain") => Ok(ExpectedAs::Inside(domain.asns.clone())),
         Some("outside") => Ok(ExpectedAs::Outside(domain.asns.clone())),
+        Some("external") => {
+            Err("in steadyd that is \"outside\", or \"domain\" for your own ASes".into())
+        }
+        Some("internal") => Err("in steadyd that is our own AS number, or \"domain\"".into()),
         Some(word) if !word.contains(|c: char| c.is_ascii_digit()) => {
             Err("expected an AS number, \"domain\" or \"outside\"".into())
         }

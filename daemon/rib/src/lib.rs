@@ -48,7 +48,7 @@ mod session;
 mod store;
 mod throttle;
 
-pub use adj_in::{allowance, closing_limit, passed_limit};
+pub use adj_in::{allowance, closing_limit, limit_notification, passed_limit};
 pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
 pub use announced::AnnouncedAttributes;
 pub use fib_feed::{Destination, FibBatch, is_filtered};

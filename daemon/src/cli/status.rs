@@ -38,6 +38,7 @@ pub(super) fn print(out: &mut impl Write, status: &StatusView) -> io::Result<()>
         some_of(&status.down, "down"),
         some_of(&status.disabled, "disabled"),
         some_of(&status.drained, "drained"),
+        some_of(&status.stale, "with stale routes"),
     ];
     line("Sessions", joined(sessions))?;
     let chosen = by_family(&status.chosen);

@@ -59,6 +59,7 @@ pub(super) fn print(plan: &Plan, losses: Losses<'_>, out: &mut impl Write) -> io
             }
         }
         table.finish()?;
+        writeln!(out, "--json names every prefix and router.")?;
     }
     if with_origin > 0 {
         writeln!(

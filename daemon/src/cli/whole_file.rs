@@ -29,6 +29,7 @@ pub(super) fn write(
     let path =
         &fs::canonicalize(path).or_else(|_| std::path::absolute(path)).with_context(cannot)?;
     let directory = path.parent().unwrap_or(path);
+    fs::metadata(directory).with_context(cannot)?;
     let mut names = tempfile::Builder::new();
     names.prefix(".steadyd-").permissions(fs::Permissions::from_mode(0o666));
     // A file without a name leaves nothing behind, even if we are killed. Not every file system has them.

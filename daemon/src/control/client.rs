@@ -53,5 +53,8 @@ pub(crate) fn fetch(
             _ => break,
         }
     }
+    if matches!(request, Request::Watch { .. }) {
+        bail!("the daemon has stopped or is restarting, so the watch is over");
+    }
     bail!("the daemon hung up before the end of its answer")
 }

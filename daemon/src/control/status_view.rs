@@ -21,6 +21,8 @@ pub(crate) struct StatusView {
     /// Those whose sessions have been drained one by one.
     pub(crate) drained: Vec<Arc<str>>,
     pub(crate) draining: bool,
+    /// Those that have routes to confirm.
+    pub(crate) stale: Vec<Arc<str>>,
     pub(crate) received: u64,
     pub(crate) rejected: u64,
     pub(crate) chosen: BTreeMap<Family, u64>,
@@ -80,6 +82,7 @@ impl StatusView {
             disabled: not_up(true),
             drained: drained.map(|neighbor| neighbor.name.clone()).collect(),
             draining: state.draining,
+            stale: summary.stale.iter().cloned().collect(),
             received: counts().map(|counts| counts.received()).sum(),
             rejected: counts().map(|counts| counts.received() - counts.accepted).sum(),
             chosen: by_family(summary.chosen),

@@ -15,7 +15,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use steadyd_proto::session::State;
-use steadyd_proto::{Asn, Attributes};
+use steadyd_proto::{Asn, Attributes, Prefix};
 use steadyd_rib::report::view::{RouteView, Target};
 use steadyd_rib::{Counts, Selection};
 use tokio::net::TcpListener;
@@ -95,6 +95,10 @@ impl Form {
         let mut form = Form::default();
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
             match &*name {
+                // A `+` that is not escaped arrives as a space.
+                "q" if let Some(Ok(outer)) = value.strip_suffix(' ').map(str::parse::<Prefix>) => {
+                    form.text = format!("{outer}+");
+                }
                 "q" => form.text = value.trim().into(),
                 "neighbor" => form.neighbor = value.into(),
                 "show" => form.show = value.into(),

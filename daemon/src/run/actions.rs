@@ -5,6 +5,7 @@ use crate::handles::{Action, NeighborAction};
 use crate::speaker::{Command, PeerHandle};
 use anyhow::{Context, ensure};
 use steadyd_config::Transport;
+use steadyd_proto::Escaped;
 use steadyd_rib::runtime::entry_name;
 use tokio::sync::oneshot;
 use tracing::info;
@@ -119,9 +120,12 @@ impl Daemon {
             NeighborAction::Disable | NeighborAction::Enable => {
                 let disabled = action == NeighborAction::Disable;
                 self.runtime.disabled.insert(name.clone(), disabled);
+                let told =
+                    message.iter().map(|text| format!(", with the message \"{}\"", Escaped(text)));
+                let told = String::from_iter(told);
                 self.runtime.shutdown_messages.remove(name);
                 self.runtime.shutdown_messages.extend(message.map(|text| (name.clone(), text)));
-                format!("{name} is {}.", if disabled { "disabled" } else { "enabled" })
+                format!("{name} is {}{told}.", if disabled { "disabled" } else { "enabled" })
             }
             NeighborAction::Reset => {
                 ensure!(

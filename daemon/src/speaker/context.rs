@@ -442,13 +442,12 @@ impl SessionContext {
 fn is_refusal(why: &Down) -> bool {
     let (Down::Refused(notification, _) | Down::Notified(notification)) = why else { return false };
     notification.code == Notification::BAD_PEER_AS.code
+        || matches!(why, Down::Notified(_)) && notification.is(&Notification::SHUTDOWN)
         || notification.is(&Notification::CONNECTION_REJECTED)
         || notification.is(&Notification::TOO_MANY_PREFIXES)
 }
 
-/// RFC 4486, 4: the data is the family and the limit.
 fn over_limit(neighbor: &Neighbor, family: Family, limit: u32) -> Down {
-    let data = [&[0, family as u8 + 1, 1][..], &limit.to_be_bytes()].concat();
     let why = if neighbor.max_prefixes_of[family] == Some(limit) {
         format!(
             "it sent more than {limit} prefixes: raise `max-prefixes-{family}` if that is right"
@@ -458,5 +457,5 @@ fn over_limit(neighbor: &Neighbor, family: Family, limit: u32) -> Down {
             "it sent more than {limit} prefixes, or paths to one: raise `max-prefixes` if that is right"
         )
     };
-    Down::Refused(Notification::TOO_MANY_PREFIXES.with_data(data), why)
+    Down::Refused(steadyd_rib::limit_notification(family, limit), why)
 }

@@ -128,7 +128,7 @@ impl World {
             7 => self.plant_a_route(),
             8 => self.weather[link] = Weather::random(&mut self.rng),
             9 if !is_feed => self.toggle_prefix(index, ANYCAST),
-            10 if self.rng.bool() => {
+            10 if !self.network.is_ordinary_mesh && self.rng.bool() => {
                 let end = &mut self.network.links[link].ends[0];
                 end.is_drained ^= true;
                 let router = end.router;

@@ -50,7 +50,8 @@ impl Lab {
 /// Each configuration in the docs, a fragment completed by a `[router]`, and the packaged example.
 fn configurations() -> Vec<(String, String)> {
     let mut found = Vec::new();
-    for page in files("docs").into_iter().chain([repository().join("README.md")]) {
+    let pages = files("docs").into_iter().filter(|path| path.is_file());
+    for page in pages.chain([repository().join("README.md")]) {
         let text = std::fs::read_to_string(&page).unwrap();
         for (n, block) in text
             .split("```toml\n")

@@ -53,7 +53,7 @@ fn its_answers_are_bounded_in_size_and_number_and_hold_no_secret() {
         (answer["routes"].as_array().unwrap().len(), answer["truncated"] == true)
     };
     assert_eq!(size(get("routes")), (2, true));
-    assert_eq!(size(get("routes?q=20.0.0.0/8%2B&show=chosen")), (2, false));
+    assert_eq!(size(get("routes?q=20.0.0.0/8+&show=chosen")), (2, false));
     assert_eq!(get("routes?q=1:2+or+prefix+in+tens").0, "400");
     assert_eq!(get("routes?neighbor=nobody").0, "404");
     assert!(star.router.sh("curl -si -X POST 127.0.0.1:8179/").starts_with("HTTP/1.1 405"));

@@ -75,7 +75,7 @@ fn a_reviewer_reads_the_findings_and_clicks_through_reasons_and_failures() {
         browser.evaluate("[document.title, document.images.length]"),
         json!(["steadyd plan", 0])
     );
-    browser.click("#cost a");
+    browser.click(".cost a");
     browser.wait_for_text("Restore it");
     assert_eq!(browser.evaluate(WAYS), json!(["r0 r1", "r1 r2", "r2 r3", "r4 r3"]));
 

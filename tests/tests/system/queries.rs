@@ -123,6 +123,7 @@ fn the_words_of_bird_and_frr_get_ours_in_answer() {
         ("import = 'set local-preference 200; accept'", "`set-pref 200`"),
         ("import = 'bgp_local_pref = 200; accept'", "`set-pref 200`"),
         ("import = 'permit'", "`accept`"),
+        ("export = 'none'", "`reject`"),
         ("import = 'if prefix-length > 24 { reject }; accept'", "`prefix 0.0.0.0/0 ge 25`"),
     ];
     for (keys, ours) in cases {
@@ -234,4 +235,36 @@ fn watchers_take_no_place_from_commands_and_free_their_own() {
     assert_eq!(r.show("status")["established"], 0);
     watches[0].signal("SIGKILL").unwrap();
     wait_until("a free place", || start_watch(r, &[]).log().contains("watching"));
+}
+
+#[test]
+fn the_message_of_a_disabled_session_stays_the_reason_at_the_other_end() {
+    let [mut a, mut b] = ["a", "b"].map(Router::new);
+    link(1, &a, &b);
+    a.start(&config(65001, &neighbor("b", "10.0.1.2", 65002, "")));
+    b.start(&config(65002, &neighbor("a", "10.0.1.1", 65001, "")));
+    b.wait_established("a");
+    let opens = || b.neighbor("a")["messages_sent"]["open"].as_u64().unwrap();
+    let before = opens();
+    assert!(a.sh("steadyd neighbor disable b back at noon").contains("\"back at noon\""));
+    wait_until("two more attempts", || opens() >= before + 2);
+    assert!(b.neighbor("a")["reason"].as_str().unwrap().contains("back at noon"));
+}
+
+#[test]
+fn a_file_of_bird_or_frr_gets_one_error_that_says_so() {
+    let host = Host::new("h");
+    for text in [
+        "router bgp 65001\n neighbor 10.0.0.1 remote-as 7\n",
+        "router id 1.1.1.1;\nprotocol bgp a {\n}\n",
+    ] {
+        host.write("r.conf", text);
+        let (status, said) = run(&host, "steadyd check r.conf");
+        assert!(
+            status == 1
+                && said.matches("error").count() == 1
+                && said.contains("from-bird-or-frr.md"),
+            "{said}"
+        );
+    }
 }

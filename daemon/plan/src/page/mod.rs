@@ -1,6 +1,6 @@
 //! The plan as one web page. Everything is worked out here, and the page's script only draws it.
 //!
-//! The nodes of the drawing are the sites, and after them one for each session with the outside.
+//! The nodes of the drawing are the sites, and after them the neighbors outside the plan.
 
 mod failures;
 mod routes;
@@ -60,8 +60,14 @@ impl Plan {
         shown.into_iter().collect()
     }
 
+    /// Outside neighbors with the same name and AS are drawn as one.
     fn outside_node(&self, session: usize) -> usize {
-        self.underlay.sites.len() + session
+        let identity = |at: usize| {
+            let session = &self.sessions[at];
+            (session.twin.is_none(), session.agreement.asn, &session.neighbor.name)
+        };
+        let first = (0..session).find(|&other| identity(other) == identity(session));
+        self.underlay.sites.len() + first.unwrap_or(session)
     }
 
     fn drawing(&self, outage: &Outage) -> (Vec<Value>, Vec<Value>) {
@@ -71,6 +77,7 @@ impl Plan {
                 "name": router.name,
                 "kind": "router",
                 "about": format!("AS {}, ID {}", router.config.domain.own, router.config.id),
+                "serves": router.config.neighbors.iter().any(|neighbor| neighbor.terms.is_served()),
                 "down": outage.failures.routers.contains(&index),
             }),
             None => {
@@ -83,6 +90,7 @@ impl Plan {
             match session.twin {
                 Some((twin, _)) if twin < at => continue,
                 Some(_) => {}
+                None if self.outside_node(at) != self.underlay.sites.len() + at => {}
                 None => nodes.push(json!({
                     "id": self.outside_node(at),
                     "name": session.neighbor.name,

@@ -15,7 +15,7 @@ function make(tag, attributes, ...children) {
     if (name === 'onclick') element.onclick = value;
     else element.setAttribute(name, value);
   }
-  element.append(...children.flat(2).filter(child => child || child === 0));
+  element.append(...children.flat(Infinity).filter(child => child || child === 0));
   return element;
 }
 
@@ -90,6 +90,7 @@ function follow(start, {steps, outside}) {
 }
 
 const nextHops = steps => steps.filter(step => typeof step === 'number');
+const onlyServes = (node, now) => node.serves && now.steps[node.id].includes('black-hole');
 const isDown = node => node.down || failureOf.get(state.failure)?.nodes.includes(node.id);
 
 // Sites that run no steadyd are drawn only if some router sends packets to them.
@@ -114,6 +115,7 @@ function colour(node, now) {
   if (!now.steps) return 'unknown';
   if (node.kind === 'outside') return now.outside === 'delivered' && now.steps.some(steps => steps.includes(node.id)) ? 'origin' : 'unknown';
   const {fates} = follow(node.id, now);
+  if (onlyServes(node, now)) return 'unknown';
   if (fates.has('loop') || fates.has('black-hole')) return 'lost';
   if (now.steps[node.id].includes('delivered')) return 'origin';
   return fates.has('delivered') ? 'delivered' : 'unknown';
@@ -123,7 +125,7 @@ function draw(now) {
   const box = byId('drawing').getBoundingClientRect();
   const isCrowded = nodes.length > 40 * view.zoom ** 2;
   const radius = isCrowded ? 5 : 12;
-  const margin = isCrowded ? 26 : 60;
+  const margin = isCrowded ? 40 : 60;
   const at = id => {
     const [x, y] = points[placeOf.get(id)];
     return [view.x + view.zoom * (margin + x * (box.width - 2 * margin)), view.y + view.zoom * (margin + y * (box.height - 2 * margin))];
@@ -151,12 +153,14 @@ function draw(now) {
       transform: `translate(${x1} ${y1}) rotate(${Math.atan2(y2 - y1, x2 - x1) * 180 / Math.PI})`,
       d: `M0 0H${length - head}v${-head / 2.6}L${length} 0l${-head} ${head / 2.6}V0`});
   }));
-  // A name is shown only where it covers no other.
+  // In a crowd, a name is shown only where it covers no other name and no node.
   const labels = [];
+  const places = isCrowded ? nodes.map(node => at(node.id)) : [];
   const shapes = nodes.map(node => {
     const [x, y] = at(node.id);
     const half = node.name.length * 3.3 + 2;
-    const isQuiet = labels.some(other => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < (isCrowded ? 20 : 13));
+    const isQuiet = isCrowded && !isDown(node) && (labels.some(other => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 14)
+      || places.some(([left, top]) => Math.abs(left - x) < half && top > y + 2 && top < y + 20));
     if (!isQuiet) labels.push({x, y, half});
     const shape = node.kind === 'router' ? make('circle', {class: 'shape', r: radius})
       : make('rect', {class: 'shape', x: -radius, y: -radius, width: 2 * radius, height: 2 * radius, rx: 2});
@@ -178,7 +182,8 @@ function reasons(node, now) {
   const [count, candidates] = route.why[node.id] ?? [0, []];
   return [
     make('h3', {}, route.prefix),
-    make('p', {}, next.length ? `Packets go to ${next.join(', ')}, and ${fates}.` : `Packets ${fates} here.`),
+    make('p', {}, onlyServes(node, now) ? 'As a route server, it carries none of these packets.'
+      : next.length ? `Packets go to ${next.join(', ')}, and ${fates}.` : `Packets ${fates} here.`),
     state.failure && count > 0 && make('p', {class: 'dim'}, 'Its routes before the failure:'),
     candidates.map(numbers => {
       const [from, verdict, brief, ...steps] = numbers.map(number => data.texts[number]);
@@ -194,11 +199,13 @@ function consequences(failure) {
   const row = ([prefix, lost, moved, note]) => [
     action(data.prefixes[prefix].prefix, {prefix, failure: failure.name}),
     {origin: 'its only origin', unsettled: 'does not settle'}[note] ?? lost, moved];
+  const serves = failure.nodes.some(id => nodeOf.get(id).serves);
   const summary = `${counted(failure.lost, 'route')} lost, and ${failure.moved.toLocaleString('en')} moved.`;
   return [
     make('h3', {}, `If ${failure.name} fails`),
+    serves && make('p', {}, 'Its clients lose the routes that it gives them. Only those in the plan are counted.'),
     failure.faults.map(fault => make('p', {class: 'bad'}, fault)),
-    make('p', {id: 'cost', class: failure.lost ? 'bad' : ''}, failure.effectCount ? `${summary} ` : 'No next hop changes. ',
+    make('p', {class: failure.lost ? 'cost bad' : 'cost'}, failure.effectCount ? `${summary} ` : 'No next hop changes. ',
       state.failure === failure.name ? action('Restore it', {failure: ''}) : action('Show that', {failure: failure.name})),
     failure.effectCount > 0 && table(['Prefix', 'Routers that lose it', 'That move'], failure.effects.map(row)),
     andMore(failure.effectCount - failure.effects.length),
@@ -221,12 +228,11 @@ function panel(now) {
   const lack = now.lack && make('p', {class: 'bad'}, now.lack);
   const back = make('p', {}, action('Back to the overview', {chosen: null, failure: ''}));
   if (!chosen) return state.failure ? [back, lack, consequences(failureOf.get(state.failure))] : [lack, overview()];
-  const link = chosen.kind === 'outside' ? data.links.find(link => link.to === chosen.id) : !chosen.kind && chosen;
+  const links = data.links.filter(link => link === chosen || chosen.kind === 'outside' && link.to === chosen.id);
   return [
     back, make('h2', {}, chosen.name), make('p', {class: 'dim'}, chosen.about, chosen.down && ' It is down.'), lack,
-    link && link.ends.map(([name, description]) => description && make('p', {}, `${name}: ${description}`)),
-    !link && reasons(chosen, now),
-    consequences(failureOf.get((link || chosen).name)),
+    links.flatMap(link => link.ends).map(([name, description]) => description && make('p', {}, `${name}: ${description}`)),
+    links.length ? links.map(link => consequences(failureOf.get(link.name))) : [reasons(chosen, now), consequences(failureOf.get(chosen.name))],
   ];
 }
 
@@ -269,4 +275,6 @@ byId('drawing').addEventListener('wheel', event => {
   move({zoom, x: around(event.clientX - box.x, view.x), y: around(event.clientY - box.y, view.y)});
 }, {passive: false});
 showFindings();
-update({});
+// It opens on the prefix that most routers pass on.
+const reach = data.prefixes.map(route => route.steps?.[0].filter(steps => nextHops(steps).length).length ?? 0);
+update({prefix: reach.indexOf(Math.max(...reach))});

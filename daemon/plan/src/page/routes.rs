@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use std::collections::HashMap;
 use steadyd_config::Selector;
 use steadyd_proto::Prefix;
-use steadyd_rib::report::explain::Trace;
+use steadyd_rib::report::explain::{StepView, Trace};
 
 /// Of one router's routes to a prefix, and of the steps of policy that each has taken.
 const MAX_CANDIDATES: usize = 6;
@@ -26,6 +26,11 @@ impl Forwarding<'_> {
     }
 }
 
+fn without_directory(step: &StepView) -> String {
+    let file = step.file.rsplit('/').next().unwrap_or_default().into();
+    StepView { file, ..step.clone() }.to_string()
+}
+
 /// Its sender, the verdict, the route, and the last steps of policy.
 fn lines(trace: &Trace) -> Vec<String> {
     let route = trace.result.as_ref().or(trace.received.as_ref()).map(|route| route.in_brief());
@@ -39,7 +44,7 @@ fn lines(trace: &Trace) -> Vec<String> {
         end if end < text.len() => format!("{}…", &text[..end]),
         _ => text,
     };
-    first.into_iter().chain(steps.map(ToString::to_string)).map(cut).collect()
+    first.into_iter().chain(steps.map(without_directory)).map(cut).collect()
 }
 
 impl Plan {

@@ -12,6 +12,12 @@ use steadyd_policy::RejectKind;
 use steadyd_proto::{Family, PerFamily};
 use tracing::warn;
 
+/// RFC 4486, 4: the data is the family and the limit.
+pub fn limit_notification(family: Family, limit: u32) -> steadyd_proto::Notification {
+    let data = [&[0, family as u8 + 1, 1][..], &limit.to_be_bytes()].concat();
+    steadyd_proto::Notification::TOO_MANY_PREFIXES.with_data(data)
+}
+
 /// So many routes that have come back are held for `show routes --rejected`, however low the limit.
 const LEAST_ALLOWANCE: u64 = 1000;
 

@@ -8,7 +8,7 @@ mod import;
 mod limit;
 mod stale;
 
-pub use limit::{allowance, closing_limit, passed_limit};
+pub use limit::{allowance, closing_limit, limit_notification, passed_limit};
 
 use crate::loc_rib::{HopId, LocRib, SourceId};
 use crate::session::{Adjacency, NeighborId};

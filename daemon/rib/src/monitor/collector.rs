@@ -59,7 +59,8 @@ struct Feed {
     dirty: Dirty,
     /// Whether the collector knows of the session.
     is_announced: bool,
-    owes_end_of_rib: bool,
+    /// Until that is sent, the place in `dirty` after which it is due.
+    end_of_rib: Option<u64>,
     /// Whether the neighbor has yet to send its own End-of-RIB.
     is_loading: bool,
 }
@@ -109,9 +110,9 @@ impl Collector {
         let feed = Feed {
             session,
             views,
+            end_of_rib: Some(dirty.mark()),
             dirty,
             is_announced: key.is_none(),
-            owes_end_of_rib: true,
             is_loading,
         };
         self.feeds.insert(key, feed);
@@ -133,8 +134,9 @@ impl Collector {
     }
 
     pub(crate) fn session_loaded(&mut self, id: NeighborId) {
-        if let Some(feed) = self.feeds.get_mut(&Some(id.0)) {
+        if let Some(feed) = self.feeds.get_mut(&Some(id.0)).filter(|feed| feed.is_loading) {
             feed.is_loading = false;
+            feed.end_of_rib = Some(feed.dirty.mark());
             self.ready.insert(Some(id.0));
         }
     }
@@ -199,11 +201,13 @@ impl Collector {
         }
         if feed.dirty.is_empty() {
             self.ready.remove(&key);
-            if !feed.is_loading && std::mem::take(&mut feed.owes_end_of_rib) {
-                notices.extend(
-                    feed.views.iter().map(|(view, _)| Notice::EndOfRib(adjacency.clone(), *view)),
-                );
-            }
+        }
+        if !feed.is_loading
+            && feed.end_of_rib.take_if(|mark| feed.dirty.has_passed(*mark)).is_some()
+        {
+            notices.extend(
+                feed.views.iter().map(|(view, _)| Notice::EndOfRib(adjacency.clone(), *view)),
+            );
         }
         notices
     }

@@ -5,6 +5,8 @@ mod configure;
 #[cfg(test)]
 mod exchange_tests;
 mod monitor;
+#[cfg(test)]
+mod monitor_tests;
 mod output;
 #[cfg(test)]
 mod tests;
@@ -26,8 +28,8 @@ use crate::revalidate::RecordWait;
 use crate::session::{Adjacency, Event, NeighborId, PerNeighbor};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
+use steadyd_proto::Family;
 use steadyd_proto::session::Down;
-use steadyd_proto::{Family, Notification};
 use tracing::{info, warn};
 use work::Work;
 
@@ -216,7 +218,8 @@ impl Rib {
         let Some(peer) = self.adj_in.get_mut(id) else { return };
         if let Err(OverLimit(family, limit)) = outcome {
             self.over_limit.push((id, family, limit));
-            let why = Down::Refused(Notification::TOO_MANY_PREFIXES, String::new());
+            let why =
+                Down::Refused(crate::adj_in::limit_notification(family, limit), String::new());
             self.tell_collectors_of_end(id, Some(&why));
             return self.close(id);
         }

@@ -27,14 +27,14 @@ fn prefix(n: u32) -> Prefix {
 }
 
 /// A RIB with neighbors 1 to 4, and what each has been told.
-struct Bench {
-    rib: Rib,
+pub(super) struct Bench {
+    pub(super) rib: Rib,
     told: BTreeMap<(u32, Prefix), String>,
     messages: u64,
 }
 
 impl Bench {
-    fn new() -> Bench {
+    pub(super) fn new() -> Bench {
         let mut host = Host::default();
         Arc::make_mut(&mut host.links).insert(1, Link { name: "eth".into(), up: true });
         let local = [10, 0, 0, 9].into();
@@ -62,7 +62,12 @@ impl Bench {
     }
 
     /// An empty path withdraws.
-    fn send(&mut self, from: u32, path: &[u32], prefixes: impl IntoIterator<Item = u32>) {
+    pub(super) fn send(
+        &mut self,
+        from: u32,
+        path: &[u32],
+        prefixes: impl IntoIterator<Item = u32>,
+    ) {
         let mut update = Update::default();
         let prefixes = prefixes.into_iter().map(|n| prefix(n).into()).collect();
         let mut attributes = Attributes::default();
@@ -88,7 +93,7 @@ impl Bench {
     }
 
     /// Lets the jobs end, and these neighbors read all that there is.
-    fn deliver(&mut self, readers: &[u32]) {
+    pub(super) fn deliver(&mut self, readers: &[u32]) {
         self.finish_jobs();
         self.read(readers);
         self.finish_jobs();
