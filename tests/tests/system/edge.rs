@@ -102,7 +102,7 @@ fn an_aggregate_over_a_distant_neighbor_is_a_condition() {
     for (address, is_inside) in [("20.0.0.9", true), ("21.0.0.9", false)] {
         let distant = neighbor("far", address, 7, "multihop = 3\nopen");
         host.write("a.toml", &config(65001, &format!("[aggregate.'20.0.0.0/22']\n{distant}")));
-        let said = host.sh("steadyd check --config /run/a.toml");
+        let said = host.sh("steadyd check --verbose /run/a.toml");
         assert_eq!(said.contains("the blackhole for 20.0.0.0/22"), is_inside, "{said}");
     }
 }
