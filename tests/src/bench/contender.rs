@@ -1,7 +1,7 @@
 //! The daemons, each configured as its manual would advise for the job.
 
 use super::rpki::CACHE;
-use super::table::{BARRED_ASES, address, asn};
+use super::table::{BARRED_ASES, address, asn, tag};
 use crate::Host;
 use std::time::Duration;
 use steadyd_proto::{Family, Prefix};
@@ -29,6 +29,8 @@ pub(super) struct Job<'a> {
     pub(super) barred: &'a [Prefix],
     /// Whether feeders' routes are rejected if the cache's records make them invalid.
     pub(super) validates: bool,
+    /// Whether each receiver has an export of its own, which adds its [`tag`].
+    pub(super) tags: bool,
     /// This daemon's end, 1 or 2, of link 9 to another of its kind.
     pub(super) twin: Option<u32>,
 }
@@ -165,9 +167,13 @@ fn steadyd(job: &Job<'_>, transport: &str) -> String {
         job.kernel,
         job.barred(None, |_, prefix| format!("'{prefix}',\n")).concat(),
         job.each(|n, feeds| format!(
-            "[neighbor.n{n}]\naddress = '{}'\nasn = {}\ngroup = '{feeds}'\n",
+            "[neighbor.n{n}]\naddress = '{}'\nasn = {}\ngroup = '{feeds}'\n{}",
             address(n),
-            asn(n)
+            asn(n),
+            match job.tags && !feeds {
+                true => format!("export = 'add-community {}; accept'\n", tag(n)),
+                false => String::new(),
+            }
         )),
         job.twin(|address, asn| format!(
             "[neighbor.twin]\naddress = '{address}'\nasn = {asn}\n{transport}"
@@ -204,6 +210,13 @@ fn bird(job: &Job<'_>) -> String {
         }
         false => "ipv4 { import none; export all; }; ipv6 { import none; export all; };",
     };
+    let channels = |n: usize, feeds: bool| match (job.tags && !feeds, tag(n).parts()) {
+        (true, [high, low]) => channels(feeds).replace(
+            "export all",
+            &format!("export filter {{ bgp_community.add(({high}, {low})); accept; }}"),
+        ),
+        (false, _) => channels(feeds).to_owned(),
+    };
     let rpki = match job.validates {
         true => format!(
             "roa4 table r4; roa6 table r6; protocol rpki cache {{ roa4 {{ table r4; }}; roa6 {{ table r6; }}; remote {CACHE} port 3323; }}"
@@ -216,7 +229,7 @@ fn bird(job: &Job<'_>) -> String {
         if job.kernel { "protocol kernel { scan time 3600; ipv4 { export all; }; }\n" } else { "" },
         filter(Family::Ipv4),
         filter(Family::Ipv6),
-        job.each(|n, feeds| format!("protocol bgp {{ local as {own}; neighbor {} as {}; passive; {} }}\n", address(n), asn(n), channels(feeds))),
+        job.each(|n, feeds| format!("protocol bgp {{ local as {own}; neighbor {} as {}; passive; {} }}\n", address(n), asn(n), channels(n, feeds))),
         job.twin(|address, asn| format!("protocol bgp {{ local as {own}; neighbor {address} as {asn}; connect delay time 1; ipv4 {{ import all; export all; }}; }}")),
     )
 }

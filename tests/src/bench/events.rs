@@ -1,13 +1,13 @@
 //! How long one route waits while the daemon walks four full tables.
 
 use super::Sample;
-use super::contender::{STEADYD_COMMAND, usage};
+use super::contender::{Contender, STEADYD_COMMAND, usage};
 use super::load::{self, Receiver};
 use super::table::{self, address, asn};
 use super::workloads::Trial;
 use crate::{Host, attributes};
 use std::io::Write;
-use std::net::{Ipv4Addr, Shutdown, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use steadyd_proto::{Family, Message, Prefix, RefreshMark};
@@ -99,6 +99,55 @@ impl Prober<'_> {
     }
 }
 
+fn queries(trial: &mut Trial<'_>, prober: &mut Prober<'_>) -> Result<(), String> {
+    let host = prober.host;
+    for (name, options) in [
+        ("a query by AS", "--where 'path-has 3356'"),
+        (
+            "a query by pattern, of all four tables",
+            "--all --count --where 'path-matches \"_7.* 1.*3$\"'",
+        ),
+    ] {
+        let mut time = Duration::ZERO;
+        let cpu_before = usage(host).0;
+        prober.during(trial, name, || {
+            let start = Instant::now();
+            host.sh(&format!("steadyd show routes {options}"));
+            time = start.elapsed();
+        })?;
+        let (cpu, mebibytes) = usage(host);
+        let phase = format!("The answer to {name}");
+        trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
+    }
+    Ok(())
+}
+
+/// Two BMP collectors come late. One reads all three views, and the other never reads.
+fn collectors(
+    trial: &mut Trial<'_>,
+    generator: &Host,
+    prober: &mut Prober<'_>,
+) -> Result<(), String> {
+    let host = prober.host;
+    let listen = || generator.enter(|| TcpListener::bind("0.0.0.0:0")).unwrap().unwrap();
+    let [reading, stalled] = [listen(), listen()];
+    let mut text = configuration("accept");
+    for (name, listener) in [("reading", &reading), ("stalled", &stalled)] {
+        let port = listener.local_addr().unwrap().port();
+        text += &format!("[bmp.{name}]\naddress = '{}:{port}'\n", address(0));
+    }
+    host.write("conf", &text);
+    let reader =
+        std::thread::spawn(move || std::io::copy(&mut reading.accept()?.0, &mut std::io::sink()));
+    let name = "the arrival of two collectors, of which one never reads";
+    prober.during(trial, name, || drop(host.sh("steadyd reload")))?;
+    host.write("conf", &configuration("accept"));
+    host.sh("steadyd reload");
+    let received = reader.join().unwrap().map_err(|why| why.to_string())?;
+    let both_views = 2 * trial.table.feeds.iter().map(Vec::len).sum::<usize>();
+    (received > both_views as u64).then_some(()).ok_or("a collector was sent too little".into())
+}
+
 pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
     let host = trial.host("daemon");
     let table = trial.table;
@@ -125,23 +174,9 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::End));
     };
 
-    for (name, options) in [
-        ("a query by AS", "--where 'path-has 3356'"),
-        (
-            "a query by pattern, of all four tables",
-            "--all --count --where 'path-matches \"_7.* 1.*3$\"'",
-        ),
-    ] {
-        let mut time = Duration::ZERO;
-        let cpu_before = usage(&host).0;
-        prober.during(trial, name, || {
-            let start = Instant::now();
-            host.sh(&format!("steadyd show routes {options}"));
-            time = start.elapsed();
-        })?;
-        let (cpu, mebibytes) = usage(&host);
-        let phase = format!("The answer to {name}");
-        trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
+    if trial.daemon != Contender::Released {
+        queries(trial, &mut prober)?;
+        collectors(trial, &generator, &mut prober)?;
     }
 
     host.write("conf", &configuration("add-community 1:2; accept"));
@@ -150,13 +185,13 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         .during(trial, "a reload that changes every import", || drop(host.sh("steadyd reload")))?;
     prober.during(trial, "the move of a next hop", || route_via(GATEWAYS[1]))?;
     prober.during(trial, "a refresh of one table", || refresh(2, &table.feeds[2]))?;
-    receiver.expect(&table.successors);
+    receiver.expect(&table.successors());
     prober.during(trial, "the sweep of one stale table", || refresh(0, &[]))?;
 
     receiver.expect(&table.winners);
     send(0, &table.feeds[0]);
     trial.wait(CALM, || receiver.right_since())?;
     trial.wait_idle(&host);
-    receiver.expect(&table.successors);
+    receiver.expect(&table.successors());
     prober.during(trial, "the loss of one feeder", || _ = sessions[0].shutdown(Shutdown::Both))
 }

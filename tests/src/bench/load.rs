@@ -8,7 +8,9 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use steadyd_proto::{Encoding, Family, Message, Open, Packer, Prefix, Update};
+use steadyd_proto::{
+    Attributes, Community, Encoding, Family, Message, Open, Packer, Prefix, Update,
+};
 
 /// An established session of speaker `n`. Its hold time is 0 or long, so nobody keeps it alive.
 pub(super) fn connect(
@@ -77,6 +79,8 @@ struct View {
     right_since: Instant,
     /// When each prefix that is not of the table arrived.
     others: BTreeMap<Prefix, Instant>,
+    /// The attributes of the last announcement that was decoded whole, as the first always is.
+    sample: Option<Arc<Attributes>>,
 }
 
 pub(super) struct Receiver {
@@ -93,6 +97,7 @@ impl Receiver {
             wrong: 0,
             right_since: Instant::now(),
             others: BTreeMap::new(),
+            sample: None,
         };
         let receiver = Receiver { view: Arc::new(Mutex::new(view)), stream };
         receiver.expect(&table.winners);
@@ -124,6 +129,11 @@ impl Receiver {
         (view.wrong == 0).then_some(view.right_since)
     }
 
+    /// Whether a sample of its routes has this community.
+    pub(super) fn has_seen(&self, community: Community) -> bool {
+        self.view.lock().unwrap().sample.as_ref().is_some_and(|it| it.has_community(community))
+    }
+
     pub(super) fn arrival(&self, prefix: Prefix) -> Option<Instant> {
         self.view.lock().unwrap().others.get(&prefix).copied()
     }
@@ -143,7 +153,10 @@ impl View {
         while let Some(&[.., high, low, kind]) = rest.first_chunk::<19>()
             && let Some(message) = rest.split_off(..usize::from(u16::from_be_bytes([high, low])))
         {
-            if kind == 2 && self.plain_update(&message[19..], table, now).is_none() {
+            let is_plain = |view: &mut View| {
+                view.sample.is_some() && view.plain_update(&message[19..], table, now).is_some()
+            };
+            if kind == 2 && !is_plain(self) {
                 let update = Update::decode(&message[19..], Encoding::MODERN).unwrap();
                 update
                     .withdrawn
@@ -160,6 +173,7 @@ impl View {
                         .prefixes
                         .iter()
                         .for_each(|route| self.set(route.prefix, feeder, table, now));
+                    self.sample = Some(routes.attributes);
                 }
             }
         }

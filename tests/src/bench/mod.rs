@@ -6,6 +6,7 @@ mod clients;
 mod contender;
 mod events;
 mod exchange;
+mod kernel;
 mod lists;
 mod load;
 mod networks;
@@ -107,7 +108,7 @@ pub fn run(options: &Options, out: &mut dyn Write) -> bool {
         for _ in 1..options.runs {
             for (daemon, runs) in &mut results {
                 let close = first_time(runs).zip(best).is_some_and(|(time, best)| time <= 3 * best);
-                if runs[0].1.is_none() && (daemon.is_ours() || close) {
+                if !runs[0].0.is_empty() && (daemon.is_ours() || close) {
                     runs.push(once(*daemon));
                 }
             }
@@ -122,11 +123,13 @@ pub fn run(options: &Options, out: &mut dyn Write) -> bool {
 
 fn report(results: &[(Contender, Vec<Run>)], out: &mut dyn Write) -> std::io::Result<()> {
     let samples = results.iter().flat_map(|(_, runs)| runs).map(|run| &run.0);
-    for (at, phase) in samples.max_by_key(|samples| samples.len()).into_iter().flatten().enumerate()
-    {
+    for phase in samples.max_by_key(|samples| samples.len()).into_iter().flatten() {
+        // What follows a colon can differ from run to run.
+        let name = |sample: &Sample| sample.phase.split(": ").next().map(str::to_owned);
         let medians = |runs: &[Run]| {
             let of = |field: fn(&Sample) -> f64| {
-                median(runs.iter().filter_map(|run| run.0.get(at)).map(field))
+                let all = runs.iter().flat_map(|run| &run.0);
+                median(all.filter(|sample| name(sample) == name(phase)).map(field))
             };
             Some([
                 of(|s| s.time.as_secs_f64())?,

@@ -1,7 +1,8 @@
 //! Workloads for several steadyd routers together.
 
 use super::contender::usage;
-use super::workloads::{Trial, kernel_prefixes};
+use super::kernel::kernel_prefixes;
+use super::workloads::Trial;
 use super::{Options, Sample, load};
 use crate::{Host, link};
 use std::net::UdpSocket;
@@ -53,7 +54,7 @@ pub(super) fn fabric(trial: &mut Trial<'_>, options: &Options) -> Result<(), Str
     }
     let (time, used): (_, Vec<_>) = (begin.elapsed(), hosts.iter().map(usage).collect());
     trial.samples.push(Sample {
-        phase: format!("{count} routers on {} links, from the first start ({launched:.1?} to launch all); memory is the mean", SPINES * leaves.len()),
+        phase: format!("{count} routers on {} links, from the first start, with the mean memory: {launched:.1?} to launch all", SPINES * leaves.len()),
         time,
         cpu: used.iter().map(|(cpu, _)| cpu).sum(),
         mebibytes: used.iter().map(|(_, memory)| memory).sum::<f64>() / count as f64,

@@ -42,9 +42,9 @@ pub(super) fn numbered(n: usize) -> Prefix {
 pub(super) struct Table {
     /// Each feeder's UPDATEs.
     pub(super) feeds: Vec<Vec<u8>>,
-    /// Each prefix's winning feeder, and the one that wins once feeder 0 has gone.
+    /// Each prefix's winning feeder, and the one that comes second.
     pub(super) winners: Arc<Vec<u16>>,
-    pub(super) successors: Arc<Vec<u16>>,
+    pub(super) seconds: Vec<u16>,
     /// Empty if the prefixes are [`numbered`].
     index: AHashMap<Prefix, usize>,
     /// The prefix set of the policy, if there is one.
@@ -79,8 +79,19 @@ pub(super) fn invented(rng: &mut Rng, feeder: usize, length: usize) -> Attribute
     let path: Vec<u32> =
         [asn(feeder)].into_iter().chain((1..length).map(|_| rng.u32(1..23_000))).collect();
     let mut attributes = attributes(&path);
-    (0..2).for_each(|_| attributes.add_community(Community::new(rng.u16(1..4000), rng.u16(..500))));
+    add_communities(rng, &mut attributes, 2);
     attributes
+}
+
+fn add_communities(rng: &mut Rng, attributes: &mut Attributes, total: usize) {
+    while attributes.communities().len() < total {
+        attributes.add_community(Community::new(rng.u16(1..4000), rng.u16(..500)));
+    }
+}
+
+/// What the export to speaker `n` adds, if each has its own.
+pub(super) fn tag(n: usize) -> Community {
+    Community::new(64_000, n as u16)
 }
 
 /// Groups of 1 to 11, which will share attributes.
@@ -99,42 +110,93 @@ impl Table {
         (n < self.winners.len() && prefix.length() == 24).then_some(n)
     }
 
-    /// Up to four feeders with the same prefixes, each in its own order. Their paths have three to
-    /// six ASes, and no two the same number, so every daemon must pick the same winner.
+    /// The winners once feeder 0 has gone.
+    pub(super) fn successors(&self) -> Arc<Vec<u16>> {
+        let both = self.winners.iter().zip(&self.seconds);
+        Arc::new(both.map(|(&winner, &second)| if winner == 0 { second } else { winner }).collect())
+    }
+
+    /// Feeders with the same prefixes, of which about six share their attributes.
     pub(super) fn shared(prefixes: usize, feeders: usize) -> Table {
+        Table::overlapping(prefixes, feeders, groups, 2)
+    }
+
+    /// The same with attributes of its own for each prefix, and ten communities.
+    pub(super) fn unshared(prefixes: usize, feeders: usize) -> Table {
+        Table::overlapping(prefixes, feeders, |_, all| all.chunks(1).collect(), 10)
+    }
+
+    /// Each feeder has its own order. Paths have three to six ASes. For a prefix only one has three and
+    /// only one has four, so every daemon must pick the same winner, and the same after that.
+    fn overlapping(
+        prefixes: usize,
+        feeders: usize,
+        group: for<'a> fn(&mut Rng, &'a [usize]) -> Vec<&'a [usize]>,
+        communities: usize,
+    ) -> Table {
         let mut rng = Rng::with_seed(1);
         let mut order = (0..prefixes).collect::<Vec<_>>();
         rng.shuffle(&mut order);
         let mut winners = vec![NOBODY; prefixes];
-        let mut successors = vec![NOBODY; prefixes];
-        let mut sets: Vec<_> =
-            groups(&mut rng, &order).into_iter().map(|group| (group, [3, 4, 5, 6])).collect();
+        let mut seconds = vec![NOBODY; prefixes];
+        let lengths = [3u8, 4].into_iter().chain([5, 6].into_iter().cycle()).take(feeders.max(4));
+        let with_lengths = |group| (group, Vec::from_iter(lengths.clone()));
+        let mut sets = Vec::from_iter(group(&mut rng, &order).into_iter().map(with_lengths));
         for (group, lengths) in &mut sets {
             rng.shuffle(lengths);
-            let [winner, successor] = [0, 1].map(|first| {
-                (first..feeders).min_by_key(|&f| lengths[f]).map_or(NOBODY, |f| f as u16)
-            });
-            group.iter().for_each(|&n| (winners[n], successors[n]) = (winner, successor));
+            let mut ranking = Vec::from_iter(0..feeders as u16);
+            ranking.sort_by_key(|&feeder| lengths[usize::from(feeder)]);
+            for &n in *group {
+                winners[n] = ranking[0];
+                seconds[n] = ranking.get(1).copied().unwrap_or(NOBODY);
+            }
         }
-        let feed = |feeder| {
+        let feed = |feeder: usize| {
             let mut wire = Vec::new();
             rng.shuffle(&mut sets);
             for (group, lengths) in &sets {
-                pack(
-                    &mut wire,
-                    feeder,
-                    &invented(&mut rng, feeder, lengths[feeder]),
-                    group.iter().map(|&n| numbered(n)),
-                );
+                let mut attributes = invented(&mut rng, feeder, lengths[feeder].into());
+                add_communities(&mut rng, &mut attributes, communities);
+                pack(&mut wire, feeder, &attributes, group.iter().map(|&n| numbered(n)));
             }
             wire
         };
         Table {
             feeds: (0..feeders).map(feed).collect(),
             winners: winners.into(),
-            successors: successors.into(),
+            seconds,
             ..Table::default()
         }
+    }
+
+    /// UPDATEs of one prefix each for a [shared](Table::shared) table of four feeders, and the winners
+    /// after them. In turn a winner withdraws, a second takes the lead, and a loser gets worse.
+    pub(super) fn churn(&self, updates: usize) -> Table {
+        let mut rng = Rng::with_seed(5);
+        let mut winners = self.winners.to_vec();
+        let mut feeds = vec![Vec::new(); self.feeds.len()];
+        let mut order = Vec::from_iter(0..winners.len());
+        rng.shuffle(&mut order);
+        for (turn, n) in order.into_iter().take(updates).enumerate() {
+            let winner = usize::from(winners[n]);
+            let second = usize::from(self.seconds[n]);
+            let prefix = [numbered(n)].into_iter();
+            let (feeder, length) = match turn % 3 {
+                0 => (winner, None),
+                1 => (second, Some(2)),
+                _ => ((winner + rng.usize(1..feeds.len())) % feeds.len(), Some(7)),
+            };
+            match length {
+                None => Packer::new(&mut feeds[feeder], Encoding::MODERN).withdraw(prefix),
+                Some(length) => {
+                    pack(&mut feeds[feeder], feeder, &invented(&mut rng, feeder, length), prefix)
+                }
+            }
+            if turn % 3 < 2 {
+                winners[n] = second as u16;
+            }
+        }
+        Table { feeds, winners: winners.into(), ..Table::default() }
     }
 
     /// Feeders with prefixes of their own.

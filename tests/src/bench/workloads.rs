@@ -2,6 +2,7 @@
 
 use super::contender::{Contender, Job, usage};
 use super::exchange::Exchange;
+use super::kernel::{self, kernel_prefixes, kernel_watch};
 use super::load::{self, Receiver};
 use super::rpki::Stages;
 use super::table::{self, Table};
@@ -9,7 +10,7 @@ use super::{Options, Run, Sample};
 use crate::{Host, Peer, attributes, link};
 use std::cell::LazyCell;
 use std::io::Write;
-use std::net::{Shutdown, TcpStream, UdpSocket};
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd::lab::NodeSpec;
@@ -21,10 +22,18 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(2);
 pub(super) enum Workload {
     /// 4 feeders of 1,000,000 prefixes to 1 receiver, and then one feeder drops
     Feeders,
+    /// 4 feeders of 500,000 prefixes, each with attributes of its own and ten communities
+    Unshared,
+    /// 24 feeders of 500,000 prefixes to 1 receiver. BIRD needs --limit 200
+    ManyFeeders,
     /// 1 feeder of 200,000 to 50 receivers
     Receivers,
+    /// The same, each with an export that adds its own community
+    Exports,
     /// 1,000,000 prefixes into the kernel, and out again
     Kernel,
+    /// 600,000 UPDATEs of one prefix on top of four tables, with the kernel, and then `show routes`
+    Churn,
     /// The real table of 2015 through a large policy, and one prefix's delay meanwhile
     Policy,
     /// The same with a real list of IPv4 and IPv6 prefixes
@@ -43,6 +52,8 @@ pub(super) enum Workload {
     Transport,
     /// `steadyd plan` on the largest backbone of the Topology Zoo, and on a fabric of 5,000 routers
     Plan,
+    /// `steadyd plan --summary` and `--sweep` on 20 routers with the table of 2015
+    PlanTable,
     /// steadyd alone: one route's longest wait during a reload and other walks of 4 × 1,000,000
     Events,
     /// steadyd alone: loading 320 prefix sets with 3,200,000 entries in all
@@ -74,7 +85,11 @@ impl Workload {
             Workload::Lists | Workload::Announce | Workload::LargeExchange => {
                 daemon == Contender::Steadyd
             }
+            Workload::Exports | Workload::Churn => {
+                [Contender::Steadyd, Contender::Released, Contender::Bird].contains(&daemon)
+            }
             Workload::Plan
+            | Workload::PlanTable
             | Workload::Events
             | Workload::Failover
             | Workload::Fabric
@@ -96,10 +111,14 @@ impl Workload {
     pub(super) fn prepare(self, options: &Options) -> Option<Once<'_>> {
         let shared = |prefixes, feeders| Table::shared(options.scaled(prefixes), feeders);
         let table = Arc::new(match self {
-            Workload::Plan => return Some(Box::new(super::plan::prepare(options))),
-            Workload::Feeders | Workload::Events => shared(1_000_000, 4),
+            Workload::Plan => return Some(Box::new(super::plan::on_large_networks(options))),
+            Workload::Feeders | Workload::Events | Workload::Churn => shared(1_000_000, 4),
+            Workload::Unshared => Table::unshared(options.scaled(500_000), 4),
+            Workload::ManyFeeders => shared(500_000, 24),
             Workload::FeedersTenfold => shared(10_000_000, 4),
-            Workload::Receivers | Workload::ReceiversTenfold => shared(200_000, 1),
+            Workload::Receivers | Workload::Exports | Workload::ReceiversTenfold => {
+                shared(200_000, 1)
+            }
             Workload::Kernel | Workload::Transport | Workload::Failover => shared(1_000_000, 1),
             Workload::Fabric
             | Workload::Idle
@@ -108,9 +127,12 @@ impl Workload {
             | Workload::Exchange
             | Workload::LargeExchange => shared(0, 1),
             Workload::Lossy => shared(20_000, 1),
-            Workload::Policy | Workload::DualStack | Workload::Rpki if !crate::data::is_given() => {
+            Workload::Policy | Workload::DualStack | Workload::Rpki | Workload::PlanTable
+                if !crate::data::is_given() =>
+            {
                 return None;
             }
+            Workload::PlanTable => return Some(Box::new(super::plan::with_a_table(options))),
             Workload::Policy | Workload::Rpki => Table::of_2015(options.scale),
             Workload::DualStack => Table::dual_stack(options.scale),
             Workload::Sessions => Table::separate(options.scaled(1000), 100),
@@ -133,13 +155,17 @@ impl Workload {
         Some(Box::new(move |daemon| {
             let mut trial = Trial { options, daemon, table: &table, samples: Vec::new() };
             let outcome = match self {
-                Workload::Feeders | Workload::FeedersTenfold => trial.relay(1, true),
-                Workload::Receivers => trial.relay(50, false),
-                Workload::ReceiversTenfold => trial.relay(500, false),
-                Workload::Policy | Workload::DualStack | Workload::Sessions => {
-                    trial.relay(1, false)
-                }
-                Workload::Kernel => trial.kernel(),
+                Workload::Feeders | Workload::FeedersTenfold => trial.relay(1, Relay::ThenDrop),
+                Workload::Receivers => trial.relay(50, Relay::Plain),
+                Workload::Exports => trial.relay(50, Relay::Tagged),
+                Workload::ReceiversTenfold => trial.relay(500, Relay::Plain),
+                Workload::Policy
+                | Workload::DualStack
+                | Workload::Sessions
+                | Workload::Unshared
+                | Workload::ManyFeeders => trial.relay(1, Relay::Plain),
+                Workload::Kernel => kernel::fill_and_empty(&mut trial),
+                Workload::Churn => kernel::churn(&mut trial, options.scaled(600_000)),
                 Workload::Rpki => super::rpki::run(&mut trial, &stages),
                 Workload::Lists => super::lists::run(&mut trial, options.scaled(3_200_000)),
                 Workload::Exchange | Workload::LargeExchange => {
@@ -151,11 +177,18 @@ impl Workload {
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
                 Workload::Idle => super::networks::idle(&mut trial, options),
                 Workload::Lossy => trial.cross(0).and_then(|()| trial.cross(30)),
-                Workload::Transport | Workload::Plan => trial.cross(0),
+                Workload::Transport | Workload::Plan | Workload::PlanTable => trial.cross(0),
             };
             (trial.samples, outcome.err())
         }))
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Relay {
+    Plain,
+    ThenDrop,
+    Tagged,
 }
 
 pub(super) struct Trial<'a> {
@@ -171,7 +204,11 @@ impl Trial<'_> {
     }
 
     /// Starts the daemon, and gives the generator's host and its established sessions.
-    fn start(&self, host: &Host, job: &Job<'_>) -> Result<(Host, Vec<TcpStream>), String> {
+    pub(super) fn start(
+        &self,
+        host: &Host,
+        job: &Job<'_>,
+    ) -> Result<(Host, Vec<TcpStream>), String> {
         let generator = self.generator(host, job.feeders + job.receivers);
         self.daemon.start(host, job);
         let sessions = self.connect(host, &generator, job.feeders + job.receivers)?;
@@ -262,7 +299,7 @@ impl Trial<'_> {
         Ok(())
     }
 
-    fn relay(&mut self, receivers: usize, then_drop: bool) -> Result<(), String> {
+    fn relay(&mut self, receivers: usize, kind: Relay) -> Result<(), String> {
         let host = self.host("daemon");
         let table = self.table;
         let feeders = table.feeds.len();
@@ -271,6 +308,7 @@ impl Trial<'_> {
             feeders: feeders + usize::from(probing),
             receivers,
             barred: &table.barred,
+            tags: kind == Relay::Tagged,
             ..Job::default()
         };
         let (_generator, mut sessions) = self.start(&host, &job)?;
@@ -286,7 +324,11 @@ impl Trial<'_> {
         };
 
         let mut probes = Vec::new();
-        let policy = if probing { ", through the policy" } else { "" };
+        let policy = match kind {
+            Relay::Tagged => ", each with an export of its own",
+            _ if probing => ", through the policy",
+            _ => "",
+        };
         let phase = format!(
             "{} prefixes from {feeders} feeders to {receivers} receivers{policy}",
             table.winners.len()
@@ -332,8 +374,12 @@ impl Trial<'_> {
         }
         self.wait_idle(&host);
         all_right().ok_or("a receiver ended with a wrong route")?;
-        if then_drop {
-            listeners.iter().for_each(|listener| listener.expect(&table.successors));
+        let has_tag = |(n, listener): (usize, &Receiver)| listener.has_seen(table::tag(n));
+        if job.tags && !(job.feeders..).zip(&listeners).all(has_tag) {
+            return Err("a receiver was sent a wrong community".into());
+        }
+        if kind == Relay::ThenDrop {
+            listeners.iter().for_each(|listener| listener.expect(&table.successors()));
             self.measure(
                 &host,
                 "Then one feeder drops".into(),
@@ -342,28 +388,6 @@ impl Trial<'_> {
             )?;
         }
         Ok(())
-    }
-
-    fn kernel(&mut self) -> Result<(), String> {
-        let host = self.host("daemon");
-        let table = self.table;
-        let (_generator, sessions) =
-            self.start(&host, &Job { feeders: 1, kernel: true, ..Job::default() })?;
-        let count = table.winners.len();
-        let base = kernel_prefixes(&host);
-        self.measure(
-            &host,
-            format!("{count} prefixes into the kernel"),
-            || load::feed(table, &sessions),
-            kernel_watch(&host, count, true, base),
-        )?;
-        self.wait_idle(&host);
-        self.measure(
-            &host,
-            "Then the feeder drops".into(),
-            || _ = sessions[0].shutdown(Shutdown::Both),
-            kernel_watch(&host, count, false, base),
-        )
     }
 
     fn cross(&mut self, loss: u8) -> Result<(), String> {
@@ -404,34 +428,5 @@ impl Trial<'_> {
             || load::feed(table, &sessions),
             kernel_watch(&far, count, true, base),
         )
-    }
-}
-
-pub(super) fn kernel_prefixes(host: &Host) -> usize {
-    let statistics = host.sh("cat /proc/net/fib_triestat");
-    statistics
-        .lines()
-        .find_map(|line| line.trim().strip_prefix("Prefixes:")?.trim().parse().ok())
-        .unwrap()
-}
-
-/// Counting walks the whole table, so it waits until a sample of the prefixes is as it should be.
-fn kernel_watch(
-    host: &Host,
-    count: usize,
-    present: bool,
-    base: usize,
-) -> impl FnMut() -> Option<Instant> {
-    let socket = host.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap().unwrap();
-    let mut sample = (0..count).step_by(count.div_ceil(2000)).peekable();
-    move || {
-        // Connecting a UDP socket looks the route up, and sends nothing.
-        while sample
-            .next_if(|&n| socket.connect((table::numbered(n).address(), 9)).is_ok() == present)
-            .is_some()
-        {}
-        let now = Instant::now();
-        (sample.peek().is_none() && kernel_prefixes(host) == base + if present { count } else { 0 })
-            .then_some(now)
     }
 }

@@ -6,7 +6,7 @@ use steadyd_tests::{bench, program};
 #[test]
 fn every_daemon_completes_every_kind_of_workload() {
     let arguments = format!(
-        "bench --scale 0.002 --runs 1 --steadyd {} feeders kernel dual-stack rpki lists announce exchange transport events fabric idle",
+        "bench --scale 0.002 --runs 1 --steadyd {} feeders exports kernel churn dual-stack rpki lists announce exchange transport events fabric idle",
         program().display()
     );
     let mut printed = Vec::new();
