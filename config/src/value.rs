@@ -33,9 +33,7 @@ pub(crate) fn integer(value: &DeValue, min: u64, max: u64) -> Converted<u64> {
 }
 
 fn asn_text(text: &str) -> Converted<Asn> {
-    let text = text.trim();
-    let digits = text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text);
-    digits.parse().map_err(|error| format!("{error}"))
+    text.trim().parse().map_err(|error| format!("{error}"))
 }
 
 pub(crate) fn asn(value: &DeValue) -> Converted<Asn> {

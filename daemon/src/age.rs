@@ -1,4 +1,10 @@
-//! Spans of time, for people.
+//! Spans of time, for people and for other programs.
+
+use std::time::{Duration, SystemTime};
+
+pub(crate) fn since_1970() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
 
 pub(crate) fn age(seconds: u64) -> String {
     match seconds {

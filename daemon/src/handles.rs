@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
 use steadyd_kernel::{Fib, FibStats};
-use steadyd_proto::{Escaped, Prefix};
+use steadyd_proto::Escaped;
+use steadyd_rib::Rib;
 use steadyd_rib::report::guarantee::Guarantee;
 use steadyd_rib::runtime::is_called;
-use steadyd_rib::{Rib, Selection};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 /// A request that changes the daemon. Its answer is lines of text.
@@ -118,24 +118,6 @@ impl Handles {
     pub(crate) async fn guarantee(&self) -> anyhow::Result<Guarantee> {
         let off_link = self.rib.ask(|rib| rib.report().off_link()).await?;
         Ok(Guarantee::of(&self.config.borrow(), &off_link))
-    }
-
-    /// Every prefix that may have routes to show, sorted. The RIB lists them a page at a time.
-    pub(crate) async fn prefixes(&self, selection: &Selection) -> anyhow::Result<Vec<Prefix>> {
-        let mut prefixes = Vec::new();
-        for page in 0.. {
-            let selection = selection.clone();
-            match self.rib.ask(move |rib| rib.report().prefixes(&selection, page)).await? {
-                Some(more) => prefixes.extend(more),
-                None => break,
-            }
-        }
-        let sort = move || {
-            prefixes.sort_unstable();
-            prefixes.dedup();
-            prefixes
-        };
-        Ok(tokio::task::spawn_blocking(sort).await?)
     }
 
     /// Completes once the RIB and the FIB have each got round to answering.

@@ -44,8 +44,10 @@ impl fmt::Display for Asn {
 impl FromStr for Asn {
     type Err = ParseError;
 
+    /// `174` or `AS174`.
     fn from_str(text: &str) -> Result<Asn, ParseError> {
-        decimal(text).and_then(Asn::new).ok_or_else(|| {
+        let digits = text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text);
+        decimal(digits).and_then(Asn::new).ok_or_else(|| {
             ParseError(format!("`{}` is not an AS number from 1 to 4294967295", Escaped(text)))
         })
     }

@@ -171,3 +171,14 @@ tests:
           - exp_labels: {severity: warning, instance: r1}
             exp_annotations:
               summary: "r1 sends packets for its own unused addresses back out: set discard-originated"
+  - interval: 1m
+    input_series:
+      - {series: 'steadyd_bmp_up{instance="r1", collector="archive"}', values: 1 1 0x20}
+    alert_rule_test:
+      - {alertname: SteadydCollectorDown, eval_time: 10m}
+      - alertname: SteadydCollectorDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r1, collector: archive}
+            exp_annotations:
+              summary: "r1 cannot reach its BMP collector archive"

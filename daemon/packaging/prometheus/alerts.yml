@@ -43,6 +43,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} would send {{ $labels.neighbor }} more than max-prefixes-out"
+      - alert: SteadydCollectorDown
+        expr: steadyd_bmp_up == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its BMP collector {{ $labels.collector }}"
       - alert: SteadydRpkiSourceDown
         expr: steadyd_rpki_source_up == 0
         for: 5m

@@ -48,6 +48,7 @@ use steadyd_config::{Config, Neighbor, Selector};
 use steadyd_policy::{Route, Source};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Attributes, NextHop, Prefix};
+use steadyd_rib::report::some_of;
 use underlay::Underlay;
 
 struct Router {
@@ -153,14 +154,5 @@ impl Plan {
     fn far_name(&self, session: usize) -> &str {
         let session = &self.sessions[session];
         session.twin.map_or(&session.neighbor.name, |(_, router)| &self.routers[router].name)
-    }
-}
-
-/// The first few of a list.
-fn some_of(names: &[String]) -> String {
-    const SHOWN: usize = 4;
-    match names.split_at_checked(SHOWN).filter(|(_, rest)| !rest.is_empty()) {
-        Some((first, rest)) => format!("{} and {} more", first.join(", "), rest.len()),
-        None => names.join(", "),
     }
 }

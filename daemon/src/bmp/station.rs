@@ -1,12 +1,13 @@
 //! The connection to one collector. It asks the RIB for a batch only when the last has been written.
 
 use super::Link;
+use crate::age::since_1970;
 use crate::threads::Remote;
 use anyhow::{Context, bail};
 use socket2::{SockRef, TcpKeepalive};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 use steadyd_config::{Collector, Config};
 use steadyd_proto::PerFamily;
 use steadyd_proto::bmp::{Peer, View, Writer};
@@ -51,7 +52,7 @@ impl PartialEq for Station {
 }
 
 fn writer(out: &mut Vec<u8>) -> Writer<'_> {
-    Writer::new(out, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    Writer::new(out, since_1970())
 }
 
 /// Completes when the collector has closed. Whatever it sends is ignored (RFC 7854, 3.2).

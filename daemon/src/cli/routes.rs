@@ -101,6 +101,8 @@ pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
     }
     let mark = (mark_chosen && route.kept)
         .then(|| if route.chosen { "chosen" } else { "kept" }.to_owned());
+    let states = [("multipath", route.shares_traffic), ("stale", route.stale)];
+    let states = states.into_iter().filter(|state| state.1).map(|state| state.0.to_owned());
     let classes = route
         .classes
         .iter()
@@ -116,6 +118,7 @@ pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
     ];
     let notes: Vec<_> = mark
         .into_iter()
+        .chain(states)
         .chain(route.measures())
         .chain(classes)
         .chain(troubles.into_iter().flatten())

@@ -5,13 +5,15 @@ use super::routes::{FilterArgs, ROUTE_HEADINGS, Which, route_cells};
 use super::table::{Table, counted, or_dash};
 use super::{SocketArg, announce, status};
 use crate::age::age;
-use crate::control::{self, Command, Count, Request};
+use crate::control::{self, Command, Count, NeighborView, Request};
 use crate::rpki;
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
+use steadyd_proto::session::State;
 use steadyd_proto::{Escaped, Family};
 use steadyd_rib::Selection;
 use steadyd_rib::report::guarantee::Guarantee;
+use steadyd_rib::report::view::RouteView;
 
 #[derive(Debug, Args)]
 pub(super) struct Show {
@@ -131,10 +133,28 @@ impl Show {
             | Request::Search { wanted: crate::search::Wanted { selection, .. }, .. } => {
                 let mark_chosen = matches!(selection, Selection::All | Selection::Received(_));
                 let mut table = Table::new(&mut out, ROUTE_HEADINGS);
+                let mut is_empty = true;
                 ask(&mut |row| {
-                    Ok(table.row(route_cells(serde_json::from_str(row)?, mark_chosen))?)
+                    let mut route: RouteView = serde_json::from_str(row)?;
+                    if matches!(selection, Selection::Received(_)) {
+                        route.gateways.clear();
+                    }
+                    is_empty = false;
+                    Ok(table.row(route_cells(route, mark_chosen))?)
                 })?;
-                table.finish_or("No route matches.")?;
+                let mut nothing = "No route matches.".to_owned();
+                if let Some(name) = selection.clone().neighbor_mut().filter(|_| is_empty) {
+                    let request = Request::Neighbors(Some(name.clone()));
+                    control::ask(self.socket.path.as_deref(), &request, |row| {
+                        let neighbor: NeighborView = serde_json::from_str(row)?;
+                        if neighbor.state != State::Established {
+                            nothing =
+                                format!("No route matches: {} has no session.", neighbor.name);
+                        }
+                        Ok(())
+                    })?;
+                }
+                table.finish_or(&nothing)?;
             }
             Request::Action(_) | Request::Explain(_) | Request::Dump(_) | Request::Watch { .. } => {
             }

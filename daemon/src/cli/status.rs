@@ -7,14 +7,11 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::sync::Arc;
 use steadyd_proto::{Escaped, Family};
-
-const MAX_NAMES: usize = 6;
+use steadyd_rib::report::some_of;
 
 /// Such as "2 down (a, b)". `None` without any.
-fn some_of(names: &[Arc<str>], state: &str) -> Option<String> {
-    let more = if names.len() > MAX_NAMES { ", …" } else { "" };
-    let shown = names[..names.len().min(MAX_NAMES)].join(", ");
-    (!names.is_empty()).then(|| format!("{} {state} ({shown}{more})", names.len()))
+fn those(names: &[Arc<str>], state: &str) -> Option<String> {
+    (!names.is_empty()).then(|| format!("{} {state} ({})", names.len(), some_of(names)))
 }
 
 fn by_family(counts: &BTreeMap<Family, u64>) -> String {
@@ -35,10 +32,10 @@ pub(super) fn print(out: &mut impl Write, status: &StatusView) -> io::Result<()>
     )?;
     let sessions = [
         Some(format!("{} established", status.established)),
-        some_of(&status.down, "down"),
-        some_of(&status.disabled, "disabled"),
-        some_of(&status.drained, "drained"),
-        some_of(&status.stale, "with stale routes"),
+        those(&status.down, "down"),
+        those(&status.disabled, "disabled"),
+        those(&status.drained, "drained"),
+        those(&status.stale, "with stale routes"),
     ];
     line("Sessions", joined(sessions))?;
     let chosen = by_family(&status.chosen);
@@ -79,7 +76,7 @@ pub(super) fn print(out: &mut impl Write, status: &StatusView) -> io::Result<()>
     }
     let notes = [
         status.draining.then(|| "the router is drained; `steadyd undrain` ends that".into()),
-        some_of(&status.awaited, "awaited")
+        those(&status.awaited, "awaited")
             .map(|awaited| format!("routes are held back after a restart: {awaited}")),
         status
             .reload_unconfirmed

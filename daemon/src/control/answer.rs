@@ -2,11 +2,12 @@
 
 use super::reply::Reply;
 use super::{Command, Count, MAX_LEASE, NeighborView, Request, StatusView, Target, watch};
+use crate::age::since_1970;
 use crate::announcer::Change;
 use crate::handles::{Action, Handles};
 use crate::search::{Budget, PAGE, Wanted};
 use anyhow::{Context, bail};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use steadyd_rib::{AnnouncedAttributes, Selection};
 
 pub(super) async fn answer(
@@ -134,7 +135,7 @@ async fn routes(
 /// The bytes of the file, and then one row with their count.
 async fn dump(wanted: Wanted, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
     let found = daemon.search(wanted, Budget::UNLIMITED).await?;
-    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+    let time = since_1970().as_secs() as u32;
     let mut dump = daemon.rib.ask(move |rib| rib.report().begin_dump(time)).await?;
     for page in found.prefixes.chunks(PAGE) {
         reply.bytes(&std::mem::take(&mut dump.bytes)).await?;

@@ -1,13 +1,13 @@
 //! The daemon's side of `steadyd watch`.
 
 use super::reply::Reply;
+use crate::age::since_1970;
 use crate::handles::Handles;
 use crate::search::Wanted;
 use crate::speaker::SessionEvent;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
-use std::time::SystemTime;
 use steadyd_proto::Prefix;
 use steadyd_rib::monitor::{RouteChange, Watched};
 use steadyd_rib::report::view::RouteView;
@@ -120,7 +120,7 @@ pub(super) async fn follow(
         }
         let is_idle = watched.is_none();
         events.extend(watched.into_iter().flat_map(route_events));
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1e3;
+        let time = since_1970().as_millis() as f64 / 1e3;
         reply
             .rows(&Vec::from_iter(events.drain(..).map(|event| TimedEvent { time, event })))
             .await?;

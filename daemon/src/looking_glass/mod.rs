@@ -124,14 +124,13 @@ impl Form {
         };
         let mut wanted = Wanted::new(selection, None);
         let text = &*self.text;
-        let digits = text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text);
         let outer = text.strip_suffix('+').and_then(|prefix| prefix.parse().ok());
         if let Some(prefix) = outer {
             wanted.target = Some(Target::Prefix(prefix));
             wanted.more_specifics = true;
         } else if let Ok(target) = text.parse() {
             wanted.target = Some(target);
-        } else if let Ok(asn) = digits.trim().parse::<Asn>() {
+        } else if let Ok(asn) = text.replacen("AS ", "AS", 1).parse::<Asn>() {
             wanted.condition = Some(format!("path-has {asn}"));
         } else if steadyd_policy::add_community(&mut Attributes::default(), text).is_ok() {
             wanted.condition = Some(format!("community {}", text.replace(char::is_whitespace, "")));
@@ -201,9 +200,7 @@ impl Glass {
 
     async fn routes(&self, form: &Form) -> Result<Routes, Refusal> {
         let wanted = form.wanted()?;
-        if !form.neighbor.is_empty()
-            && self.daemon.config.borrow().neighbor(&form.neighbor).is_none()
-        {
+        if !form.neighbor.is_empty() && self.daemon.peer(&form.neighbor).is_err() {
             return Err(Refusal(NOT_FOUND, "There is no such neighbor."));
         }
         let mut _turn = None;

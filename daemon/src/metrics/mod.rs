@@ -7,6 +7,7 @@ mod server;
 
 pub(crate) use server::{bind, serve};
 
+use crate::age::since_1970;
 use crate::handles::Handles;
 use crate::rpki::SourceView;
 use crate::speaker::{PeerHandle, Status};
@@ -15,7 +16,7 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{Histogram, HistogramOpts, TextEncoder};
 use std::collections::BTreeMap;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 use steadyd_proto::Family;
 use steadyd_proto::session::MessageCounts;
 use steadyd_rib::report::guarantee::Guarantee;
@@ -72,7 +73,7 @@ impl Series {
     }
 
     fn moment(&mut self, name: &'static str, help: &str, labels: Labels<'_>, at: Instant) {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = since_1970();
         self.put(name, help, labels, now.saturating_sub(at.elapsed()).as_millis() as f64 / 1e3);
     }
 }

@@ -2,6 +2,7 @@
 
 use super::Daemon;
 use crate::handles::Handles;
+use crate::search::{Budget, Wanted};
 use anyhow::{anyhow, ensure};
 use std::sync::Arc;
 use steadyd_config::{Config, LimitAction, Neighbor};
@@ -50,7 +51,8 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
     let removed = summary.neighbors.keys().filter(|name| new.neighbor(name).is_none()).count();
     let mut dry_run = handles.rib.ask(move |rib| DryRun::new(new, rib.report())).await?;
     let page_len = (PAGE_WORK / (dry_run.exports() + removed).max(8)).max(1);
-    let mut prefixes = handles.prefixes(&Selection::All).await?;
+    let mut prefixes =
+        handles.search(Wanted::new(Selection::All, None), Budget::UNLIMITED).await?.prefixes;
     dry_run.complete(&mut prefixes);
     let mut routes = 0;
     for page in prefixes.chunks(page_len).map(<[_]>::to_vec) {

@@ -21,7 +21,7 @@ use nom::{IResult, Parser};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::net::IpAddr;
 use std::{fmt::Display, str::FromStr, sync::Arc};
-use steadyd_proto::{Asn, Escaped, Family, ParseError};
+use steadyd_proto::{Escaped, Family};
 
 pub(super) const MAX_DEPTH: usize = 64;
 const MAX_ERRORS: usize = 50;
@@ -490,7 +490,7 @@ impl<'a> Reader<'a> {
         let test = if self.keyword("neighbor-as") {
             RouteTest::PathHasNeighbor(part)
         } else {
-            RouteTest::Path(part, self.value("an AS number", asn)?)
+            RouteTest::Path(part, self.value("an AS number", str::parse)?)
         };
         Ok(Condition::Route(test, self.since(start)))
     }
@@ -546,11 +546,6 @@ impl<'a> Reader<'a> {
         let (_, accepts) = found.ok_or_else(|| self.unexpected("one of < <= == != >= >"))?;
         Ok(Comparison { accepts, operand: operand(self)? })
     }
-}
-
-/// `174` or `AS174`.
-fn asn(text: &str) -> Result<Asn, ParseError> {
-    text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text).parse()
 }
 
 /// An address that means the same on every link, and that a neighbor can accept as a next hop.

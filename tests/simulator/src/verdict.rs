@@ -108,10 +108,7 @@ impl World {
                 };
                 (view.prefix.to_string(), choice)
             };
-            rib.routes(&rib.prefixes(&Selection::Chosen, 0).unwrap_or_default(), &Selection::Chosen)
-                .into_iter()
-                .map(choice)
-                .collect()
+            rib.all_routes(&Selection::Chosen).into_iter().map(choice).collect()
         };
         (0..self.routers.len()).map(table).collect()
     }

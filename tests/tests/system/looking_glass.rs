@@ -55,6 +55,7 @@ fn its_answers_are_bounded_in_size_and_number_and_hold_no_secret() {
     assert_eq!(size(get("routes")), (2, true));
     assert_eq!(size(get("routes?q=20.0.0.0/8+&show=chosen")), (2, false));
     assert_eq!(get("routes?q=1:2+or+prefix+in+tens").0, "400");
+    assert_eq!(size(get("routes?neighbor=10.0.2.2&q=AS+9")), (1, false));
     assert_eq!(get("routes?neighbor=nobody").0, "404");
     assert!(star.router.sh("curl -si -X POST 127.0.0.1:8179/").starts_with("HTTP/1.1 405"));
     // The minute may turn once meanwhile.

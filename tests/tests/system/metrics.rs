@@ -73,7 +73,7 @@ fn prometheus_scrapes_a_lab_runs_the_dashboard_and_fires_when_a_link_is_cut() {
     let mut edge = Star::wired(1);
     edge.router.write("roas", "route 10.0.0.0/8 max 8 as 1;");
     edge.start(
-        &format!("{METRICS}\n[rpki]\nfile = 'roas'"),
+        &format!("{METRICS}\n[bmp.absent]\naddress = '127.0.0.1:9'\n[rpki]\nfile = 'roas'"),
         "max-prefixes-ipv4 = 5\nmax-prefixes-out = 5",
     );
     wait_until("the file's age", || metric(&edge.router, "steadyd_rpki_source_age").is_some());

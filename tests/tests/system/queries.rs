@@ -69,6 +69,10 @@ fn a_filter_sees_each_route_as_it_is_shown() {
     }
     assert_eq!(r.sh("steadyd show routes --all --count"), "6 routes to 5 prefixes\n");
     assert_eq!(r.sh("steadyd show routes --where 'path-has 5'"), "No route matches.\n");
+    two.announce("20.1.2.0/24", &[2, 3356], "10.0.2.2");
+    let line = |options| r.sh(&format!("steadyd show routes 20.1.2.0/24 {options} | tail -1"));
+    wait_until("the second way", || line("--all").ends_with("multipath\n"));
+    assert!(line("").contains("10.0.2.2") && !line("--received p1").contains("10.0.2.2"));
     for (condition, words) in [
         ("net ~ 10.0.0.0/8", "in steadyd that is `prefix"),
         ("prefix in tems", "did you mean `tens`?"),
@@ -108,6 +112,8 @@ fn neighbors_are_named_by_address_group_or_all_and_the_status_tells_what_was_don
     wait_until("the status", || {
         r.sh("steadyd show status").contains("0 established; 1 down (p1); 1 disabled (p2)")
     });
+    let nothing = r.sh("steadyd show routes --advertised p2");
+    assert_eq!(nothing, "No route matches: p2 has no session.\n");
     assert_eq!(r.sh("steadyd neighbor enable all"), "p1 is enabled.\np2 is enabled.\n");
 }
 

@@ -159,6 +159,8 @@ fn stale_routes_go_at_the_timer_with_the_link_or_when_the_kernel_has_lost_its_ow
     let routers = network(3, &[(1, 2), (2, 3)], "", "restart-time = '1h'");
     routers[2].end("SIGKILL");
     wait_eq(|| routers[1].neighbor("r3")["stale"].take(), true);
+    assert_eq!(routers[1].sh("steadyd show routes | grep stale | grep -c ' r3 '"), "2\n");
+    assert_eq!(routers[1].sh("steadyd show routes | grep -c stale"), "2\n");
     routers[2].sh("ip link set e2 down");
     wait_eq(|| routers[0].kernel_count(), 2);
 

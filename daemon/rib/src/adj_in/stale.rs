@@ -164,6 +164,12 @@ impl AdjRibIn {
             source.rejected(RejectKind::Loop) + source.rejected(RejectKind::Reentry) > 0;
     }
 
+    /// Whether the neighbor has yet to confirm one of its routes.
+    pub(crate) fn is_stale(&self, family: Family, row: Row, path_id: u32) -> bool {
+        let marked = self.stale[family].marked.as_ref();
+        marked.is_some_and(|marked| marked.routes.contains(row, path_id))
+    }
+
     pub(crate) fn has_stale_routes(&self) -> bool {
         self.stale.values().any(|stale| stale.marked.is_some() || stale.len() > 0)
     }

@@ -1,5 +1,6 @@
 //! The state of the promise: whom it covers, and what it depends on.
 
+use super::some_of;
 use crate::host::is_link_local;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt, sync::Arc};
@@ -207,19 +208,11 @@ impl Guarantee {
     }
 }
 
-/// The first few of a list.
-fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {
-    const SHOWN: usize = 3;
-    let more = items.len().checked_sub(SHOWN).filter(|&more| more > 0);
-    let shown = Vec::from_iter(items.take(SHOWN)).join(", ");
-    more.map_or(shown.clone(), |more| format!("{shown} and {more} more"))
-}
-
 impl Guarantee {
     /// The state of the promise in one line.
     pub fn in_brief(&self) -> String {
         let condition = |found: &Condition| format!("{} ({})", found.neighbor, found.key);
-        let assumed = some_of(self.assumptions.iter().map(|found| found.neighbor.to_string()));
+        let assumed = some_of(self.assumptions.iter().map(|found| &found.neighbor));
         if !self.unconditional {
             format!("conditional, because of {}", some_of(self.conditions.iter().map(condition)))
         } else if !self.assumptions.is_empty() {

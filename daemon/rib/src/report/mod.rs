@@ -49,6 +49,17 @@ pub struct Report<'a> {
     pub(crate) last_change: Instant,
 }
 
+/// The first few of a list, and how many more it has.
+pub fn some_of(items: impl IntoIterator<Item: ToString>) -> String {
+    const SHOWN: usize = 4;
+    let mut items = items.into_iter();
+    let shown = Vec::from_iter(items.by_ref().take(SHOWN).map(|item| item.to_string())).join(", ");
+    match items.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}
+
 /// One route as a neighbor is sent it.
 struct Exported {
     path_id: u32,

@@ -17,9 +17,6 @@ use std::sync::Arc;
 use steadyd_policy::{Probe, Reject, Route};
 use steadyd_proto::{AsPath, Prefix};
 
-/// So many rows are listed in one call.
-const PAGE_ROWS: usize = 64 * 1024;
-
 /// Which routes to show.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Selection {
@@ -63,23 +60,11 @@ impl<'a> Report<'a> {
         Some(&self.loc_rib.source(candidate.from()?).name)
     }
 
-    /// One page of the prefixes that may have routes to show, in no order. `None` after the last page.
-    pub fn prefixes(self, selection: &Selection, page: usize) -> Option<Vec<Prefix>> {
-        let table = &self.loc_rib.table;
-        let rows = Some(page * PAGE_ROWS..table.capacity().min((page + 1) * PAGE_ROWS))
-            .filter(|rows| !rows.is_empty())?;
-        let sent_by_one = match selection {
-            Selection::Received(name) | Selection::Rejected(Some(name)) => {
-                Some(&self.loc_rib.source(self.peer_named(name)?.1.source).rows)
-            }
-            _ => None,
-        };
-        let is_wanted = |&row: &Row| {
-            let may_have_routes =
-                !table[row].candidates().is_empty() || table[row].prefix().length() == 0;
-            sent_by_one.is_none_or(|rows| rows.contains(row)) && may_have_routes
-        };
-        Some(rows.map(|row| row as Row).filter(is_wanted).map(|row| table[row].prefix()).collect())
+    /// Every route of a selection, in one step. Only a simulation can afford that.
+    pub fn all_routes(self, selection: &Selection) -> Vec<RouteView> {
+        let filter = selection.clone().into();
+        let search = self.search(&filter);
+        (0..self.loc_rib.table.capacity() as Row).flat_map(|row| search.views(row)).collect()
     }
 
     /// The longest prefix that holds the address and has routes to show.
@@ -128,7 +113,12 @@ impl<'a> Report<'a> {
         view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
         view.kept = loc_rib.kept(row).contains(&id) || route.is_some_and(Route::is_served);
         view.rejected = rejected;
+        view.shares_traffic =
+            at > 0 && loc_rib.config.domain.forwarding(loc_rib.contenders(row), None).contains(&at);
         let sender = candidate.from().and_then(|id| self.adj_in.get(loc_rib.source(id).neighbor?));
+        view.stale = sender.zip(candidate.sender()).is_some_and(|(peer, (_, path_id))| {
+            peer.is_stale(entry.prefix().family(), row, path_id)
+        });
         let sender = sender.map(|peer| (&**peer.neighbor(), peer.adjacency.agreement.asn));
         let own_path = AsPath::default();
         let path = candidate.learned.as_ref().map_or(&own_path, |learned| &learned.received.path);

@@ -106,6 +106,12 @@ pub struct RouteView {
     pub next_hop: Option<IpAddr>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub gateways: Vec<GatewayView>,
+    /// Whether it is not the chosen route, and packets take it too, as far as `max-paths` allows.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shares_traffic: bool,
+    /// Whether its neighbor has yet to confirm it, after a restart or in a refresh.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stale: bool,
     /// `installed`, or why not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kernel: Option<String>,
@@ -169,6 +175,8 @@ impl RouteView {
             aspa: None,
             next_hop: None,
             gateways: Vec::new(),
+            shares_traffic: false,
+            stale: false,
             kernel: None,
         }
     }
@@ -253,7 +261,9 @@ impl RouteView {
 
     /// Leaves what a plan can know too, and any trouble with the kernel.
     pub fn drop_details(&mut self) {
-        (self.next_hop, self.gateways) = (None, Vec::new());
+        self.next_hop = None;
+        self.gateways = Vec::new();
+        self.stale = false;
         self.kernel.take_if(|status| ["installed", "pending"].contains(&status.as_str()));
     }
 

@@ -9,8 +9,7 @@ use steadyd_proto::bmp::View;
 type Paths = BTreeMap<(String, Prefix), String>;
 
 fn shown(bench: &Bench, selection: &Selection) -> Paths {
-    let report = bench.rib.report();
-    let routes = report.routes(&report.prefixes(selection, 0).unwrap(), selection);
+    let routes = bench.rib.report().all_routes(selection);
     let entry = |route: &crate::report::view::RouteView| {
         let name = route.neighbor.as_deref().filter(|_| *selection != Selection::Chosen);
         ((name.unwrap_or_default().into(), route.prefix), route.path_text())
