@@ -29,6 +29,7 @@ const KEYS: &[(&[&str], &str)] = &[
     (&["route-server-client", "rs-client"], "`role = \"route-server-client\"`"),
     (&["local-role"], "`role`, which says what the neighbor is, not what we are"),
     (&["allowas-in", "allow-local-as"], "`allow-own-as`"),
+    (&["as-override"], "`allow-own-as`, at the router that receives the routes"),
     (&["enforce-first-as"], "`check-first-as`"),
     (&["address-family", "address-families", "afi-safi", "ipv4", "ipv6"], "`families`"),
     (&["add-paths", "addpath"], "`add-path`"),

@@ -24,6 +24,7 @@ const GLOBAL_INSTANCE: u8 = 0;
 const LOC_RIB_INSTANCE: u8 = 3;
 const IPV6: u8 = 0x80;
 const POST_POLICY: u8 = 0x40;
+const TWO_BYTE_AS: u8 = 0x20;
 
 // The types of information.
 const STRING: u16 = 0;
@@ -66,10 +67,12 @@ pub struct Peer {
     asn: Asn,
     id: RouterId,
     add_path: PerFamily<bool>,
+    /// Some stations go by the OPENs, and not by the flag. So paths are as wide as on the session.
+    four_byte_as: bool,
 }
 
 impl Peer {
-    /// The neighbor of a session. `scope` tells links apart if its address is link-local.
+    /// The neighbor of a session. `scope` tells VRFs apart, or links if its address is link-local.
     pub fn neighbor(address: IpAddr, scope: Option<u32>, agreement: &Agreement) -> Peer {
         Peer {
             address: Some(address),
@@ -77,15 +80,23 @@ impl Peer {
             asn: agreement.asn,
             id: agreement.id,
             add_path: agreement.incoming.add_path,
+            four_byte_as: agreement.incoming.four_byte_as,
         }
     }
 
-    /// Our own Loc-RIB.
-    pub fn loc_rib(asn: Asn, id: RouterId) -> Peer {
-        Peer { address: None, distinguisher: 0, asn, id, add_path: PerFamily::NONE }
+    /// Our own Loc-RIB. `scope` tells VRFs apart.
+    pub fn loc_rib(scope: Option<u32>, asn: Asn, id: RouterId) -> Peer {
+        let distinguisher = scope.unwrap_or(0).into();
+        Peer {
+            address: None,
+            distinguisher,
+            asn,
+            id,
+            add_path: PerFamily::NONE,
+            four_byte_as: true,
+        }
     }
 
-    /// AS numbers have four bytes, whatever the session has.
     fn encoding(&self) -> Encoding {
         Encoding { add_path: self.add_path, extended_message: false, ..Encoding::MODERN }
     }
@@ -113,7 +124,7 @@ fn put_information(out: &mut Vec<u8>, kind: u16, text: &str) {
 }
 
 impl<'a> Writer<'a> {
-    /// `now` is the time since 1970 that the messages bear.
+    /// `now` is the time since 1970 that the messages bear. Zero says that it is unknown.
     pub fn new(out: &'a mut Vec<u8>, now: Duration) -> Writer<'a> {
         Writer { out, now }
     }
@@ -135,7 +146,8 @@ impl<'a> Writer<'a> {
                 Some(address) => [
                     if peer.distinguisher == 0 { GLOBAL_INSTANCE } else { LOCAL_INSTANCE },
                     (u8::from(address.is_ipv6()) * IPV6)
-                        | (u8::from(view == View::PostPolicy) * POST_POLICY),
+                        | (u8::from(view == View::PostPolicy) * POST_POLICY)
+                        | (u8::from(!peer.four_byte_as) * TWO_BYTE_AS),
                 ],
             });
             out.extend(peer.distinguisher.to_be_bytes());
@@ -236,7 +248,7 @@ impl<'a> Writer<'a> {
         next_hop: NextHop,
         routes: &[Nlri],
     ) {
-        let attributes = EncodedAttributes::new(attributes, true);
+        let attributes = EncodedAttributes::new(attributes, peer.four_byte_as);
         let fits = |encoding| {
             routes.iter().all(|&route| Packer::fits(encoding, &attributes, next_hop, route))
         };

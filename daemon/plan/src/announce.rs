@@ -1,25 +1,19 @@
 //! What programs and routers outside the plan announce: a small TOML file, or an MRT dump.
 
+use crate::dump::Routes;
 use crate::input::{Texts, read_toml};
 use crate::{Announced, Plan};
+use ahash::AHashMap;
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use steadyd_policy::Probe;
-use steadyd_proto::mrt::{Entry, Peer, Reader};
 use steadyd_proto::session::ExpectedAs;
-use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, NextHop, Origin, Prefix};
+use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, NextHop, Nlri, Origin, Prefix};
 use steadyd_rib::runtime::entry_name;
 use steadyd_rib::{AnnouncedAttributes, own_route};
-
-const MAX_RECORD_LEN: usize = 16 << 20;
-
-type Routes = BTreeMap<Prefix, Arc<Attributes>>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -72,7 +66,12 @@ fn as_path(steps: &[Step]) -> AsPath {
 impl Plan {
     pub(crate) fn announce(&mut self, path: &Path) -> anyhow::Result<()> {
         if path.extension().is_none_or(|extension| extension != "toml") {
-            return self.announce_dump(path).with_context(|| path.display().to_string());
+            let tables =
+                self.tables_by_neighbor(path).with_context(|| path.display().to_string())?;
+            for (session, routes) in tables {
+                self.hear(session, routes, None);
+            }
+            return Ok(());
         }
         for (number, announce) in (1..).zip(read_toml::<Announcements>(path)?.announce) {
             let directory = path.parent().unwrap_or("".as_ref());
@@ -162,26 +161,12 @@ impl Plan {
                 prefixes
                     .items()
                     .iter()
-                    .map(|text| Ok((text.parse()?, attributes.clone())))
+                    .map(|text| Ok((text.parse::<Prefix>()?.into(), (attributes.clone(), None))))
                     .collect::<anyhow::Result<_>>()?
             }
             (None, Some(dump)) => {
                 let dump = directory.join(dump);
-                let mut tables = self
-                    .read_dump(&dump, |peer| {
-                        announce.peer.is_none_or(|wanted| peer.address == wanted)
-                    })
-                    .with_context(|| dump.display().to_string())?;
-                let peers: Vec<_> =
-                    tables.keys().take(8).map(|peer| peer.address.to_string()).collect();
-                ensure!(
-                    tables.len() == 1,
-                    "{} has routes from {} peers that fit: set `peer` to the address of one, such as [{}]",
-                    dump.display(),
-                    tables.len(),
-                    peers.join(", ")
-                );
-                tables.pop_first().map(|(_, routes)| routes).unwrap_or_default()
+                self.table_of_one(&dump, announce.peer, session)?
             }
             _ => bail!("give either `prefix` or `mrt`"),
         };
@@ -189,40 +174,11 @@ impl Plan {
         Ok(())
     }
 
-    /// Each of the dump's peers speaks as the neighbor that has its address, or else its AS.
-    fn announce_dump(&mut self, path: &Path) -> anyhow::Result<()> {
-        let strangers =
-            self.sessions.iter().enumerate().filter(|(_, session)| session.twin.is_none());
-        let strangers: Vec<_> = strangers
-            .map(|(at, session)| {
-                (at, session.neighbor.peering.fixed_address(), session.agreement.asn.get())
-            })
-            .collect();
-        let tables = self.read_dump(path, |peer| {
-            strangers
-                .iter()
-                .any(|&(_, address, asn)| address == Some(peer.address) || asn == peer.asn)
-        })?;
-        ensure!(
-            !tables.is_empty(),
-            "no peer in it has the address or AS of an outside neighbor: name one with `mrt` in an announcements file"
-        );
-        for (session, address, asn) in strangers {
-            let by_address = tables.iter().find(|(peer, _)| Some(peer.address) == address);
-            let by_as = tables.iter().filter(|(peer, _)| peer.asn == asn && by_address.is_none());
-            by_address
-                .into_iter()
-                .chain(by_as)
-                .for_each(|(_, routes)| self.hear(session, routes.clone(), None));
-        }
-        Ok(())
-    }
-
     /// The neighbor's AS is put in front of a path that lacks it, unless it is a route server.
     fn hear(&mut self, session: usize, routes: Routes, next_hop: Option<Arc<NextHop>>) {
         let end = &mut self.sessions[session];
         let expected = &end.neighbor.peering.session.expected;
-        let first = routes.values().find_map(|attributes| attributes.path.first());
+        let first = routes.iter().find_map(|(_, (attributes, _))| attributes.path.first());
         if let Some(asn) =
             first.filter(|&asn| !matches!(expected, ExpectedAs::Exactly(_)) && expected.admits(asn))
         {
@@ -230,78 +186,31 @@ impl Plan {
         }
         let asn = end.agreement.asn;
         let families = end.agreement.families;
-        for (prefix, mut attributes) in
-            routes.into_iter().filter(|(prefix, _)| families[prefix.family()])
-        {
-            if attributes.path.first() != Some(asn)
-                && !end.agreement.encoding.interior
-                && !end.neighbor.terms.skip_first_as
-            {
-                Arc::make_mut(&mut attributes).path.prepend(asn, 1);
+        let takes_several = end.neighbor.peering.session.add_path;
+        let adds_its_as = !end.agreement.encoding.interior && !end.neighbor.terms.skip_first_as;
+        // The dump's attributes are kept too, so that their address stays theirs.
+        let mut prepended = AHashMap::new();
+        let mut last = None;
+        for (Nlri { prefix, path_id }, (mut attributes, own_next_hop)) in routes {
+            let is_first = last.replace(prefix) != Some(prefix);
+            if !families[prefix.family()] || !is_first && !takes_several {
+                continue;
+            }
+            if adds_its_as && attributes.path.first() != Some(asn) {
+                let (_, longer) = prepended.entry(Arc::as_ptr(&attributes)).or_insert_with(|| {
+                    let mut longer = Attributes::clone(&attributes);
+                    longer.path.prepend(asn, 1);
+                    (attributes.clone(), Arc::new(longer))
+                });
+                attributes = longer.clone();
             }
             let announced = &mut self.prefixes.entry(prefix).or_default().announced;
-            announced.retain(|other| other.session != session);
-            announced.push(Announced { session, attributes, next_hop: next_hop.clone() });
+            if is_first {
+                announced.retain(|other| other.session != session);
+            }
+            let next_hop = next_hop.clone().or(own_next_hop);
+            announced.reserve_exact(1);
+            announced.push(Announced { session, path_id, attributes, next_hop });
         }
-    }
-
-    /// What each wanted peer announces at the end of the dump.
-    fn read_dump(
-        &mut self,
-        path: &Path,
-        wanted: impl Fn(Peer) -> bool,
-    ) -> anyhow::Result<BTreeMap<Peer, Routes>> {
-        let mut file = BufReader::new(File::open(path)?);
-        let mut input: Box<dyn Read> = match file.fill_buf()? {
-            [0x1f, 0x8b, ..] => {
-                Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file)))
-            }
-            [b'B', b'Z', b'h', ..] => {
-                Box::new(BufReader::new(bzip2::bufread::MultiBzDecoder::new(file)))
-            }
-            _ => Box::new(file),
-        };
-        let (mut reader, mut tables) = (Reader::default(), BTreeMap::<Peer, Routes>::new());
-        let mut header = [0; Reader::HEADER_LEN];
-        let mut body = Vec::new();
-        for number in 1u64.. {
-            if input.read(&mut header[..1]).is_ok_and(|len| len == 0) {
-                break;
-            }
-            let whole = input.read_exact(&mut header[1..]).is_ok() && {
-                ensure!(
-                    Reader::body_len(&header) <= MAX_RECORD_LEN,
-                    "this is neither MRT nor named .toml: record {number} is impossibly long"
-                );
-                body.resize(Reader::body_len(&header), 0);
-                input.read_exact(&mut body).is_ok()
-            };
-            if !whole {
-                self.notes.insert(format!(
-                    "{} is cut off or damaged in record {number}; the ones before it are used",
-                    path.display()
-                ));
-                break;
-            }
-            for entry in reader.read(&header, &body).with_context(|| format!("record {number}"))? {
-                match entry {
-                    Entry::Update(peer, update) if wanted(peer) => {
-                        let routes = tables.entry(peer).or_default();
-                        update
-                            .withdrawn
-                            .iter()
-                            .for_each(|route| drop(routes.remove(&route.prefix)));
-                        update.announced.iter().for_each(|a| {
-                            routes.extend(
-                                a.prefixes.iter().map(|route| (route.prefix, a.attributes.clone())),
-                            )
-                        });
-                    }
-                    Entry::Down(peer) => drop(tables.remove(&peer)),
-                    _ => {}
-                }
-            }
-        }
-        Ok(tables)
     }
 }

@@ -12,6 +12,7 @@ mod announce;
 mod connect;
 mod consequences;
 mod discovery;
+mod dump;
 mod exchange;
 mod expect;
 mod forwarding;
@@ -86,6 +87,7 @@ struct Entries {
 /// What a router outside the plan sends.
 struct Announced {
     session: usize,
+    path_id: u32,
     attributes: Arc<Attributes>,
     /// Set if it is not the neighbor.
     next_hop: Option<Arc<NextHop>>,

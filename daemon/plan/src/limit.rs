@@ -177,6 +177,10 @@ impl Plan {
     /// Closes the sessions over which the outside announces too much, and notes which others have a
     /// limit that could be reached.
     pub(crate) fn apply_limits(&mut self) {
+        let path_ids = self.prefixes.values().flat_map(|entries| {
+            entries.announced.chunk_by(|a, b| a.session == b.session).map(<[_]>::len)
+        });
+        let most_announced = path_ids.max().unwrap_or(1);
         let could_be_reached = |at: usize, limit: u32| {
             let session = &self.sessions[at];
             let routers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
@@ -185,7 +189,8 @@ impl Plan {
             let servers = [session.router].into_iter().chain(session.twin.map(|(_, far)| far));
             let servers = servers.filter(|_| session.neighbor.peering.session.add_path);
             let clients = servers.flat_map(|router| self.clients_of(router)).count();
-            self.prefixes.len() * (usize::from(paths.unwrap_or(1)) + clients) > limit as usize
+            self.prefixes.len() * most_announced * (usize::from(paths.unwrap_or(1)) + clients)
+                > limit as usize
                 && !self.closed.contains(&at)
         };
         let mut limited = Vec::new();

@@ -279,7 +279,7 @@ impl Solution<'_> {
         let announced = entries.into_iter().flat_map(|entries| &entries.announced);
         announced.filter(move |announced| announced.session == session).map(move |announced| {
             Message {
-                path_id: 0,
+                path_id: announced.path_id,
                 attributes: announced.attributes.clone(),
                 hop: Hop { named_by: session, address: announced.next_hop.clone() },
             }
@@ -328,7 +328,8 @@ impl Solution<'_> {
         let plan = self.plan;
         let mut found = self.own.clone();
         let Some(entries) = plan.prefixes.get(&self.prefix) else { return found };
-        let announcing = entries.announced.iter().map(|announced| announced.session);
+        let by_session = entries.announced.chunk_by(|a, b| a.session == b.session);
+        let announcing = by_session.map(|routes| routes[0].session);
         for session in announcing.chain(entries.defaults.iter().copied()) {
             found.extend(self.offered(session).map(|offer| (plan.sessions[session].router, offer)));
         }

@@ -106,6 +106,15 @@ pub fn is_called(neighbor: &Neighbor, word: &str) -> bool {
         || is_its_address
 }
 
+/// The neighbor of another configuration that is at the same place.
+pub(crate) fn renamed<'a>(old: &Neighbor, new: &'a Config) -> Option<&'a Arc<Neighbor>> {
+    new.neighbors.iter().find(|new| {
+        new.peering.address == old.peering.address
+            && new.peering.interface == old.peering.interface
+            && new.peering.search == old.peering.search
+    })
+}
+
 pub fn with_neighbors(file: &Config, neighbors: Vec<Arc<Neighbor>>) -> Config {
     let mut config = file.clone();
     config.neighbors = neighbors;
@@ -134,6 +143,22 @@ impl RuntimeState {
     pub fn recall(&mut self, file: &Config, callers: impl Iterator<Item = Caller>) {
         for caller in callers {
             self.admit(file, caller).ok();
+        }
+    }
+
+    /// Has the operator's orders go with a neighbor that has only another name now.
+    pub fn follow_renames(&mut self, old: &Config, new: &Config) {
+        fn rename<T>(orders: &mut BTreeMap<Arc<str>, T>, from: &str, to: &Arc<str>) {
+            if let Some(order) = orders.remove(from) {
+                orders.insert(to.clone(), order);
+            }
+        }
+        for gone in old.neighbors.iter().filter(|it| new.neighbor(&it.name).is_none()) {
+            if let Some(heir) = renamed(gone, new).filter(|it| old.neighbor(&it.name).is_none()) {
+                rename(&mut self.disabled, &gone.name, &heir.name);
+                rename(&mut self.shutdown_messages, &gone.name, &heir.name);
+                rename(&mut self.drained, &gone.name, &heir.name);
+            }
         }
     }
 

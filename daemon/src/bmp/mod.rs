@@ -6,9 +6,11 @@ use crate::threads::{self, Remote};
 use serde::{Deserialize, Serialize};
 use station::Station;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 use steadyd_config::Config;
 use steadyd_rib::Rib;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Notify, oneshot, watch};
+use tokio_util::task::TaskTracker;
 use tracing::error;
 
 /// A collector, as `show status --json` gives it. Fields may be added, never changed.
@@ -36,19 +38,44 @@ impl Link {
 
 pub(crate) type Links = Vec<Link>;
 
-/// Keeps the connections in line with the configuration.
+/// How long a daemon that ends waits for its last messages to be written.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// The task that keeps the connections in line with the configuration.
+pub(crate) struct Stations {
+    pub(crate) links: watch::Receiver<Links>,
+    stopping: Arc<Notify>,
+    tasks: TaskTracker,
+}
+
+impl Stations {
+    /// Tells collectors of the sessions that have ended, and that we leave.
+    pub(crate) async fn stop(&self) {
+        self.stopping.notify_one();
+        self.tasks.close();
+        tokio::time::timeout(LINGER, self.tasks.wait()).await.ok();
+    }
+}
+
 pub(crate) fn spawn(
     mut config: watch::Receiver<Arc<Config>>,
     rib: Remote<Rib>,
     news: watch::Receiver<()>,
-) -> watch::Receiver<Links> {
+) -> Stations {
     let (links, receiver) = watch::channel(Links::new());
     config.mark_changed();
+    let stopping = Arc::new(Notify::new());
+    let tasks = TaskTracker::new();
+    let stations = Stations { links: receiver, stopping: stopping.clone(), tasks: tasks.clone() };
     tokio::spawn(async move {
         let mut thread = None;
         // A station ends when its sender is dropped.
         let mut running = Vec::<(Station, oneshot::Sender<()>)>::new();
-        while config.changed().await.is_ok() {
+        loop {
+            tokio::select! {
+                Ok(()) = config.changed() => {}
+                () = stopping.notified() => return,
+            }
             let config = config.borrow_and_update().clone();
             let wanted = Vec::from_iter(
                 config.collectors.iter().map(|collector| Station::new(collector, &config)),
@@ -63,15 +90,12 @@ pub(crate) fn spawn(
                     break;
                 };
                 let (keep, dropped) = oneshot::channel();
-                thread.insert(started).spawn(station.clone().run(
-                    rib.clone(),
-                    news.clone(),
-                    dropped,
-                ));
+                let task = station.clone().run(rib.clone(), news.clone(), dropped);
+                tasks.spawn_on(task, thread.insert(started));
                 running.push((station, keep));
             }
             links.send_replace(running.iter().map(|(station, _)| station.link.clone()).collect());
         }
     });
-    receiver
+    stations
 }

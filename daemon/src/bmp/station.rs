@@ -4,6 +4,7 @@ use super::Link;
 use crate::age::since_1970;
 use crate::threads::Remote;
 use anyhow::{Context, bail};
+use nix::net::if_::if_nametoindex;
 use socket2::{SockRef, TcpKeepalive};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use steadyd_config::{Collector, Config};
 use steadyd_proto::PerFamily;
 use steadyd_proto::bmp::{Peer, View, Writer};
 use steadyd_rib::host::is_link_local;
-use steadyd_rib::monitor::Notice;
+use steadyd_rib::monitor::{Notice, Subscription};
 use steadyd_rib::{Adjacency, Rib};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -35,10 +36,24 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 /// Changes are gathered for this long, so that they fill batches.
 const GATHERING: Duration = Duration::from_millis(20);
 const STATISTICS_INTERVAL: Duration = Duration::from_secs(60);
+/// Routes bear no time in the table. So a message has one only if it is surely no more than this late.
+const TIMELY: Duration = Duration::from_secs(1);
+
+/// What outlasts the attempt to connect, so that it can be ended in good order.
+#[derive(Default)]
+struct Connection {
+    socket: Option<TcpStream>,
+    subscription: Option<Subscription>,
+    /// Always the rest of whole messages, wherever a write is cancelled.
+    unsent: Vec<u8>,
+}
 
 #[derive(Clone)]
 pub(super) struct Station {
     collector: Collector,
+    /// The index of our VRF's interface.
+    scope: Option<u32>,
+    description: String,
     loc_rib: Peer,
     table: String,
     pub(super) link: Link,
@@ -68,9 +83,12 @@ impl Station {
         let link = Link::default();
         link.lock().name = collector.name.clone();
         link.lock().address = collector.address.clone();
+        let scope = config.kernel.vrf.as_deref().and_then(|name| if_nametoindex(name).ok());
         Station {
             collector: collector.clone(),
-            loc_rib: Peer::loc_rib(config.domain.own, config.id),
+            scope,
+            description: format!("steadyd {}, router ID {}", env!("CARGO_PKG_VERSION"), config.id),
+            loc_rib: Peer::loc_rib(scope, config.domain.own, config.id),
             table: config.kernel.vrf.clone().unwrap_or("global".into()),
             link,
         }
@@ -84,12 +102,11 @@ impl Station {
     ) {
         let mut retry = FIRST_RETRY;
         loop {
-            let mut socket = None;
-            let mut unsent = Vec::new();
+            let mut connection = Connection::default();
             let attempt = async {
                 let start = Instant::now();
-                let Err(why) = self.talk(&mut socket, &mut unsent, &rib, &mut news).await;
-                socket = None;
+                let Err(why) = self.talk(&mut connection, &rib, &mut news).await;
+                connection = Connection::default();
                 self.fail(format!("{why:#}"));
                 if start.elapsed() > LAST_RETRY {
                     retry = FIRST_RETRY;
@@ -101,12 +118,20 @@ impl Station {
                 () = attempt => continue,
                 _ = &mut dropped => {}
             }
-            if let Some(mut socket) = socket {
-                writer(&mut unsent).termination();
-                timeout(PATIENCE, socket.write_all(&unsent)).await.ok();
-            }
+            timeout(PATIENCE, self.take_leave(connection, &rib)).await.ok();
             return;
         }
+    }
+
+    async fn take_leave(&self, mut connection: Connection, rib: &Remote<Rib>) -> Option<()> {
+        let subscription = connection.subscription?;
+        let ended = rib.ask(move |rib| rib.poll_ended_sessions(&subscription)).await;
+        let mut writer = writer(&mut connection.unsent);
+        for notice in ended.unwrap_or_default() {
+            self.write(notice, &mut writer);
+        }
+        writer.termination();
+        connection.socket?.write_all(&connection.unsent).await.ok()
     }
 
     fn fail(&self, problem: String) {
@@ -121,8 +146,7 @@ impl Station {
     /// One connection, from its start to the reason for its end.
     async fn talk(
         &self,
-        socket: &mut Option<TcpStream>,
-        unsent: &mut Vec<u8>,
+        Connection { socket, subscription, unsent }: &mut Connection,
         rib: &Remote<Rib>,
         news: &mut watch::Receiver<()>,
     ) -> anyhow::Result<Infallible> {
@@ -140,27 +164,29 @@ impl Station {
         }
         let name = nix::unistd::gethostname().unwrap_or_default();
         let mut first = writer(unsent);
-        first.initiation(&name.to_string_lossy(), concat!("steadyd ", env!("CARGO_PKG_VERSION")));
+        first.initiation(&name.to_string_lossy(), &self.description);
         if self.collector.views.contains(&View::LocRib) {
             first.loc_rib_up(&self.loc_rib, &self.table);
         }
+        let views = self.collector.views.clone();
+        let subscription = subscription.insert(rib.ask(|rib| rib.add_collector(views)).await?);
         let (input, output) = socket.split();
         tokio::select! {
             ended = closed(input) => ended,
-            ended = self.feed(output, unsent, rib, news) => ended,
+            ended = self.feed(output, unsent, subscription, rib, news) => ended,
         }
     }
 
-    /// `unsent` always holds the rest of whole messages, wherever this is cancelled.
     async fn feed(
         &self,
         mut output: WriteHalf<'_>,
         unsent: &mut Vec<u8>,
+        subscription: &Subscription,
         rib: &Remote<Rib>,
         news: &mut watch::Receiver<()>,
     ) -> anyhow::Result<Infallible> {
-        let views = self.collector.views.clone();
-        let subscription = rib.ask(|rib| rib.add_collector(views)).await?;
+        // When it last had nothing left to tell.
+        let mut caught_up = None::<Instant>;
         let mut next_count = Instant::now() + STATISTICS_INTERVAL;
         loop {
             while !unsent.is_empty() {
@@ -180,12 +206,18 @@ impl Station {
             let Some(notices) = notices else {
                 self.link.lock().behind = false;
                 tokio::time::timeout_at(next_count.into(), news.changed()).await.ok();
+                caught_up = Some(Instant::now());
                 sleep(GATHERING).await;
                 continue;
             };
-            let mut writer = writer(unsent);
+            let is_timely = caught_up.is_some_and(|since| since.elapsed() < TIMELY);
+            let now = since_1970();
             for notice in notices {
-                self.write(notice, &mut writer);
+                let has_time = is_timely || matches!(notice, Notice::Count(..));
+                self.write(
+                    notice,
+                    &mut Writer::new(unsent, if has_time { now } else { Duration::ZERO }),
+                );
             }
         }
     }
@@ -195,7 +227,7 @@ impl Station {
             let address = session.neighbor.peering.address;
             Peer::neighbor(
                 address,
-                session.link.filter(|_| is_link_local(address)),
+                session.link.filter(|_| is_link_local(address)).or(self.scope),
                 &session.agreement,
             )
         })

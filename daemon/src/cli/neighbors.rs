@@ -1,6 +1,6 @@
 //! `steadyd show neighbors`.
 
-use super::table::or_dash;
+use super::table::{counted, or_dash};
 use crate::age::age;
 use crate::control::NeighborView;
 use std::io::{self, Write};
@@ -80,7 +80,10 @@ pub(super) fn neighbor_details(out: &mut impl Write, neighbor: &NeighborView) ->
         ("Reason", neighbor.reason.clone()),
         (
             "Last down",
-            neighbor.last_down.as_ref().map(|why| format!("{why} ({} flaps)", neighbor.flaps)),
+            neighbor
+                .last_down
+                .as_ref()
+                .map(|why| format!("{why} ({})", counted(neighbor.flaps as usize, "flap"))),
         ),
         ("Router ID", neighbor.id.clone()),
         ("Our address", neighbor.local_address.map(|address| address.to_string())),

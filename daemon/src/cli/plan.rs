@@ -128,6 +128,8 @@ impl PlanArgs {
             let differences =
                 old.as_ref().map(|(old, old_outage)| plan.differences(&outage, old, old_outage));
             let findings = Findings {
+                failed: &self.scenario.fail,
+                drained: &self.scenario.drain,
                 faults: &faults,
                 notes: &notes,
                 expectations: expectations.map(|all| (all.count(), &broken[..])),

@@ -43,7 +43,15 @@ impl FilterArgs {
             || self.family.is_some()
     }
 
-    pub(super) fn wanted(self, selection: Selection) -> Wanted {
+    pub(super) fn wanted(mut self, mut selection: Selection) -> Wanted {
+        // In `--rejected PREFIX` the prefix is taken for the option's value.
+        if let Selection::Rejected(word) = &mut selection
+            && self.target.is_none()
+            && let Some(Ok(prefix)) = word.as_deref().map(str::parse)
+        {
+            self.target = Some(Target::Prefix(prefix));
+            *word = None;
+        }
         let is_given = |&(family, flag): &(Family, bool)| {
             flag || self.family.as_deref() == Some(family.name())
         };
@@ -101,8 +109,6 @@ pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
     }
     let mark = (mark_chosen && route.kept)
         .then(|| if route.chosen { "chosen" } else { "kept" }.to_owned());
-    let states = [("multipath", route.shares_traffic), ("stale", route.stale)];
-    let states = states.into_iter().filter(|state| state.1).map(|state| state.0.to_owned());
     let classes = route
         .classes
         .iter()
@@ -118,7 +124,7 @@ pub(super) fn route_cells(route: RouteView, mark_chosen: bool) -> Vec<String> {
     ];
     let notes: Vec<_> = mark
         .into_iter()
-        .chain(states)
+        .chain(route.states().map(str::to_owned))
         .chain(route.measures())
         .chain(classes)
         .chain(troubles.into_iter().flatten())

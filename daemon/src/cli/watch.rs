@@ -11,6 +11,7 @@ use steadyd_rib::Selection;
 use steadyd_rib::report::view::RouteView;
 
 #[derive(Debug, Args)]
+#[command(mut_arg("advertised", |flag| flag.hide(true)))]
 pub(super) struct WatchArgs {
     #[command(flatten)]
     filter: FilterArgs,
@@ -41,6 +42,7 @@ impl WatchArgs {
             !(self.sessions && picks_routes),
             "--sessions shows no routes, so it takes no filter"
         );
+        let is_received = matches!(selection, Selection::Received(_));
         let routes = (!self.sessions).then(|| self.filter.wanted(selection));
         let request = Request::Watch { routes, sessions: !self.routes };
         let mut out = io::stdout().lock();
@@ -52,19 +54,24 @@ impl WatchArgs {
             let second = time as u64;
             let clock =
                 format!("{:02}:{:02}:{:02}Z", second / 3600 % 24, second / 60 % 60, second % 60);
-            Ok(lines(event).iter().try_for_each(|line| writeln!(out, "{clock} {line}"))?)
+            Ok(lines(event, is_received)
+                .iter()
+                .try_for_each(|line| writeln!(out, "{clock} {line}"))?)
         })
     }
 }
 
-fn describe(route: &RouteView) -> String {
+fn describe(route: &RouteView, is_received: bool) -> String {
+    let gateways = Vec::from_iter(route.gateways.iter().map(ToString::to_string)).join(" ");
     match (&route.rejected, &route.neighbor) {
         (Some(why), Some(name)) => format!("from {name}: {}; rejected: {why}", route.in_brief()),
-        _ => RouteView::with_way(Some(route)),
+        (None, Some(name)) if is_received => format!("from {name}: {}", route.in_brief()),
+        _ if gateways.is_empty() => RouteView::with_way(Some(route)),
+        _ => format!("{}; to {gateways}", RouteView::with_way(Some(route))),
     }
 }
 
-fn lines(event: Event) -> Vec<String> {
+fn lines(event: Event, is_received: bool) -> Vec<String> {
     let note = |skipped| if skipped { " (after changes that were missed)" } else { "" };
     vec![match event {
         Event::Ready => "watching".into(),
@@ -73,7 +80,7 @@ fn lines(event: Event) -> Vec<String> {
         Event::Route { prefix, routes, skipped } => {
             return routes
                 .iter()
-                .map(|route| format!("{prefix} {}{}", describe(route), note(skipped)))
+                .map(|route| format!("{prefix} {}{}", describe(route, is_received), note(skipped)))
                 .collect();
         }
         Event::Gone { prefix, skipped } => format!("{prefix} is gone{}", note(skipped)),

@@ -179,6 +179,9 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
             explanation.kernel += &format!(" ({})", gateways.join(" "));
         }
         explanation.kernel += &format!(": {status}");
+        if chosen.shadowed {
+            explanation.kernel += ", but the kernel prefers another's route, at a better metric";
+        }
     }
     reply.rows(&[explanation]).await
 }

@@ -8,6 +8,7 @@ use crate::speaker::SessionEvent;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
+use std::time::Duration;
 use steadyd_proto::Prefix;
 use steadyd_rib::monitor::{RouteChange, Watched};
 use steadyd_rib::report::view::RouteView;
@@ -16,7 +17,7 @@ use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 /// A line of `watch --json`. Events and fields may be added, never changed.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct TimedEvent {
-    /// When it was written, in seconds since 1970.
+    /// In seconds since 1970: when a session changed, or else when the line was written.
     pub(crate) time: f64,
     #[serde(flatten)]
     pub(crate) event: Event,
@@ -51,11 +52,21 @@ pub(crate) enum Event {
     },
 }
 
-impl From<SessionEvent> for Event {
-    fn from(SessionEvent { neighbor, down }: SessionEvent) -> Event {
+impl Event {
+    fn at(self, time: Duration) -> TimedEvent {
+        TimedEvent { time: time.as_millis() as f64 / 1e3, event: self }
+    }
+
+    fn now(self) -> TimedEvent {
+        self.at(since_1970())
+    }
+}
+
+impl From<SessionEvent> for TimedEvent {
+    fn from(SessionEvent { neighbor, down, time }: SessionEvent) -> TimedEvent {
         match down {
-            Some(reason) => Event::Down { neighbor, reason },
-            None => Event::Up { neighbor },
+            Some(reason) => Event::Down { neighbor, reason }.at(time),
+            None => Event::Up { neighbor }.at(time),
         }
     }
 }
@@ -97,7 +108,7 @@ pub(super) async fn follow(
     let is_wanted = |event: &SessionEvent| {
         sessions && only.as_ref().is_none_or(|name| *event.neighbor == **name)
     };
-    let missed = |count| sessions.then_some(Event::Missed { sessions: count, prefixes: 0 });
+    let missed = |count| sessions.then_some(Event::Missed { sessions: count, prefixes: 0 }.now());
     let mut events = Vec::new();
     let mut is_ready = false;
     loop {
@@ -109,21 +120,18 @@ pub(super) async fn follow(
         if watched.as_ref().is_some_and(|watched| watched.is_starting) {
             continue;
         }
-        events.extend((!std::mem::replace(&mut is_ready, true)).then_some(Event::Ready));
+        events.extend((!std::mem::replace(&mut is_ready, true)).then(|| Event::Ready.now()));
         // A session's end comes before that of its routes.
         for _ in 0..session_events.len() {
             match session_events.try_recv() {
-                Ok(event) => events.extend(Some(event).filter(is_wanted).map(Event::from)),
+                Ok(event) => events.extend(Some(event).filter(is_wanted).map(TimedEvent::from)),
                 Err(TryRecvError::Lagged(count)) => events.extend(missed(count)),
                 Err(_) => break,
             }
         }
         let is_idle = watched.is_none();
-        events.extend(watched.into_iter().flat_map(route_events));
-        let time = since_1970().as_millis() as f64 / 1e3;
-        reply
-            .rows(&Vec::from_iter(events.drain(..).map(|event| TimedEvent { time, event })))
-            .await?;
+        events.extend(watched.into_iter().flat_map(route_events).map(Event::now));
+        reply.rows(&std::mem::take(&mut events)).await?;
         tokio::select! {
             biased;
             () = reply.closed() => return Ok(()),
@@ -131,7 +139,7 @@ pub(super) async fn follow(
             changed = news.changed(), if subscription.is_some() => changed?,
             event = session_events.recv() => match event {
                 Err(RecvError::Lagged(count)) => events.extend(missed(count)),
-                event => events.extend(Some(event?).filter(is_wanted).map(Event::from)),
+                event => events.extend(Some(event?).filter(is_wanted).map(TimedEvent::from)),
             },
         }
     }

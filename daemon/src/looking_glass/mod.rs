@@ -222,7 +222,12 @@ impl Glass {
                 if answer.routes.len() == most || listed > MAX_LISTED_VALUES {
                     return Ok(Routes { truncated: true, ..answer });
                 }
-                answer.routes.push(RouteView { gateways: Vec::new(), kernel: None, ..route });
+                answer.routes.push(RouteView {
+                    gateways: Vec::new(),
+                    kernel: None,
+                    shadowed: false,
+                    ..route
+                });
             }
         }
         Ok(answer)

@@ -43,13 +43,10 @@ fn table<const N: usize>(
     html.extend(columns.map(|(heading, class)| format!("<th class=\"{class}\">{heading}")));
     html += "<tbody>";
     for cells in rows {
-        html += "\n<tr>";
-        html.extend(
-            cells
-                .iter()
-                .zip(columns)
-                .map(|(cell, (_, class))| format!("<td class=\"{class}\">{cell}")),
-        );
+        html += "<tr>";
+        html.extend(cells.iter().zip(columns).map(|(cell, (heading, class))| {
+            format!("<td class=\"{class}\" data-name=\"{heading}\">{cell}")
+        }));
     }
     html + "</table>"
 }
@@ -59,13 +56,15 @@ fn neighbor_cells(neighbor: &Neighbor) -> [String; 9] {
     let count = |count: u64, show| {
         if count > 0 { link(count, &[name, ("show", show)]) } else { "0".into() }
     };
+    let is_away = neighbor.state != State::Established && neighbor.received > 0;
+    let stale = if is_away { ", with stale routes" } else { "" };
     let class = if neighbor.state == State::Established { "good" } else { "bad" };
     [
         link(&neighbor.name, &[name]),
         or_empty(neighbor.description.as_ref()),
         or_empty(neighbor.address),
         neighbor.asn.map(|asn| search_link(&format!("AS{asn}"))).unwrap_or_default(),
-        format!("<span class=\"{class}\">{}</span>", neighbor.state.name()),
+        format!("<span class=\"{class}\">{}</span>{stale}", neighbor.state.name()),
         age(neighbor.seconds),
         count(neighbor.received, "all"),
         count(neighbor.rejected, "rejected"),
@@ -85,6 +84,7 @@ fn route_cells(route: &RouteView) -> [String; 7] {
         None if route.chosen => "<span class=\"good\">chosen</span>".into(),
         None => "accepted".into(),
     };
+    let state = [state].into_iter().chain(route.states().map(str::to_owned));
     let measures =
         route.pref.map(|pref| format!("pref {pref}")).into_iter().chain(route.measures());
     [
@@ -94,7 +94,7 @@ fn route_cells(route: &RouteView) -> [String; 7] {
         Vec::from_iter(route.path.iter().map(hop)).join(" "),
         Vec::from_iter(communities).join(" "),
         Text(Vec::from_iter(measures).join(", ")).to_string(),
-        state,
+        Vec::from_iter(state).join(", "),
     ]
 }
 
@@ -139,7 +139,7 @@ impl Page<'_> {
         }
         let mut html = format!("<h2>{heading}</h2>");
         if *truncated {
-            html += "<p class=\"dim\">There are more. Narrow the search to see them.</p>";
+            html += "<p class=\"dim\">These are only some of the routes that match, from all over the table. Narrow the search to see the others.</p>";
         }
         let columns = [
             ("Prefix", ""),
@@ -168,9 +168,10 @@ impl Page<'_> {
         };
         let kinds =
             [("all", "All routes"), ("chosen", "Chosen routes"), ("rejected", "Rejected routes")];
+        let named = Some(&*self.form.neighbor).filter(|name| self.config.neighbor(name).is_some());
+        let kinds = kinds.into_iter().filter(|&(value, _)| value != "chosen" || named.is_none());
         let kinds =
             String::from_iter(kinds.map(|(value, label)| option(value, label, &self.form.show)));
-        let named = Some(&*self.form.neighbor).filter(|name| self.config.neighbor(name).is_some());
         let senders = named.map(|name| {
             let options = option("", "from any neighbor", name)
                 + &option(name, &format!("from {name}"), name);

@@ -97,6 +97,11 @@ impl Daemon {
     ) -> anyhow::Result<Vec<String>> {
         let too_long = message.as_ref().is_some_and(|text| text.len() > MAX_MESSAGE_LEN);
         ensure!(!too_long, "a message may have {MAX_MESSAGE_LEN} bytes");
+        let is_a_name = |word: &str| self.config.borrow().neighbor(word).is_some();
+        ensure!(
+            !message.as_ref().is_some_and(|text| text.split(' ').all(is_a_name)),
+            "what follows the first name is a message for its operator: disable one neighbor at a time, or a group"
+        );
         let peers = self.handles.peers_called(word)?;
         let mut lines = Vec::new();
         for peer in &peers {

@@ -22,7 +22,7 @@ impl Daemon {
         let file =
             file.map_err(|faults| anyhow!("a reload would be refused\n{}", faults.join("\n")))?;
         let old = self.config.borrow().clone();
-        let mut new = self.runtime.apply(&file, &self.host.borrow());
+        let mut new = self.runtime_under(&file).apply(&file, &self.host.borrow());
         // What other caches have cannot be known, but what another file has can.
         if file.rpki.as_ref().is_some_and(|rpki| rpki.servers.is_empty())
             && file.rpki != self.file.rpki

@@ -65,6 +65,7 @@ struct Daemon {
     journal: PathBuf,
     suppliers: watch::Receiver<Option<Names>>,
     speaker: Speaker,
+    stations: bmp::Stations,
     handles: Handles,
 }
 
@@ -228,11 +229,12 @@ impl Daemon {
             draining: false,
         });
         let latency = metrics::fib_latency()?;
+        let stations = bmp::spawn(current.subscribe(), rib_remote.clone(), news.subscribe());
         let handles = Handles {
             config: current.subscribe(),
             peers: speaker.peers(),
             announcements: announcer.spawn(rib_remote.clone(), current.subscribe()),
-            collectors: bmp::spawn(current.subscribe(), rib_remote.clone(), news.subscribe()),
+            collectors: stations.links.clone(),
             news: news.subscribe(),
             session_events,
             started: Instant::now(),
@@ -285,6 +287,7 @@ impl Daemon {
             journal,
             suppliers,
             speaker,
+            stations,
             handles,
         })
     }
@@ -306,6 +309,7 @@ impl Daemon {
         self.handles.rib.ask(Rib::freeze).await?;
         self.handles.fib.ask(Fib::freeze).await?;
         self.speaker.shut_down(why).await;
+        self.stations.stop().await;
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_config::Config;
 use steadyd_rib::Rib;
+use steadyd_rib::runtime::RuntimeState;
 use tracing::{error, info, warn};
 
 impl Daemon {
@@ -68,16 +69,29 @@ impl Daemon {
         }))
     }
 
+    /// The operator's orders, by the names of another file.
+    pub(super) fn runtime_under(&self, file: &Config) -> RuntimeState {
+        let mut runtime = self.runtime.clone();
+        runtime
+            .follow_renames(&self.config.borrow(), &self.runtime.apply(file, &self.host.borrow()));
+        runtime.follow_renames(&self.file, file);
+        runtime
+    }
+
     async fn adopt(&mut self, file: Arc<Config>) -> anyhow::Result<()> {
+        self.runtime = self.runtime_under(&file);
         self.file = file;
         self.validator.configure(&self.file)?;
         self.runtime.records = Some(self.sources.borrow().records());
         let config = self.runtime.apply(&self.file, &self.host.borrow());
-        self.runtime.disabled.retain(|name, _| config.neighbor(name).is_some());
-        self.runtime.shutdown_messages.retain(|name, _| config.neighbor(name).is_some());
-        self.runtime
-            .drained
-            .retain(|name, _| config.neighbor(name).or(self.file.neighbor(name)).is_some());
+        // A rollback can still bring a neighbor back.
+        if self.fallback.is_none() {
+            self.runtime.disabled.retain(|name, _| config.neighbor(name).is_some());
+            self.runtime.shutdown_messages.retain(|name, _| config.neighbor(name).is_some());
+            self.runtime
+                .drained
+                .retain(|name, _| config.neighbor(name).or(self.file.neighbor(name)).is_some());
+        }
         self.apply(config).await?;
         announce(&self.file);
         self.publish_state();

@@ -3,6 +3,7 @@
 
 use super::bfd::{Report, Target};
 use super::{Channels, SessionEvent, SharedStatus};
+use crate::age::since_1970;
 use crate::threads::input::{Input, InputQueue, OutputQueue};
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -239,7 +240,8 @@ impl SessionContext {
     /// Tells whoever watches that the session is up, or why it is down.
     fn report(&self, down: Option<&Down>) {
         let neighbor = self.neighbor.name.clone();
-        self.channels.events.send(SessionEvent { neighbor, down: down.map(Down::to_string) }).ok();
+        let down = down.map(Down::to_string);
+        self.channels.events.send(SessionEvent { neighbor, down, time: since_1970() }).ok();
     }
 
     pub(super) fn up(

@@ -39,6 +39,8 @@ pub struct SessionEvent {
     pub neighbor: Arc<str>,
     /// Why, if it has gone down.
     pub down: Option<String>,
+    /// Since 1970.
+    pub time: std::time::Duration,
 }
 
 /// Written by the session's task, read by commands and metrics.

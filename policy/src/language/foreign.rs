@@ -59,6 +59,18 @@ pub(super) fn statement(word: &str, next: &str) -> Option<String> {
     }
 }
 
-pub(super) fn condition(word: &str) -> Option<String> {
-    look_up(CONDITIONS, word)
+/// BIRD can put the value first, and the name after a `~` in the `rest`.
+pub(super) fn condition(word: &str, rest: &str) -> Option<String> {
+    let (_, after) = rest.split(['{', ';', '\n']).next()?.split_once('~').unwrap_or_default();
+    let name = after.split_whitespace().next().unwrap_or_default();
+    look_up(CONDITIONS, word).or_else(|| look_up(CONDITIONS, name))
+}
+
+/// Advice for what stands where nothing of ours can.
+pub(super) fn stray(rest: &str) -> Option<String> {
+    let words = [("&&", "`and`"), ("||", "`or`"), ("!", "`not`")];
+    match words.iter().find(|(theirs, _)| rest.starts_with(theirs)) {
+        Some((_, ours)) => Some(format!("in steadyd that is {ours}")),
+        None => look_up(STATEMENTS, "then").filter(|_| rest.starts_with("then")),
+    }
 }

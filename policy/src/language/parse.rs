@@ -226,7 +226,8 @@ impl<'a> Reader<'a> {
             _ => (format!("`{}`", Escaped(token)), token.len()),
         };
         let span = self.span(self.offset(), self.offset() + len);
-        Error::new(span, format!("expected {wanted}, found {found}"))
+        let error = Error::new(span, format!("expected {wanted}, found {found}"));
+        foreign::stray(self.rest).into_iter().fold(error, Error::help)
     }
 
     fn symbol(&mut self, symbol: &str) -> Result<(), Error> {
@@ -460,7 +461,7 @@ impl<'a> Reader<'a> {
             _ if let Some(metric) = Metric::named(name) => self.weight_test(metric)?,
             _ => {
                 let error = Error::new(self.since(start), format!("unknown condition `{name}`"));
-                if let Some(advice) = foreign::condition(name) {
+                if let Some(advice) = foreign::condition(name, self.rest) {
                     return Err(error.help(advice));
                 }
                 let all = format!("the conditions are {}", TESTS.join(", "));

@@ -145,6 +145,38 @@ fn pmbmpd_ends_with_the_routes_that_are_shown_when_it_comes_late_and_after_a_bre
         other.messages().iter().any(|message| message["bmp_msg_type"] == "term")
     });
     assert_eq!(r.show("status")["collectors"][0]["connections"], 2);
+
+    // The routes of the first dump are of an unknown age.
+    let messages = second.messages();
+    let is_timeless =
+        |message: &Value| message["timestamp"].as_str().is_none_or(|time| time.starts_with("1970"));
+    let routes = Vec::from_iter(messages.iter().filter(|message| message["log_type"] == "update"));
+    assert!(is_timeless(routes[0]) && !routes.into_iter().all(is_timeless));
+
+    r.end("SIGTERM");
+    let kinds =
+        || Vec::from_iter(second.messages().into_iter().map(|mut it| it["bmp_msg_type"].take()));
+    wait_until("a Peer Down and the end", || {
+        kinds().windows(2).any(|last| last == ["peer_down", "term"])
+    });
+}
+
+#[test]
+fn pmbmpd_reads_the_paths_of_a_neighbor_with_two_byte_as_numbers() {
+    let mut star = Star::wired(2);
+    star.start(BMP, "");
+    let collector = Pmbmpd::start(&star.router, "narrow", 11019);
+    let mut open = Peer::open(1);
+    open.capabilities.four_byte_as = false;
+    let peer = Peer::establish_with(&star.hosts[0], "10.0.1.1", &open);
+    let mut bytes = Vec::new();
+    Packer::new(&mut bytes, Encoding::default()).announce(
+        &EncodedAttributes::new(&attributes(&[1, 70_000, 7]), false),
+        NextHop::V4([10, 0, 1, 2].into()),
+        prefixes(0..1),
+    );
+    peer.send(&bytes);
+    wait_eq(|| collector.routes().iter().filter(|route| route.contains("[1 70000 7]")).count(), 3);
 }
 
 #[test]
@@ -236,4 +268,44 @@ fn a_dump_that_fails_leaves_the_earlier_file_and_nothing_else() {
         assert!(status == 1 && said.contains(words), "{said}");
         assert_eq!(state(), "t.mrt\n5\n");
     }
+}
+
+#[test]
+fn a_plan_gives_each_route_of_a_dump_to_the_neighbor_that_has_sent_it() {
+    use steadyd_proto::mrt::{TableEntry, TableWriter};
+    let id = "1.1.1.1".parse().unwrap();
+    let peers = [("fe80::2", 1), ("10.0.0.3", 3), ("10.0.0.9", 9)];
+    let peers = peers.map(|(at, asn)| (id, at.parse().unwrap(), asn.to_string().parse().unwrap()));
+    let mut bytes = Vec::new();
+    let mut writer = TableWriter::begin(&mut bytes, 0, id, &peers);
+    let routes: [(_, _, _, &[u32], _); 6] = [
+        ("2001:db8::/32", 0, None, &[1], "fe80::2"),
+        ("20.0.0.0/8", 1, Some(1), &[3, 7, 7], "10.0.0.3"),
+        ("20.0.0.0/8", 1, Some(2), &[3], "10.0.0.3"),
+        ("20.0.0.0/8", 1, Some(3), &[3, 7], "10.0.0.3"),
+        ("30.0.0.0/8", 1, None, &[3], "10.0.0.77"),
+        ("40.0.0.0/8", 2, None, &[9], "10.0.0.9"),
+    ];
+    for (prefix, peer, path_id, path, next_hop) in routes {
+        let next_hop = next_hop.parse::<std::net::IpAddr>().unwrap().into();
+        let entry = TableEntry { peer, path_id, attributes: &attributes(path), next_hop };
+        writer.prefix(&mut bytes, prefix.parse().unwrap(), &[entry]);
+    }
+    let host = Host::new("h");
+    std::fs::write(host.run_directory().join("t.mrt"), bytes).unwrap();
+    let picky = "add-path = true\nimport = 'if next-hop is-neighbor { accept }; reject'";
+    let neighbors = [
+        neighbor("a", "fe80::2", 1, "interface = 'e1'\nopen"),
+        neighbor("b", "fe80::2", 2, "interface = 'e2'\nimport = 'set-pref 200; accept'"),
+        neighbor("c", "10.0.0.3", 3, picky),
+        neighbor("d", "10.0.0.4", 3, "import = 'set-pref 200; accept'"),
+    ];
+    host.write("r.toml", &config(65001, &neighbors.concat()));
+    let planned = host.sh("cd /run; steadyd plan r.toml --announce t.mrt --json 2>notes");
+    let planned: Value = serde_json::from_str(&planned).unwrap();
+    let line =
+        |route: &Value| format!("{} {} {}", route["prefix"], route["neighbor"], route["path"]);
+    let lines = Vec::from_iter(planned["r"].as_array().unwrap().iter().map(line));
+    assert_eq!(lines, [r#""20.0.0.0/8" "c" [3]"#, r#""2001:db8::/32" "a" [1]"#]);
+    assert!(host.sh("cat /run/notes").contains("are left out: 10.0.0.9 in AS 9\n"));
 }

@@ -54,6 +54,8 @@ fn a_filter_sees_each_route_as_it_is_shown() {
         ("--where 'pref > 90'", "192.0.2.0/24 null"),
         ("--where 'community 1:2' --received 10.0.2.2", ""),
         ("--where 'community 1:666' --rejected", "30.0.0.0/8 p2"),
+        ("--rejected 30.0.0.0/8", "30.0.0.0/8 p2"),
+        ("--rejected 20.0.0.0/8", ""),
         ("--where 'path-matches \"^65001 1 3356\"' --advertised p2", "20.1.2.0/24 p1"),
     ];
     for (options, expected) in cases {
@@ -73,6 +75,8 @@ fn a_filter_sees_each_route_as_it_is_shown() {
     let line = |options| r.sh(&format!("steadyd show routes 20.1.2.0/24 {options} | tail -1"));
     wait_until("the second way", || line("--all").ends_with("multipath\n"));
     assert!(line("").contains("10.0.2.2") && !line("--received p1").contains("10.0.2.2"));
+    r.sh("ip route add 20.1.2.0/24 via 10.0.2.2");
+    wait_until("the note", || line("").ends_with("the kernel prefers another's route\n"));
     for (condition, words) in [
         ("net ~ 10.0.0.0/8", "in steadyd that is `prefix"),
         ("prefix in tems", "did you mean `tens`?"),
@@ -106,6 +110,7 @@ fn neighbors_are_named_by_address_group_or_all_and_the_status_tells_what_was_don
     r.sh("steadyd undrain 10.0.1.2");
     wait_eq(|| (r.via("20.0.0.0/8"), is_drained(&one)), ("10.0.1.2%e1".into(), Some(false)));
 
+    assert!(run(r, "steadyd neighbor disable p2 p1").1.contains("one neighbor at a time"));
     r.sh("steadyd neighbor disable p2 back at noon");
     assert_eq!(two.wait_notification().text(), Some("back at noon"));
     drop(one);
@@ -115,6 +120,23 @@ fn neighbors_are_named_by_address_group_or_all_and_the_status_tells_what_was_don
     let nothing = r.sh("steadyd show routes --advertised p2");
     assert_eq!(nothing, "No route matches: p2 has no session.\n");
     assert_eq!(r.sh("steadyd neighbor enable all"), "p1 is enabled.\np2 is enabled.\n");
+}
+
+#[test]
+fn orders_outlast_a_change_of_name_and_a_removal_that_is_rolled_back() {
+    let (star, _peers) = busy_star("");
+    let r = &star.router;
+    let orders = || {
+        let status = r.show("status");
+        format!("{} {}", status["disabled"], status["drained"])
+    };
+    r.sh("steadyd neighbor disable p1; steadyd drain p2");
+    r.sh("sed -i 's/^.neighbor.p/[neighbor.q/' /run/steadyd.toml; steadyd reload");
+    assert_eq!(orders(), r#"["q1"] ["q2"]"#);
+    r.sh("sed -i 's/^.neighbor.q/[neighbor.x/; s/10.0.1.2/10.0.1.3/' /run/steadyd.toml");
+    r.sh("steadyd reload --confirm 1s");
+    wait_until("the rollback", || r.log().contains("rolled back"));
+    assert_eq!(orders(), r#"["q1"] ["q2"]"#);
 }
 
 #[test]
@@ -129,6 +151,10 @@ fn the_words_of_bird_and_frr_get_ours_in_answer() {
         ("import = 'set local-preference 200; accept'", "`set-pref 200`"),
         ("import = 'bgp_local_pref = 200; accept'", "`set-pref 200`"),
         ("import = 'permit'", "`accept`"),
+        ("import = 'if ipv4 then accept'", "`if CONDITION { … }"),
+        ("import = 'if ipv4 && med > 1 { accept }'", "`and`"),
+        ("import = 'if (1,2) ~ bgp_community { accept }'", "`community 65000:1`"),
+        ("as-override = true", "`allow-own-as`"),
         ("export = 'none'", "`reject`"),
         ("import = 'if prefix-length > 24 { reject }; accept'", "`prefix 0.0.0.0/0 ge 25`"),
     ];

@@ -24,6 +24,9 @@ const MAX_LISTED: usize = 200;
 
 /// What the page begins with.
 pub struct Findings<'a> {
+    /// What `--fail` and `--drain` have named.
+    pub failed: &'a [String],
+    pub drained: &'a [String],
     pub faults: &'a [String],
     pub notes: &'a [String],
     /// How many expectations there are, and those that fail.
@@ -134,6 +137,8 @@ impl Plan {
             json!([router, prefix, before, after])
         };
         let data = json!({
+            "failed": findings.failed,
+            "drained": findings.drained,
             "faults": texts_of(findings.faults),
             "notes": texts_of(findings.notes),
             "expectations": findings.expectations.map(|(count, broken)| json!({"count": count, "broken": texts_of(broken)})),

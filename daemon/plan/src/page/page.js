@@ -47,6 +47,8 @@ function showFindings() {
   const sample = data.prefixes.length < data.prefixCount ? `, of which this page holds ${data.prefixes.length}` : '';
   byId('summary').textContent = [
     `${counted(routers.length, 'router')}, ${counted(data.links.length, 'session')}, ${counted(data.prefixCount, 'prefix')}${sample}.`,
+    data.failed.length && `Already down: ${data.failed.join(', ')}.`,
+    data.drained.length && `Drained: ${data.drained.join(', ')}.`,
     expectations && !broken && 'Every expectation holds.',
     differences?.count === 0 && 'No route changes.',
   ].filter(Boolean).join(' ');
@@ -89,7 +91,7 @@ function follow(start, {steps, outside}) {
   return {passed, fates};
 }
 
-const nextHops = steps => steps.filter(step => typeof step === 'number');
+const nextHops = steps => [...new Set(steps)].filter(step => typeof step === 'number');
 const onlyServes = (node, now) => node.serves && now.steps[node.id].includes('black-hole');
 const isDown = node => node.down || failureOf.get(state.failure)?.nodes.includes(node.id);
 
@@ -149,9 +151,11 @@ function draw(now) {
     const length = Math.hypot(x2 - x1, y2 - y1) - radius - 3;
     const head = isCrowded ? 5 : 9;
     const classes = ['way', now.changed.has(node.id) && 'changed', followed && (followed.has(node.id) ? 'followed' : 'aside')];
-    return make('path', {class: classes.filter(Boolean).join(' '), 'data-way': `${node.name} ${nodeOf.get(next).name}`,
+    const count = now.steps[node.id].filter(step => step === next).length;
+    const tally = count > 1 && !isCrowded && make('text', {class: 'tally', x: (x1 + x2) / 2, y: (y1 + y2) / 2 + 4}, `${count} links`);
+    return [make('path', {class: classes.filter(Boolean).join(' '), 'data-way': `${node.name} ${nodeOf.get(next).name}`,
       transform: `translate(${x1} ${y1}) rotate(${Math.atan2(y2 - y1, x2 - x1) * 180 / Math.PI})`,
-      d: `M0 0H${length - head}v${-head / 2.6}L${length} 0l${-head} ${head / 2.6}V0`});
+      d: `M0 0H${length - head}v${-head / 2.6}L${length} 0l${-head} ${head / 2.6}V0`}), tally];
   }));
   // In a crowd, a name is shown only where it covers no other name and no node.
   const labels = [];
@@ -165,8 +169,13 @@ function draw(now) {
     const shape = node.kind === 'router' ? make('circle', {class: 'shape', r: radius})
       : make('rect', {class: 'shape', x: -radius, y: -radius, width: 2 * radius, height: 2 * radius, rx: 2});
     const classes = ['node', colour(node, now), isQuiet && 'quiet', state.chosen === node && 'chosen'];
+    const has = side => [...edges.values()].some(ends => {
+      const [left, top] = ends.includes(node.id) ? at(ends[0] + ends[1] - node.id) : [x, y];
+      return side * (top - y) > Math.abs(left - x);
+    });
+    const below = isCrowded ? radius + 10 : has(1) && !has(-1) ? -radius - 6 : radius + 15;
     return make('g', {class: classes.filter(Boolean).join(' '), 'data-node': node.name, transform: `translate(${x} ${y})`, onclick: () => update({chosen: node})},
-      shape, make('text', {y: radius + (isCrowded ? 10 : 15)}, node.name));
+      shape, make('text', {y: below}, node.name));
   });
   byId('scene').setAttribute('class', isCrowded ? 'crowded' : '');
   byId('scene').replaceChildren(make('g', {}, links), make('g', {}, ways), make('g', {}, shapes));
@@ -217,6 +226,7 @@ function overview() {
   const row = failure => [action(failure.name, {failure: failure.name, prefix: failure.effects[0][0]}), failure.lost];
   return [
     make('h2', {}, worst.length ? `${counted(worst.length, 'single point')} of failure` : 'No single point of failure'),
+    data.prefixes.length < data.prefixCount && make('p', {}, `That is for the ${counted(data.prefixes.length, 'prefix')} of this page. For all, run --sweep.`),
     make('p', {class: 'dim'}, 'Arrows show where the packets of the prefix go. Click a router to see why, or a router or a session to see what its failure changes.'),
     worst.length > 0 && table(['Failure', 'Routes lost'], worst.slice(0, 50).map(row)),
     andMore(worst.length - 50),

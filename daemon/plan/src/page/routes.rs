@@ -15,14 +15,9 @@ const MAX_STEPS: usize = 6;
 const MAX_TEXT_LEN: usize = 300;
 
 impl Forwarding<'_> {
-    /// For each site, the nodes that its packets go to, or their fate.
+    /// For each site, the nodes that its packets go to, or their fate. A node stands once for each link.
     pub(super) fn all_steps(&self, traffic: Option<Selector>) -> Vec<Vec<Step>> {
-        let of_site = |site| {
-            let mut steps = self.steps(site, traffic);
-            steps.dedup();
-            steps
-        };
-        (0..self.plan.underlay.sites.len()).map(of_site).collect()
+        (0..self.plan.underlay.sites.len()).map(|site| self.steps(site, traffic)).collect()
     }
 }
 

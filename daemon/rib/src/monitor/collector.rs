@@ -61,8 +61,10 @@ struct Feed {
     is_announced: bool,
     /// Until that is sent, the place in `dirty` after which it is due.
     end_of_rib: Option<u64>,
-    /// Whether the neighbor has yet to send its own End-of-RIB.
+    /// Whether the neighbor has yet to send its own End-of-RIB, or the router is starting.
     is_loading: bool,
+    /// How many routes it had at the last count.
+    counted: Option<u64>,
 }
 
 /// A neighbor's number, or `None` for the Loc-RIB.
@@ -79,7 +81,7 @@ pub(crate) struct Collector {
 }
 
 impl Collector {
-    pub(crate) fn new(views: Vec<View>, loc_rib: &LocRib) -> Collector {
+    pub(crate) fn new(views: Vec<View>, is_starting: bool, loc_rib: &LocRib) -> Collector {
         let mut collector = Collector {
             views,
             feeds: BTreeMap::new(),
@@ -87,7 +89,7 @@ impl Collector {
             last_served: None,
             ended: Vec::new(),
         };
-        collector.add_feed(None, None, loc_rib.table.words(), false);
+        collector.add_feed(None, None, loc_rib.table.words(), is_starting);
         collector
     }
 
@@ -114,30 +116,25 @@ impl Collector {
             dirty,
             is_announced: key.is_none(),
             is_loading,
+            counted: None,
         };
         self.feeds.insert(key, feed);
         self.ready.insert(key);
     }
 
-    /// With `is_new`, its End-of-RIB waits for the neighbor's, if one can be expected.
-    pub(crate) fn session_up(
-        &mut self,
-        id: NeighborId,
-        peer: &AdjRibIn,
-        is_new: bool,
-        loc_rib: &LocRib,
-    ) {
+    /// Its End-of-RIB waits for the neighbor's, if one can be expected.
+    pub(crate) fn session_up(&mut self, id: NeighborId, peer: &AdjRibIn, loc_rib: &LocRib) {
         self.session_down(id, None);
-        let is_loading = is_new && peer.adjacency.agreement.restart.is_some();
+        let is_loading = !peer.is_complete() && peer.adjacency.agreement.restart.is_some();
         let session = Some((peer.source, peer.adjacency.clone()));
         self.add_feed(Some(id.0), session, loc_rib.source(peer.source).rows.words(), is_loading);
     }
 
-    pub(crate) fn session_loaded(&mut self, id: NeighborId) {
-        if let Some(feed) = self.feeds.get_mut(&Some(id.0)).filter(|feed| feed.is_loading) {
+    pub(crate) fn end_loading(&mut self, key: FeedKey) {
+        if let Some(feed) = self.feeds.get_mut(&key).filter(|feed| feed.is_loading) {
             feed.is_loading = false;
             feed.end_of_rib = Some(feed.dirty.mark());
-            self.ready.insert(Some(id.0));
+            self.ready.insert(key);
         }
     }
 
@@ -212,7 +209,16 @@ impl Collector {
         notices
     }
 
-    pub(crate) fn counts(&self, loc_rib: &LocRib) -> Vec<Notice> {
+    /// A neighbor whose routes have not grown since the last count is taken to have sent them all.
+    pub(crate) fn counts(&mut self, loc_rib: &LocRib) -> Vec<Notice> {
+        let has_stopped = |(&key, feed): (&FeedKey, &mut Feed)| {
+            let tally = loc_rib.source(feed.session.as_ref()?.0).tally;
+            let routes = tally.values().map(|tally| tally.received()).sum();
+            feed.counted.replace(routes).filter(|&before| routes <= before).map(|_| key)
+        };
+        for key in Vec::from_iter(self.feeds.iter_mut().filter_map(has_stopped)) {
+            self.end_loading(key);
+        }
         let count = |feed: &Feed| match &feed.session {
             None => Notice::Count(None, loc_rib.chosen()),
             Some((source, adjacency)) => {

@@ -8,6 +8,7 @@ use crate::aggregate::Aggregates;
 use crate::announced::Announced;
 use crate::host::Shares;
 use crate::loc_rib::{LocRib, Status, default_prefix};
+use crate::runtime::renamed;
 use crate::session::{Adjacency, PerNeighbor};
 use crate::store::bits::{self, Row};
 use crate::{fib_feed, own};
@@ -96,14 +97,10 @@ impl DryRun {
         own::update(&mut loc_rib, running.host, &mut Announced::default(), &Aggregates::default());
         for (id, peer) in running.adj_in.iter() {
             let old = peer.neighbor();
-            let renamed = || {
-                let is_at_its_place = |new: &&Arc<Neighbor>| {
-                    new.peering.address == old.peering.address
-                        && new.peering.interface == old.peering.interface
-                };
-                config.neighbors.iter().find(is_at_its_place)
+            let Some(neighbor) = config.neighbor(&old.name).or_else(|| renamed(old, &config))
+            else {
+                continue;
             };
-            let Some(neighbor) = config.neighbor(&old.name).or_else(renamed) else { continue };
             let mut adjacency = Adjacency::clone(&peer.adjacency);
             adjacency.neighbor = neighbor.clone();
             let wanted = &neighbor.peering.session;

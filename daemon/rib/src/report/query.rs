@@ -136,6 +136,12 @@ impl<'a> Report<'a> {
             };
             view.gateways =
                 shares.iter().filter(|share| !share.gateway.is_blackhole()).map(shown).collect();
+            let kernel = &loc_rib.config.kernel;
+            let rival = || self.host.working_routes(entry.prefix()).next();
+            view.shadowed = kernel.install
+                && !shares.is_empty()
+                && (kernel.table == u32::from(libc::RT_TABLE_MAIN) || kernel.vrf.is_some())
+                && rival().is_some_and(|route| route.metric < kernel.metric);
             let victim =
                 self.fib_feed.victim(row, 0, loc_rib).filter(|_| loc_rib.config.kernel.install);
             let is_held = self.awaits_records || self.deferral.is_some_and(Deferral::holds_back);

@@ -112,6 +112,9 @@ pub struct RouteView {
     /// Whether its neighbor has yet to confirm it, after a restart or in a refresh.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub stale: bool,
+    /// Whether the kernel has another's route to the prefix, at a better metric.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shadowed: bool,
     /// `installed`, or why not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kernel: Option<String>,
@@ -177,6 +180,7 @@ impl RouteView {
             gateways: Vec::new(),
             shares_traffic: false,
             stale: false,
+            shadowed: false,
             kernel: None,
         }
     }
@@ -264,7 +268,18 @@ impl RouteView {
         self.next_hop = None;
         self.gateways = Vec::new();
         self.stale = false;
+        self.shadowed = false;
         self.kernel.take_if(|status| ["installed", "pending"].contains(&status.as_str()));
+    }
+
+    /// What only a running router knows of its use, in words.
+    pub fn states(&self) -> impl Iterator<Item = &'static str> {
+        let states = [
+            ("multipath", self.shares_traffic),
+            ("stale", self.stale),
+            ("the kernel prefers another's route", self.shadowed),
+        ];
+        states.into_iter().filter(|&(_, holds)| holds).map(|(words, _)| words)
     }
 
     pub fn path_text(&self) -> String {

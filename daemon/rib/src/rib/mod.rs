@@ -133,6 +133,7 @@ impl Rib {
         self.now = now;
         let moves_timers = !matches!(&event, Event::Updates(updates) if !updates.has_end_of_rib());
         match (event, self.adj_in.get_mut(id)) {
+            (Event::Ending(why), Some(_)) => return self.tell_collectors_of_end(id, Some(&why)),
             _ if self.frozen => return,
             (Event::Up(adjacency), _) => self.open(id, *adjacency),
             (_, None) => {}
@@ -141,7 +142,7 @@ impl Rib {
                 let outcome = peer.import(&updates, &mut self.loc_rib, &self.host, now);
                 self.loc_rib.is_urgent = false;
                 if moves_timers && peer.is_complete() {
-                    self.monitors.tell_collectors(|collector| collector.session_loaded(id));
+                    self.monitors.tell_collectors(|collector| collector.end_loading(Some(id.0)));
                 }
                 self.after_import(id, outcome);
             }
@@ -154,7 +155,6 @@ impl Rib {
                 Arc::make_mut(&mut peer.adjacency).next_hops = next_hops;
                 self.adj_out.update(id, peer.adjacency.clone(), &self.loc_rib);
             }
-            (Event::Ending(why), Some(_)) => self.tell_collectors_of_end(id, Some(&why)),
             (event @ (Event::Suspended | Event::Silent), Some(peer)) if peer.outlasts(&event) => {
                 info!(neighbor = %peer.neighbor().name, "keeping its routes while it restarts");
                 peer.suspend(matches!(event, Event::Silent), &self.loc_rib, now);
@@ -188,7 +188,7 @@ impl Rib {
         self.adj_out.add(id, adjacency, self.holds_output(), &self.loc_rib);
         if let Some(peer) = self.adj_in.get(id) {
             self.monitors
-                .tell_collectors(|collector| collector.session_up(id, peer, true, &self.loc_rib));
+                .tell_collectors(|collector| collector.session_up(id, peer, &self.loc_rib));
         }
     }
 

@@ -13,9 +13,9 @@ impl Rib {
 
     /// It is first told every session and every route.
     pub fn add_collector(&mut self, views: Vec<View>) -> Subscription {
-        let mut collector = Collector::new(views, &self.loc_rib);
+        let mut collector = Collector::new(views, self.holds_output(), &self.loc_rib);
         for (id, peer) in self.adj_in.iter().filter(|&(id, _)| self.adj_out.get(id).is_some()) {
-            collector.session_up(id, peer, false, &self.loc_rib);
+            collector.session_up(id, peer, &self.loc_rib);
         }
         self.loc_rib.monitored.get_or_insert_default();
         self.monitors.collectors.add(collector)
@@ -23,7 +23,11 @@ impl Rib {
 
     /// The next batch for a collector, if there is any.
     pub fn poll_collector(&mut self, subscription: &Subscription) -> Option<Vec<Notice>> {
+        let has_started = !self.holds_output();
         let collector = self.monitors.collectors.get(subscription);
+        if has_started {
+            collector.end_loading(None);
+        }
         let mut notices = collector.take_ended();
         if let Some((key, words)) = collector.next_rows(&self.adj_in) {
             let words = self.catch_up(words);
@@ -34,6 +38,11 @@ impl Rib {
             ));
         }
         (!notices.is_empty()).then_some(notices)
+    }
+
+    /// Only the ends of sessions, for a collector that is about to be left.
+    pub fn poll_ended_sessions(&mut self, subscription: &Subscription) -> Vec<Notice> {
+        self.monitors.collectors.get(subscription).take_ended()
     }
 
     /// How many routes each table holds that a collector knows of.

@@ -94,3 +94,21 @@ fn end_of_rib_comes_after_the_first_routes_though_they_keep_changing() {
     };
     assert_eq!((0..10).position(has_ended), Some(3));
 }
+
+#[test]
+fn end_of_rib_is_not_awaited_for_ever_from_a_neighbor_that_sends_none() {
+    let mut bench = Bench::new();
+    let mut session =
+        crate::Adjacency::clone(&bench.rib.adj_in.get(NeighborId(1)).unwrap().adjacency);
+    session.agreement.restart = Some(Default::default());
+    bench.rib.handle(NeighborId(1), Event::Down, bench.rib.now);
+    bench.rib.handle(NeighborId(1), Event::Up(Box::new(session)), bench.rib.now);
+    let collector = bench.rib.add_collector(vec![View::PrePolicy]);
+    let has_ended = |routes| {
+        bench.send(1, &[1], 0..routes);
+        bench.rib.count_for_collector(&collector);
+        let mut notices = std::iter::from_fn(|| bench.rib.poll_collector(&collector)).flatten();
+        notices.any(|it| matches!(it, Notice::EndOfRib(Some(of), _) if &*of.neighbor.name == "n1"))
+    };
+    assert_eq!([10, 20, 30, 30].map(has_ended), [false, false, false, true]);
+}
