@@ -146,18 +146,34 @@ fn pmbmpd_ends_with_the_routes_that_are_shown_when_it_comes_late_and_after_a_bre
     });
     assert_eq!(r.show("status")["collectors"][0]["connections"], 2);
 
-    // The routes of the first dump are of an unknown age.
-    let messages = second.messages();
-    let is_timeless =
-        |message: &Value| message["timestamp"].as_str().is_none_or(|time| time.starts_with("1970"));
-    let routes = Vec::from_iter(messages.iter().filter(|message| message["log_type"] == "update"));
-    assert!(is_timeless(routes[0]) && !routes.into_iter().all(is_timeless));
-
     r.end("SIGTERM");
     let kinds =
         || Vec::from_iter(second.messages().into_iter().map(|mut it| it["bmp_msg_type"].take()));
     wait_until("a Peer Down and the end", || {
         kinds().windows(2).any(|last| last == ["peer_down", "term"])
+    });
+}
+
+#[test]
+fn the_routes_of_the_first_state_bear_no_time_and_later_ones_do() {
+    let (star, [one, _two]) = busy_star(BMP);
+    let listener = star.router.enter(|| std::net::TcpListener::bind("127.0.0.1:11020"));
+    let (mut stream, _) = listener.unwrap().unwrap().accept().unwrap();
+    let mut next_time = || loop {
+        let mut header = [0; 6];
+        stream.read_exact(&mut header).unwrap();
+        let mut body =
+            vec![0; u32::from_be_bytes(*header[1..].first_chunk().unwrap()) as usize - 6];
+        stream.read_exact(&mut body).unwrap();
+        if header[5] == 0 {
+            break u32::from_be_bytes(*body[34..].first_chunk().unwrap());
+        }
+    };
+    assert_eq!(next_time(), 0);
+    let mut news = prefixes(0..10_000).into_iter();
+    wait_until("a time", || {
+        one.announce_all(&[news.next().unwrap()], &attributes(&[1]), "10.0.1.2");
+        next_time() > 1_700_000_000
     });
 }
 
