@@ -4,7 +4,7 @@
 //! makes the winner depend on history. Here choice is a total order on what routes are.
 
 use crate::order::Field;
-use crate::{Domain, LinkBandwidth, Rank, Reach, Route};
+use crate::{Domain, LinkBandwidth, Rank, Reach, Route, Standing};
 use smallvec::SmallVec;
 use std::{cmp::Ordering, net::IpAddr};
 use steadyd_proto::RouterId;
@@ -31,28 +31,78 @@ pub struct Contender<'a> {
     pub source: Option<(&'a Source, u32)>,
 }
 
-impl Contender<'_> {
+/// What choice asks of a route. A [`Contender`] has it at hand, and a table looks it up in its own forms.
+pub trait Contending<'a>: Copy {
+    /// What it is to this router.
+    fn standing(self) -> Standing;
+    /// Its rank under the domain's order.
+    fn rank(self) -> &'a Rank;
+    /// Its path, number by number.
+    fn path(self) -> &'a [u32];
+    /// Who sent it, and as which of its paths.
+    fn source(self) -> Option<(&'a Source, u32)>;
+    /// What its link-bandwidth community says.
+    fn link_bandwidth(self) -> Option<LinkBandwidth>;
+    /// The whole of it, which can be slow to make.
+    fn route(self) -> Route;
+
+    /// Whether this router originates it.
+    #[inline]
+    fn is_own(self) -> bool {
+        self.source().is_none()
+    }
+
     /// Whether it is our own, and no `fallback`.
     #[inline]
-    pub fn always_wins(&self) -> bool {
-        self.source.is_none() && !self.route.is_fallback()
+    fn always_wins(self) -> bool {
+        self.is_own() && !self.standing().is_fallback()
+    }
+}
+
+impl<'a> Contending<'a> for Contender<'a> {
+    #[inline]
+    fn standing(self) -> Standing {
+        self.route.standing
+    }
+
+    #[inline]
+    fn rank(self) -> &'a Rank {
+        self.rank
+    }
+
+    #[inline]
+    fn path(self) -> &'a [u32] {
+        self.route.attributes.path.numbers()
+    }
+
+    #[inline]
+    fn source(self) -> Option<(&'a Source, u32)> {
+        self.source
+    }
+
+    fn link_bandwidth(self) -> Option<LinkBandwidth> {
+        LinkBandwidth::stated(&self.route.attributes)
+    }
+
+    fn route(self) -> Route {
+        self.route.clone()
     }
 }
 
 /// `Less` if `a` is preferred.
 #[inline]
-pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
+pub fn compare<'a, 'b>(a: impl Contending<'a>, b: impl Contending<'b>) -> Ordering {
     // 1. Our own route wins, unless it is a fallback. Those of a route server's clients come last.
     //    Stale ones come after the others of their kind.
-    (b.always_wins(), a.route.is_served(), a.route.is_stale())
-        .cmp(&(a.always_wins(), b.route.is_served(), b.route.is_stale()))
+    (b.always_wins(), a.standing().is_served(), a.standing().is_stale())
+        .cmp(&(a.always_wins(), b.standing().is_served(), b.standing().is_stale()))
         // 2. The domain's order, ORIGIN, MED, interior hops, and the kernel's metric to the next hop.
         //    Routes that tie here can share traffic.
-        .then_with(|| a.rank.cmp(b.rank))
+        .then_with(|| a.rank().cmp(b.rank()))
         // 3. The smaller path, number by number.
-        .then_with(|| a.route.attributes.path.cmp(&b.route.attributes.path))
+        .then_with(|| a.path().cmp(b.path()))
         // 4. The neighbor's router ID, address and interface.
-        .then_with(|| a.source.cmp(&b.source))
+        .then_with(|| a.source().cmp(&b.source()))
 }
 
 /// Places in a list of contenders that is sorted by [`compare`].
@@ -84,25 +134,25 @@ impl SendPaths {
 impl Domain {
     /// Whether two routes are equally good.
     #[inline]
-    pub fn ties(&self, a: Contender<'_>, b: Contender<'_>) -> bool {
-        self.order.ties(a.rank, b.rank) && a.route.is_stale() == b.route.is_stale()
+    pub fn ties<'a, C: Contending<'a>>(&self, a: C, b: C) -> bool {
+        self.order.ties(a.rank(), b.rank()) && a.standing().is_stale() == b.standing().is_stale()
     }
 
     /// The routes that a neighbor is offered. Our own is offered alone or not at all. As with
     /// [`Domain::kept`], membership depends only on better routes. Our packets follow a route that is as
     /// good as any of these, so a neighbor that takes one still sends its packets downhill.
-    pub fn offered<'a>(
+    pub fn offered<'a, C: Contending<'a>>(
         &self,
-        sorted: impl Iterator<Item = Contender<'a>>,
+        sorted: impl Iterator<Item = C>,
         paths: SendPaths,
     ) -> Places {
-        let mut sorted = sorted.take_while(|found| !found.route.is_served()).peekable();
-        let best = sorted.peek().copied().filter(|best| best.source.is_some());
+        let mut sorted = sorted.take_while(|found| !found.standing().is_served()).peekable();
+        let best = sorted.peek().copied().filter(|best| !best.is_own());
         let Some(best) = best.filter(|_| paths != SendPaths::Best) else {
             return self.kept(sorted);
         };
-        let is_offered = |(_, other): &(usize, Contender<'_>)| {
-            other.source.is_some() && (paths == SendPaths::All || self.ties(*other, best))
+        let is_offered = |(_, other): &(usize, C)| {
+            !other.is_own() && (paths == SendPaths::All || self.ties(*other, best))
         };
         sorted.enumerate().filter(is_offered).map(|(at, _)| at).take(SendPaths::MOST).collect()
     }
@@ -112,42 +162,44 @@ impl Domain {
     ///
     /// Some orders let a route with a longer path tie. That one is left out: a policy can test the sum,
     /// so the sum must not depend on a route that is worse than the one that carries it.
-    pub fn summed_bandwidth<'a>(
+    pub fn summed_bandwidth<'a, C: Contending<'a>>(
         &self,
-        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        sorted: impl Iterator<Item = C> + Clone,
         max_paths: u16,
     ) -> Option<LinkBandwidth> {
         let best = self.weighted_multipath.then(|| sorted.clone().next())??;
         let places = self.forwarding(sorted.clone(), None);
         let in_use = sorted.enumerate().filter(|(at, _)| places.contains(at));
         let mut senders = SmallVec::<[&Source; 4]>::new();
-        let is_within_limit = |(_, other): &(usize, Contender<'a>)| {
-            let Some((sender, _)) = other.source else { return false };
+        let is_within_limit = |(_, other): &(usize, C)| {
+            let Some((sender, _)) = other.source() else { return false };
             if !senders.contains(&sender) && senders.len() < max_paths.into() {
                 senders.push(sender);
             }
             senders.contains(&sender)
         };
-        let equal = in_use.filter(is_within_limit).filter(|(_, other)| other.rank == best.rank);
-        let sum = equal.map(|(_, other)| LinkBandwidth::of(&other.route.attributes)).sum();
-        let is_plain = LinkBandwidth::stated(&best.route.attributes).is_none();
+        let equal = in_use.filter(is_within_limit).filter(|(_, other)| other.rank() == best.rank());
+        let sum =
+            equal.map(|(_, other)| other.link_bandwidth().unwrap_or(LinkBandwidth::UNIT)).sum();
+        let is_plain = best.link_bandwidth().is_none();
         (!places.is_empty() && (!is_plain || sum != LinkBandwidth::UNIT)).then_some(sum)
     }
 
     /// The routes that a router keeps and advertises: the best, and under a partial order each
     /// further one that no earlier one is as good as, up to `max_routes`. Membership depends only on
     /// better routes, so the cut does not disturb convergence.
-    pub fn kept<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
-        let mut kept = SmallVec::<[(usize, &Route); 4]>::new();
-        for (at, contender) in sorted.take_while(|found| !found.route.is_served()).enumerate() {
-            let is_no_better = |(_, better): &(usize, &Route)| {
-                self.order.compare(better, contender.route).is_none()
-                    && better.is_stale() == contender.route.is_stale()
+    pub fn kept<'a, C: Contending<'a>>(&self, sorted: impl Iterator<Item = C>) -> Places {
+        let mut kept = SmallVec::<[(usize, C); 4]>::new();
+        for (at, contender) in sorted.take_while(|found| !found.standing().is_served()).enumerate()
+        {
+            let is_no_better = |(_, better): &(usize, C)| {
+                self.order.compare_ranks(better.rank(), contender.rank()).is_none()
+                    && better.standing().is_stale() == contender.standing().is_stale()
             };
             if kept.iter().all(is_no_better) {
-                kept.push((at, contender.route));
+                kept.push((at, contender));
             }
-            if contender.source.is_none()
+            if contender.is_own()
                 || !self.order.is_partial()
                 || kept.len() >= self.max_routes.into()
             {
@@ -159,9 +211,9 @@ impl Domain {
 
     /// The routes that a route server's clients are offered, in order: our own if it is chosen, and then
     /// all that clients have sent.
-    pub fn served<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
-        let is_offered = |&(at, contender): &(usize, Contender<'_>)| {
-            contender.route.is_served() || at == 0 && contender.source.is_none()
+    pub fn served<'a, C: Contending<'a>>(&self, sorted: impl Iterator<Item = C>) -> Places {
+        let is_offered = |&(at, contender): &(usize, C)| {
+            contender.standing().is_served() || at == 0 && contender.is_own()
         };
         sorted.enumerate().filter(is_offered).map(|(at, _)| at).collect()
     }
@@ -169,30 +221,30 @@ impl Domain {
     /// The route that decides where packets go, with its place: the best, or for a class its pick
     /// among the routes kept.
     #[inline]
-    pub fn pick<'a>(
+    pub fn pick<'a, C: Contending<'a>>(
         &self,
-        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        sorted: impl Iterator<Item = C> + Clone,
         class: Option<usize>,
-    ) -> Option<(usize, Contender<'a>)> {
+    ) -> Option<(usize, C)> {
         let Some(class) = class.and_then(|class| self.classes.get(class)) else {
-            return sorted.enumerate().next().filter(|(_, best)| !best.route.is_served());
+            return sorted.enumerate().next().filter(|(_, best)| !best.standing().is_served());
         };
         let kept = self.kept(sorted.clone());
         let kept = sorted.enumerate().filter(|(at, _)| kept.contains(at));
-        kept.min_by_key(|(_, contender)| class.order.rank(contender.route))
+        kept.min_by_key(|(_, contender)| class.order.rerank(contender.rank(), &self.order))
     }
 
     /// The routes that packets take: those that tie with the [pick](Domain::pick). None if that is our
     /// own, or discards. A route through an off-link member is used alone or not at all: see
     /// [`Domain::may_share`].
-    pub fn forwarding<'a>(
+    pub fn forwarding<'a, C: Contending<'a>>(
         &self,
-        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        sorted: impl Iterator<Item = C> + Clone,
         class: Option<usize>,
     ) -> Places {
-        let forwards = |contender: &Contender<'_>| {
-            let route = contender.route;
-            contender.source.is_some() && !route.is_discarded() && !route.is_served()
+        let forwards = |contender: &C| {
+            let standing = contender.standing();
+            !contender.is_own() && !standing.is_discarded() && !standing.is_served()
         };
         let Some((place, pick)) =
             self.pick(sorted.clone(), class).filter(|(_, pick)| forwards(pick))
@@ -217,9 +269,9 @@ impl Domain {
     /// all their kernel routes one metric, so a tie does not show that two members are equally far,
     /// and two routers could each send packets for the far one through the other.
     #[inline]
-    pub fn may_share(&self, contender: Contender<'_>) -> bool {
-        contender.rank.reach() == Reach::OnLink
-            || !contender.route.is_from_member()
+    pub fn may_share<'a>(&self, contender: impl Contending<'a>) -> bool {
+        contender.rank().reach() == Reach::OnLink
+            || !contender.standing().is_from_member()
             || self.off_link_multipath
     }
 

@@ -35,3 +35,6 @@ pub use order::{ClassOrder, EdgeKind, Order, Rank, Reach};
 pub use reject::{Reject, RejectKind};
 pub use route::{Pref, Route};
 pub use spelling::nearest;
+/// For the daemon's table and the planner. These may change in any release.
+#[doc(hidden)]
+pub use {choice::Contending, language::Sight, route::Standing};

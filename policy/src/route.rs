@@ -38,6 +38,13 @@ pub struct Route {
     pub pref: Pref,
     /// Shared with what the neighbor sent, until a policy changes them.
     pub attributes: Arc<Attributes>,
+    pub(crate) standing: Standing,
+}
+
+/// What a route is to this router, apart from its preference and its attributes.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Standing {
     pub(crate) provenance: Provenance,
     marks: u8,
 }
@@ -47,85 +54,114 @@ const FROM_MEMBER: u8 = 1;
 const DISCARDED: u8 = 2;
 const STALE: u8 = 4;
 
+/// Each question is explained at [`Route`].
+impl Standing {
+    #[inline]
+    pub fn is_served(self) -> bool {
+        self.provenance == Provenance::Served
+    }
+
+    #[inline]
+    pub fn is_discarded(self) -> bool {
+        self.marks & DISCARDED != 0
+    }
+
+    #[inline]
+    pub fn is_stale(self) -> bool {
+        self.marks & STALE != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_fallback(self) -> bool {
+        matches!(self.provenance, Provenance::Own { is_fallback: true, .. })
+    }
+
+    #[inline]
+    pub(crate) fn is_from_member(self) -> bool {
+        self.marks & FROM_MEMBER != 0
+    }
+
+    /// Puts a route together again.
+    #[inline]
+    pub fn with(self, pref: Pref, attributes: Arc<Attributes>) -> Route {
+        Route { pref, attributes, standing: self }
+    }
+}
+
 impl Route {
+    #[inline]
+    fn new(provenance: Provenance, attributes: Arc<Attributes>) -> Route {
+        Standing { provenance, marks: 0 }.with(Pref::DEFAULT, attributes)
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn standing(&self) -> Standing {
+        self.standing
+    }
+
     /// A route as it enters the domain at this router.
     pub fn entering(attributes: Arc<Attributes>) -> Route {
-        Route {
-            pref: Pref::DEFAULT,
-            attributes,
-            provenance: Provenance::Own { is_fallback: false, prepends: 0 },
-            marks: 0,
-        }
+        Route::announced(attributes, 0)
     }
 
     /// A route that a program announces. It is prepended only on its way to another AS: within ours,
     /// our number in its path would look like a loop.
     pub fn announced(attributes: Arc<Attributes>, prepends: u8) -> Route {
-        let provenance = Provenance::Own { is_fallback: false, prepends };
-        Route { provenance, ..Route::entering(attributes) }
+        Route::new(Provenance::Own { is_fallback: false, prepends }, attributes)
     }
 
     /// A route that a neighbor has sent.
     pub fn learned(attributes: Arc<Attributes>) -> Route {
-        Route { provenance: Provenance::Learned, ..Route::entering(attributes) }
+        Route::new(Provenance::Learned, attributes)
     }
 
     /// A route that a client has sent to our route server.
     pub fn served(attributes: Arc<Attributes>) -> Route {
-        Route { provenance: Provenance::Served, ..Route::entering(attributes) }
+        Route::new(Provenance::Served, attributes)
     }
 
     /// Whether a client has sent it to our route server. It is then only passed on to other clients:
     /// this router neither chooses nor installs it.
     #[inline]
     pub fn is_served(&self) -> bool {
-        self.provenance == Provenance::Served
+        self.standing.is_served()
     }
 
     #[inline]
     pub(crate) fn is_own(&self) -> bool {
-        matches!(self.provenance, Provenance::Own { .. })
-    }
-
-    #[inline]
-    pub(crate) fn is_fallback(&self) -> bool {
-        matches!(self.provenance, Provenance::Own { is_fallback: true, .. })
+        matches!(self.standing.provenance, Provenance::Own { .. })
     }
 
     pub(crate) fn make_fallback(&mut self) {
-        if let Provenance::Own { is_fallback, .. } = &mut self.provenance {
+        if let Provenance::Own { is_fallback, .. } = &mut self.standing.provenance {
             *is_fallback = true;
         }
     }
 
     #[inline]
     pub(crate) fn prepends(&self) -> u8 {
-        if let Provenance::Own { prepends, .. } = self.provenance { prepends } else { 0 }
+        if let Provenance::Own { prepends, .. } = self.standing.provenance { prepends } else { 0 }
     }
 
     /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.
     pub fn discard(&mut self) {
-        self.marks |= DISCARDED;
+        self.standing.marks |= DISCARDED;
     }
 
     /// Whether its packets are dropped at this router.
     #[inline]
     pub fn is_discarded(&self) -> bool {
-        self.marks & DISCARDED != 0
+        self.standing.is_discarded()
     }
 
     #[inline]
     pub(crate) fn mark_from_member(&mut self) {
-        self.marks |= FROM_MEMBER;
-    }
-
-    #[inline]
-    pub(crate) fn is_from_member(&self) -> bool {
-        self.marks & FROM_MEMBER != 0
+        self.standing.marks |= FROM_MEMBER;
     }
 
     pub(crate) fn mark_stale(&mut self) {
-        self.marks |= STALE;
+        self.standing.marks |= STALE;
     }
 
     /// Whether it is a long-lived stale route, which loses to every other (RFC 9494, 4.4).
@@ -134,7 +170,7 @@ impl Route {
     /// no policy removes that, so its extensions are stale too.
     #[inline]
     pub fn is_stale(&self) -> bool {
-        self.marks & STALE != 0
+        self.standing.is_stale()
     }
 
     /// The same route with this link bandwidth, as a router of this AS states it.
@@ -174,6 +210,3 @@ impl Route {
         Arc::make_mut(&mut self.attributes)
     }
 }
-
-// Every candidate in a table holds one.
-const _: () = assert!(size_of::<Route>() <= 16);

@@ -46,6 +46,18 @@ impl AsPath {
         })
     }
 
+    /// The flat list, which compares as the path does.
+    #[doc(hidden)]
+    #[inline]
+    pub fn numbers(&self) -> &[u32] {
+        &self.0
+    }
+
+    #[inline]
+    pub(crate) fn from_numbers(numbers: &[u32]) -> AsPath {
+        AsPath(SmallVec::from_slice(numbers))
+    }
+
     fn segments(&self) -> impl Iterator<Item = (u8, &[u32])> {
         let kinds = [SEQUENCE, SET].into_iter().cycle();
         kinds.zip(self.0.split(|&n| n == 0)).filter(|(_, numbers)| !numbers.is_empty())
@@ -138,7 +150,12 @@ impl AsPath {
         }
     }
 
+    #[inline]
     pub(crate) fn encode(&self, four_byte: bool, out: &mut Vec<u8>) {
+        if four_byte && (1..=MAX_SEGMENT).contains(&self.0.len()) && !self.has_set() {
+            out.extend_from_slice(&[SEQUENCE, self.0.len() as u8]);
+            return self.0.iter().for_each(|number| out.extend_from_slice(&number.to_be_bytes()));
+        }
         for (kind, numbers) in self.segments() {
             for chunk in numbers.rchunks(MAX_SEGMENT).rev() {
                 out.extend([kind, chunk.len() as u8]);

@@ -47,7 +47,13 @@ impl fmt::Display for Community {
         let [high, low] = self.parts();
         match Community::NAMED.iter().find(|(_, named)| named == self) {
             Some((name, _)) => f.write_str(name),
-            None => write!(f, "{high}:{low}"),
+            // Tables are printed by the million, and `write!` takes several times as long.
+            None => {
+                let mut digits = itoa::Buffer::new();
+                f.write_str(digits.format(high))?;
+                f.write_str(":")?;
+                f.write_str(digits.format(low))
+            }
         }
     }
 }

@@ -38,3 +38,6 @@ pub use prefix::{Family, PerFamily, Prefix};
 pub use restart::{LongLived, Restart};
 pub use text::{Escaped, ParseError};
 pub use update::{Announcement, Nlri, Packer, Update};
+/// The forms in which the daemon's table keeps routes. They may change in any release.
+#[doc(hidden)]
+pub use {attributes::CompactAttributes, prefix::ShortPrefix};

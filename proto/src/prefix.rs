@@ -210,8 +210,13 @@ impl Prefix {
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         // Writing all and cutting back avoids a copy of variable length.
         let end = out.len() + self.wire_len();
-        out.push(self.length);
-        out.extend_from_slice(&self.octets);
+        if self.length <= 56 {
+            let first = u128::from_le_bytes(self.octets) as u64;
+            out.extend_from_slice(&(first << 8 | u64::from(self.length)).to_le_bytes());
+        } else {
+            out.push(self.length);
+            out.extend_from_slice(&self.octets);
+        }
         out.truncate(end);
     }
 
@@ -227,6 +232,43 @@ impl Prefix {
         };
         let prefix = Prefix::masked(family, bits, length);
         Ok((input, prefix.ok_or(nom::Err::Error(()))?))
+    }
+}
+
+/// A prefix of up to 48 bits in seven bytes. All that the Internet routes are such.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ShortPrefix([u8; 7]);
+
+/// Its first six bytes are those of the address. The last is the length, with this bit for IPv6.
+const SHORT_IPV6: u8 = 0x80;
+
+/// It is put together and taken apart as a number, which stays in a register.
+impl ShortPrefix {
+    /// `None` if it is longer.
+    #[inline]
+    pub fn new(prefix: Prefix) -> Option<ShortPrefix> {
+        let address = u128::from_le_bytes(prefix.octets) as u64;
+        let last = prefix.length | (prefix.family as u8 * SHORT_IPV6);
+        let [bytes @ .., _] = (address | u64::from(last) << 48).to_le_bytes();
+        (prefix.length <= 48).then_some(ShortPrefix(bytes))
+    }
+
+    /// A number that no other has.
+    #[inline]
+    pub fn number(self) -> u64 {
+        let [a, b, c, d, e, f, g] = self.0;
+        u64::from_le_bytes([a, b, c, d, e, f, g, 0])
+    }
+
+    /// The prefix that it stands for.
+    #[inline]
+    pub fn get(self) -> Prefix {
+        let last = self.0[6];
+        Prefix {
+            family: if last < SHORT_IPV6 { Family::Ipv4 } else { Family::Ipv6 },
+            octets: u128::from(self.number() << 16 >> 16).to_le_bytes(),
+            length: last & !SHORT_IPV6,
+        }
     }
 }
 
@@ -335,6 +377,14 @@ mod tests {
         assert!(!p("10.0.0.0/16").covers(p("10.0.0.0/8")));
         assert!(!p("::/0").covers(p("10.0.0.0/8")));
         assert!(p("2001:db8::1/128").contains("2001:db8::1".parse().unwrap()));
+    }
+
+    #[test]
+    fn a_prefix_is_short_up_to_48_bits() {
+        for text in ["0.0.0.0/0", "::/0", "255.255.255.255/32", "ffff:ffff:ffff::/48"] {
+            assert_eq!(ShortPrefix::new(p(text)).map(ShortPrefix::get), Some(p(text)));
+        }
+        assert_eq!(ShortPrefix::new(p("2001:db8::/49")), None);
     }
 
     #[test]

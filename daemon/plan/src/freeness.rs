@@ -28,9 +28,8 @@ impl Plan {
         if self.increasing {
             return None;
         }
-        let verdicts = work::map("looking for disputes", &self.all_prefixes(), |&prefix| {
-            self.judge(prefix, outage)
-        });
+        let verdicts =
+            work::map("looking for disputes", &self.kinds, |kind| self.judge(kind[0], outage));
         let worst = verdicts
             .iter()
             .find(|verdict| matches!(verdict, Verdict::Dispute(..)))

@@ -105,6 +105,7 @@ impl Plan {
             .map(|((name, _), config)| (name, config));
         let mut plan = Plan::new(named.collect(), topology.as_ref(), drained)?;
         announcements.iter().try_for_each(|path| plan.announce(path))?;
+        plan.kinds = plan.find_kinds();
         plan.apply_limits();
         let unreachable = plan.unreachable_sessions();
         plan.faults.extend(unreachable);
@@ -131,6 +132,7 @@ impl Plan {
             routers: routers.collect(),
             sessions: Vec::new(),
             prefixes: BTreeMap::new(),
+            kinds: Vec::new(),
             underlay,
             classes: Vec::new(),
             closed: BTreeSet::new(),
@@ -204,6 +206,7 @@ impl Plan {
                 defaults.extend(session.twin.map(|(twin, _)| twin));
             }
         }
+        plan.kinds = plan.find_kinds();
         Ok(plan)
     }
 

@@ -18,6 +18,7 @@ mod expect;
 mod forwarding;
 mod freeness;
 mod input;
+mod kinds;
 mod limit;
 mod next_hop;
 mod outage;
@@ -29,6 +30,7 @@ mod search;
 mod site;
 mod solve;
 mod strays;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod underlay;
@@ -39,7 +41,7 @@ pub use expect::Expectations;
 pub use freeness::Verdict;
 pub use outage::Outage;
 pub use page::Findings;
-pub use report::Losses;
+pub use sweep::{Loss, Losses};
 pub use way::WayView;
 
 use next_hop::Placement;
@@ -98,6 +100,8 @@ pub struct Plan {
     routers: Vec<Router>,
     sessions: Vec<Session>,
     prefixes: BTreeMap<Prefix, Entries>,
+    /// The same prefixes, with those together that no router tells apart.
+    kinds: Vec<Vec<Prefix>>,
     underlay: Underlay,
     /// The name and the packets of each class that some router has.
     classes: Vec<(String, Selector)>,

@@ -33,14 +33,15 @@ impl Tally {
 }
 
 impl Solution<'_> {
-    fn count(&self, session: usize, tally: &mut Tally) {
+    /// Adds what a session carries for so many prefixes like this one.
+    fn count(&self, session: usize, times: u64, tally: &mut Tally) {
         for message in self.heard(session) {
             match self.import(session, &message, &mut Probe::new(self.prefix)) {
                 Err(Reject::Loop) => {}
-                Err(Reject::Reentry(_)) => tally.returned += 1,
+                Err(Reject::Reentry(_)) => tally.returned += times,
                 outcome => {
-                    tally.offered += 1;
-                    tally.accepted += u64::from(outcome.is_ok());
+                    tally.offered += times;
+                    tally.accepted += times * u64::from(outcome.is_ok());
                 }
             }
         }
@@ -48,10 +49,10 @@ impl Solution<'_> {
         if end.neighbor.max_prefixes_out.is_some() {
             self.select(session, |_, offer| {
                 let is_sent = self.send(session, offer, &mut Probe::new(self.prefix)).is_some();
-                tally.sent += u64::from(is_sent);
+                tally.sent += times * u64::from(is_sent);
                 is_sent
             });
-            tally.sent += u64::from(self.sends_default(session));
+            tally.sent += times * u64::from(self.sends_default(session));
         }
     }
 }
@@ -75,22 +76,22 @@ impl Plan {
         if sessions.is_empty() {
             return sums;
         }
-        let prefixes = self.all_prefixes();
-        let count = |block: &&[Prefix]| {
+        let count = |block: &&[Vec<Prefix>]| {
             let mut sums = sums.clone();
-            for &prefix in *block {
+            for kind in *block {
+                let prefix = kind[0];
                 let solution = if needs_routers {
                     self.solve(prefix, outage)
                 } else {
                     self.unsolved(prefix, outage)
                 };
                 for (sum, &at) in sums.iter_mut().zip(sessions) {
-                    solution.count(at, &mut sum[prefix.family()]);
+                    solution.count(at, kind.len() as u64, &mut sum[prefix.family()]);
                 }
             }
             sums
         };
-        for block in work::map("counting routes", &Vec::from_iter(prefixes.chunks(1024)), count) {
+        for block in work::map("counting routes", &Vec::from_iter(self.kinds.chunks(1024)), count) {
             for (sum, part) in sums.iter_mut().zip(block) {
                 Family::ALL.into_iter().for_each(|family| sum[family].add(&part[family]));
             }

@@ -3,7 +3,7 @@
 use crate::solve::{Offer, Solution};
 use crate::{Outage, Plan, work};
 use std::cmp::Ordering;
-use steadyd_policy::compare;
+use steadyd_policy::{Contending, compare};
 use steadyd_rib::report::view::RouteView;
 
 /// For one prefix. There can be exponentially many.

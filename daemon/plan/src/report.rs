@@ -4,21 +4,18 @@ use crate::next_hop::Hop;
 use crate::solve::Solution;
 use crate::{Outage, Plan, some_of, work};
 use anyhow::Context;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use steadyd_policy::Probe;
 use steadyd_proto::{Attributes, Escaped, NextHop, Prefix};
 use steadyd_rib::report::explain::{self, Explanation, Received, SessionInput};
 use steadyd_rib::report::view::Target;
-use steadyd_rib::report::view::{CLASH, RouteView, diverts_session};
+use steadyd_rib::report::view::{CLASH, RouteView, diverts_session, validity};
 
 /// Rows held at once. A larger network is solved again for each group of routers.
 const MAX_ROWS: usize = 4_000_000;
 /// Prefixes whose rows are made together, while a router's configuration is in the cache.
 const BLOCK: usize = 4;
-
-/// For each single failure that costs anything: the prefixes, and the routers that lose each.
-pub type Losses<'a> = BTreeMap<String, BTreeMap<Prefix, Vec<&'a str>>>;
 
 /// A router, a prefix, and its route before and after.
 pub(crate) type Difference<'a> = (&'a str, Prefix, [Option<RouteView>; 2]);
@@ -37,7 +34,12 @@ impl Solution<'_> {
         let sender = chosen
             .over
             .map(|(at, _)| (&*plan.sessions[at].neighbor, plan.sessions[at].agreement.asn));
-        view.validate(&plan.routers[router].config, &chosen.route.attributes.path, sender);
+        view.validate(validity(
+            &plan.routers[router].config,
+            self.prefix,
+            &chosen.route.attributes.path,
+            sender,
+        ));
         view.choose(
             &plan.routers[router].config,
             offers.iter().map(|offer| plan.contender(offer)),
@@ -59,16 +61,6 @@ impl Solution<'_> {
             view.kernel = Some(diverts_session(victim));
         }
         Some(view)
-    }
-
-    /// Without what no route came over, the same state is still stable. Routes came over those `used`.
-    pub(crate) fn may_change(&self, used: &BTreeSet<usize>, worse: &Outage) -> bool {
-        self.unsettled.is_none()
-            && (!worse.sessions.is_disjoint(used)
-                || worse.changes != self.outage.changes
-                || !self.aggregated.origins.is_empty()
-                || worse.sessions.iter().any(|&at| self.plan.is_served(at))
-                || !worse.flapping.is_empty())
     }
 
     fn advertised(&self, session: usize) -> Vec<RouteView> {
@@ -191,23 +183,23 @@ impl Plan {
     }
 
     pub fn summary(&self, outage: &Outage) -> String {
-        let held = work::map("solving", &self.all_prefixes(), |&prefix| {
-            let solution = self.solve(prefix, outage);
-            solution.unsettled.is_none().then(|| {
-                (0..self.routers.len()).filter(|&router| solution.has_route(router)).count()
-            })
+        let held = work::map("solving", &self.kinds, |kind| {
+            let solution = self.solve(kind[0], outage);
+            let holders = (0..self.routers.len()).filter(|&router| solution.has_route(router));
+            solution.unsettled.is_none().then(|| (kind.len(), holders.count()))
         });
         let routers = self.routers.len() - outage.failures.routers.len();
-        let routes: usize = held.iter().flatten().sum();
-        let settled = held.iter().flatten().count();
-        let rest = match held.len() - settled {
+        let routes: usize =
+            held.iter().flatten().map(|(prefixes, holders)| prefixes * holders).sum();
+        let settled: usize = held.iter().flatten().map(|(prefixes, _)| prefixes).sum();
+        let rest = match self.prefixes.len() - settled {
             0 => String::new(),
             count => format!("; {count} prefixes do not settle"),
         };
         format!(
             "{routers} routers, {} sessions, {} prefixes: {routes} routes, and {} missing{rest}",
             self.live_sessions(outage).count(),
-            held.len(),
+            self.prefixes.len(),
             routers * settled - routes
         )
     }
@@ -248,54 +240,6 @@ impl Plan {
             }
         }
         Ok(dot + "}")
-    }
-
-    /// The router that originates a prefix, if it comes from nowhere else.
-    pub fn only_origin(&self, prefix: Prefix) -> Option<&str> {
-        let entries = self.prefixes.get(&prefix)?;
-        let own = entries.own.iter().map(|(router, _)| *router);
-        let mut origins = BTreeSet::from_iter(own.chain(entries.aggregators.iter().copied()));
-        let is_only =
-            origins.len() == 1 && entries.announced.is_empty() && entries.defaults.is_empty();
-        Some(&*self.routers[origins.pop_first().filter(|_| is_only)?].name)
-    }
-
-    /// What each single failure costs, and the faults that one would cause.
-    pub fn sweep(&self, outage: &Outage) -> (Losses<'_>, Vec<String>) {
-        let failures = self.outages_after_one_more_failure(outage);
-        let outcomes = work::map("failing each in turn", &self.all_prefixes(), |&prefix| {
-            let before = self.solve(prefix, outage);
-            let used =
-                before.kept.iter().flatten().filter_map(|offer| Some(offer.over?.0)).collect();
-            let relevant = failures.iter().filter(|(_, worse)| before.may_change(&used, worse));
-            let outcomes = relevant.map(|(name, worse)| {
-                let after = self.solve(prefix, worse);
-                let lost = |router: &usize| {
-                    !before.kept[*router].is_empty()
-                        && after.kept[*router].is_empty()
-                        && !worse.failures.routers.contains(router)
-                };
-                let losers =
-                    (0..self.routers.len()).filter(lost).map(|router| &*self.routers[router].name);
-                (name, prefix, after.check_settled().map(|()| losers.collect::<Vec<_>>()))
-            });
-            outcomes
-                .filter(|(.., losers)| !losers.as_ref().is_ok_and(Vec::is_empty))
-                .collect::<Vec<_>>()
-        });
-        let mut losses = Losses::new();
-        let mut faults = Vec::new();
-        for (name, worse) in &failures {
-            let new = worse.faults.iter().filter(|fault| !outage.faults.contains(fault));
-            faults.extend(new.map(|fault| format!("with {name} down, {fault}")));
-        }
-        for (name, prefix, outcome) in outcomes.into_iter().flatten() {
-            match outcome {
-                Ok(routers) => losses.entry(name.clone()).or_default().extend([(prefix, routers)]),
-                Err(why) => faults.push(format!("with {name} down, {why}")),
-            }
-        }
-        (losses, faults)
     }
 
     /// The routes that differ from those of an earlier plan: the router, and before and after.

@@ -2,14 +2,14 @@
 
 use crate::next_hop::Hop;
 use crate::outage::Aggregated;
-use crate::{Outage, Plan};
+use crate::{Announced, Outage, Plan};
 use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
 use std::sync::Arc;
 use steadyd_policy::{
     Contender, Feature, LinkBandwidth, Order, Probe, Rank, Reach, Reject, Route, SendPaths, compare,
 };
-use steadyd_proto::{Attributes, NextHop, Prefix};
+use steadyd_proto::{Attributes, Family, NextHop, Prefix};
 use steadyd_rib::{ExportRule, own_route, rank_if_usable};
 
 /// A route at a router.
@@ -36,6 +36,13 @@ pub(crate) struct Message {
     pub(crate) hop: Hop,
 }
 
+impl Announced {
+    pub(crate) fn message(&self) -> Message {
+        let hop = Hop { named_by: self.session, address: self.next_hop.clone() };
+        Message { path_id: self.path_id, attributes: self.attributes.clone(), hop }
+    }
+}
+
 pub(crate) type Offers = SmallVec<[Offer; 1]>;
 
 /// What a router advertises that depends on routes other than those that it keeps.
@@ -57,6 +64,18 @@ pub(crate) enum Unsettled {
     Inside,
     /// The routers had neither settled nor repeated themselves when the search reached its limit.
     Undecided,
+}
+
+impl Unsettled {
+    pub(crate) fn describe(self, prefix: Prefix) -> String {
+        let why = match self {
+            Unsettled::Oscillates => "does not settle",
+            Unsettled::Flaps => "does not settle, since it crosses a session that flaps",
+            Unsettled::Inside => "may not settle, since a prefix inside it does not",
+            Unsettled::Undecided => "had not settled when the search reached its limit",
+        };
+        format!("{prefix} {why}")
+    }
 }
 
 pub(crate) struct Solution<'a> {
@@ -87,6 +106,23 @@ impl Plan {
     pub(crate) fn export_rule(&self, session: usize) -> ExportRule<'_> {
         let end = &self.sessions[session];
         ExportRule::new(&self.routers[end.router].config.domain, &end.neighbor, &end.agreement)
+    }
+
+    /// What a router's import makes of a message that arrives over one of its sessions.
+    pub(crate) fn import<'p>(
+        &'p self,
+        session: usize,
+        message: &Message,
+        family: Family,
+        probe: &mut Probe<'p>,
+    ) -> Result<Route, Reject> {
+        let end = &self.sessions[session];
+        let domain = &self.routers[end.router].config.domain;
+        let sender = (end.agreement.asn, end.agreement.id);
+        if self.tests_next_hops {
+            probe.arrive_by(self.address_of(&message.hop, family), end.neighbor.peering.address);
+        }
+        end.neighbor.import.apply(domain, &end.neighbor.terms, sender, &message.attributes, probe)
     }
 
     /// For a router with these usable routes, best first.
@@ -146,20 +182,7 @@ impl Plan {
 impl Solution<'_> {
     /// The error says why there is no result.
     pub(crate) fn check_settled(&self) -> Result<(), String> {
-        let prefix = self.prefix;
-        match self.unsettled {
-            None => Ok(()),
-            Some(Unsettled::Oscillates) => Err(format!("{prefix} does not settle")),
-            Some(Unsettled::Flaps) => {
-                Err(format!("{prefix} does not settle, since it crosses a session that flaps"))
-            }
-            Some(Unsettled::Inside) => {
-                Err(format!("{prefix} may not settle, since a prefix inside it does not"))
-            }
-            Some(Unsettled::Undecided) => {
-                Err(format!("{prefix} had not settled when the search reached its limit"))
-            }
-        }
+        self.unsettled.map_or(Ok(()), |why| Err(why.describe(self.prefix)))
     }
 
     fn carries(&self, session: usize) -> bool {
@@ -183,7 +206,7 @@ impl Solution<'_> {
         }
         let surplus = self.surplus.get(self.plan.sessions[session].router);
         let bandwidth = surplus.and_then(|surplus| surplus.bandwidth);
-        let (attributes, set) = rule.run_policy(&offer.route, bandwidth, probe).ok()?;
+        let (attributes, set) = rule.run_policy(offer.route.clone(), bandwidth, probe).ok()?;
         let can_be_told = match set {
             Some(next_hop) => !rule.leads_back(next_hop),
             None => !offer.route.is_served() || self.can_pass_on(&offer.hop, session),
@@ -229,23 +252,13 @@ impl Solution<'_> {
             && self.carries(session)
     }
 
-    /// What a router's import makes of a message that arrives over one of its sessions.
     pub(crate) fn import<'p>(
         &'p self,
         session: usize,
         message: &Message,
         probe: &mut Probe<'p>,
     ) -> Result<Route, Reject> {
-        let end = &self.plan.sessions[session];
-        let domain = &self.plan.routers[end.router].config.domain;
-        let sender = (end.agreement.asn, end.agreement.id);
-        if self.plan.tests_next_hops {
-            probe.arrive_by(
-                self.plan.address_of(&message.hop, self.prefix.family()),
-                end.neighbor.peering.address,
-            );
-        }
-        end.neighbor.import.apply(domain, &end.neighbor.terms, sender, &message.attributes, probe)
+        self.plan.import(session, message, self.prefix.family(), probe)
     }
 
     /// How the receiver reaches a message's next hop. `None` if the sender has none to offer.
@@ -277,13 +290,7 @@ impl Solution<'_> {
         let is_open = self.plan.sessions[session].twin.is_none() && self.carries(session);
         let entries = is_open.then(|| self.plan.prefixes.get(&self.prefix)).flatten();
         let announced = entries.into_iter().flat_map(|entries| &entries.announced);
-        announced.filter(move |announced| announced.session == session).map(move |announced| {
-            Message {
-                path_id: announced.path_id,
-                attributes: announced.attributes.clone(),
-                hop: Hop { named_by: session, address: announced.next_hop.clone() },
-            }
-        })
+        announced.filter(move |announced| announced.session == session).map(Announced::message)
     }
 
     fn own_offers(&self) -> Vec<(usize, Offer)> {

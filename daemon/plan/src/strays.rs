@@ -3,6 +3,7 @@
 use crate::forwarding::{Fate, Forwarding};
 use crate::way::{Query, Way};
 use crate::{Outage, Plan, work};
+use std::cell::LazyCell;
 use steadyd_proto::Prefix;
 
 /// What following one prefix's packets has shown.
@@ -24,22 +25,35 @@ impl Plan {
             && self.off_link.is_empty()
             && !self.sends_defaults_inside()
             && (0..self.routers.len()).all(|router| self.uses_its_routes(router));
-        let findings = work::map("following packets", &self.all_prefixes(), |&prefix| {
+        let meets_kernel_route = |prefix: Prefix| {
+            let in_kernels = &self.underlay.kernel_prefixes;
             let mut covering = (0..=prefix.length()).filter_map(|length| prefix.truncate(length));
-            let meets_kernel_route =
-                covering.any(|outer| self.underlay.kernel_prefixes.contains(&outer));
-            if follows_choice && !meets_kernel_route {
-                self.covering(prefix).nth(1)?;
-                let solution = self.solve(prefix, outage);
+            !in_kernels.is_empty() && covering.any(|outer| in_kernels.contains(&outer))
+        };
+        let doubtful = work::map("solving", &self.kinds, |kind| {
+            let is_whole = LazyCell::new(|| {
+                let solution = self.solve(kind[0], outage);
                 let is_everywhere = solution.kept.iter().all(|kept| !kept.is_empty());
-                if is_everywhere
+                is_everywhere
                     && (0..self.routers.len()).all(|router| solution.own(router).is_none())
-                {
-                    return None;
+            });
+            // One question is the cheaper for a prefix alone, and the other for many.
+            let is_safe = |&prefix: &Prefix| {
+                let is_uncovered = || self.covering(prefix).nth(1).is_none();
+                match kind.len() {
+                    1 => is_uncovered() || *is_whole,
+                    _ => *is_whole || is_uncovered(),
                 }
-            }
-            self.follow(prefix, outage)
+            };
+            let needs_a_look = |prefix: &Prefix| {
+                !follows_choice || meets_kernel_route(*prefix) || !is_safe(prefix)
+            };
+            Vec::from_iter(kind.iter().copied().filter(needs_a_look))
         });
+        let mut doubtful = doubtful.concat();
+        doubtful.sort();
+        let findings =
+            work::map("following packets", &doubtful, |&prefix| self.follow(prefix, outage));
         let [mut faults, mut notes] = [Vec::new(), Vec::new()];
         for finding in findings.into_iter().flatten() {
             match finding {

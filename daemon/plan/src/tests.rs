@@ -5,6 +5,7 @@ use crate::forwarding::{Fate, Match, Step};
 use fastrand::Rng;
 use std::path::{Path, PathBuf};
 use steadyd_model::{Condition, DISCARD, Kind, Medium, Network, Statement};
+use steadyd_proto::Asn;
 
 fn loads(text: &str) -> bool {
     Config::parse("random", text).is_ok()
@@ -130,6 +131,71 @@ fn plans_of_wide_topologies_equal_the_naive_iteration_with_and_without_failures(
             (0..2).for_each(|_| network.toggle(rng.usize(..network.links.len())));
         }
     }
+}
+
+/// Routes from few values, so that many differ only in what some network's policies do not look at.
+fn announce_many(plan: &mut Plan, rng: &mut Rng) {
+    let strangers =
+        Vec::from_iter((0..plan.sessions.len()).filter(|&at| plan.sessions[at].twin.is_none()));
+    let ours = Vec::from_iter(plan.routers.iter().map(|router| router.config.domain.own.get()));
+    let senders = rng.choose_multiple(strangers, 2);
+    for n in 0..if senders.is_empty() { 0 } else { 150 } {
+        let text =
+            [format!("100.{n}.7.0/24"), format!("20.{n}.0.0/16"), format!("2001:db8:{n}::/48")];
+        let entries = plan.prefixes.entry(text[rng.usize(..3)].parse().unwrap()).or_default();
+        entries.announced.clear();
+        for &session in &senders[..rng.usize(1..=senders.len())] {
+            let odd = [64300, 65500, 1, 2, ours[rng.usize(..ours.len())]];
+            let later = (0..rng.usize(1..3)).map(|_| match rng.u8(..6) {
+                0 => odd[rng.usize(..odd.len())],
+                _ => rng.u32(7..10),
+            });
+            let first = plan.sessions[session].agreement.asn.get();
+            let mut attributes = Attributes::default();
+            attributes.path = [first].into_iter().chain(later).filter_map(Asn::new).collect();
+            attributes.med = rng.bool().then(|| rng.u32(..4));
+            let communities = ["1:1", "1:2", "9:9", "9:8", "1:1:1", "9:9:9", "no-export"];
+            for text in communities.into_iter().filter(|_| rng.u8(..8) == 0) {
+                steadyd_policy::add_community(&mut attributes, text).unwrap();
+            }
+            let attributes = Arc::new(attributes);
+            entries.announced.push(Announced { session, path_id: 0, attributes, next_hop: None });
+        }
+    }
+}
+
+#[test]
+fn prefixes_of_one_kind_take_the_same_sessions_whatever_fails() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut compared = 0;
+    for seed in 0..plans() {
+        let mut rng = Rng::with_seed(seed);
+        let network = Network::wide(&mut rng, 2 + seed as usize % 6, &loads);
+        let (mut plan, outage) = plan_with_topology(&network, directory.path());
+        announce_many(&mut plan, &mut rng);
+        let kinds = plan.find_kinds();
+        assert_eq!(BTreeSet::from_iter(kinds.concat()).len(), plan.prefixes.len());
+        let worse = rng.choose_multiple(plan.outages_after_one_more_failure(&outage), 3);
+        for outage in worse.iter().map(|(_, worse)| worse).chain([&outage]) {
+            let shape = |&prefix: &Prefix| {
+                let solution = plan.solve(prefix, outage);
+                let sessions =
+                    |offers: &[solve::Offer]| Vec::from_iter(offers.iter().map(|it| it.over));
+                let of = |router: usize| {
+                    (sessions(&solution.kept[router][..]), sessions(&solution.offers(router)))
+                };
+                (solution.unsettled, Vec::from_iter((0..plan.routers.len()).map(of)))
+            };
+            for kind in kinds.iter().filter(|kind| kind.len() > 1) {
+                let first = shape(&kind[0]);
+                let odd = kind[1..].iter().find(|prefix| shape(prefix) != first);
+                assert_eq!(odd, None, "seed {seed}, beside {}", kind[0]);
+                let holders = first.1.iter().filter(|(kept, _)| !kept.is_empty()).count();
+                compared += if holders > 1 { kind.len() as u64 - 1 } else { 0 };
+            }
+        }
+    }
+    assert!(compared > 20 * plans(), "{compared}");
 }
 
 #[test]

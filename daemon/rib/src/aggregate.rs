@@ -7,6 +7,7 @@ use crate::store::bits::{self, Row, Word};
 use ahash::AHashMap;
 use std::collections::BTreeSet;
 use steadyd_config::Config;
+use steadyd_policy::Contending;
 use steadyd_proto::{Origin, PerFamily, Prefix};
 
 const WORST_FIRST: [Origin; 3] = [Origin::Incomplete, Origin::Egp, Origin::Igp];
@@ -56,7 +57,7 @@ impl Reader for Aggregates {
             for outer in shorter.filter_map(|&length| prefix.truncate(length)) {
                 let Some(contributors) = self.all.get_mut(&outer) else { continue };
                 let before = contributors.origin();
-                contributors.set(row, loc_rib.best(row).map(|best| best.route.attributes.origin));
+                contributors.set(row, loc_rib.best(row).map(|best| best.route().attributes.origin));
                 if contributors.origin() != before {
                     self.changed.insert(outer);
                 }

@@ -6,6 +6,7 @@ use crate::loc_rib::LocRib;
 use ipnet::IpNet;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
+use steadyd_policy::Contending;
 use steadyd_proto::Prefix;
 use tracing::warn;
 
@@ -42,8 +43,7 @@ impl Bounces {
         }
         let lacking = loc_rib.config.origination.prefixes.iter().copied().filter(|&prefix| {
             let is_chosen = loc_rib.table.find(prefix).and_then(|row| loc_rib.best(row));
-            is_chosen.is_some_and(|best| best.source.is_none())
-                && !is_filled(prefix, 0, loc_rib, host)
+            is_chosen.is_some_and(|best| best.is_own()) && !is_filled(prefix, 0, loc_rib, host)
         });
         let mut found = BTreeSet::new();
         for prefix in lacking.take(MAX_EXAMINED) {
@@ -66,7 +66,8 @@ impl Bounces {
 /// Whether our route for exactly this prefix forwards or discards, if we install one.
 fn our_route_forwards(prefix: Prefix, loc_rib: &LocRib) -> Option<bool> {
     let best = loc_rib.best(loc_rib.table.find(prefix)?)?;
-    (best.source.is_some() || best.route.is_discarded()).then(|| !best.route.is_discarded())
+    let discards = best.standing().is_discarded();
+    (!best.is_own() || discards).then_some(!discards)
 }
 
 fn is_filled(prefix: Prefix, splits: u8, loc_rib: &LocRib, host: &Host) -> bool {

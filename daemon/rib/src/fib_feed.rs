@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::{net::IpAddr, time::Instant};
 use steadyd_config::Config;
-use steadyd_policy::{LinkBandwidth, Probe, Route};
+use steadyd_policy::{Contending, LinkBandwidth, Probe, Route};
 use steadyd_proto::{Family, Prefix};
 
 const BATCH_ROWS: usize = 2048;
@@ -107,21 +107,22 @@ impl Way {
         let config = &loc_rib.config;
         let domain = &config.domain;
         let class = usize::from(table).checked_sub(1);
-        let pick = || domain.pick(loc_rib.contenders(row), class).map(|(_, pick)| pick.route);
+        let pick = || domain.pick(loc_rib.contenders(row), class).map(|(_, pick)| pick);
         if config.kernel.filter.is_some()
-            && pick().is_some_and(|route| is_filtered(config, entry.prefix(), route))
+            && pick().is_some_and(|pick| is_filtered(config, entry.prefix(), &pick.route()))
         {
             return Way::NONE;
         }
         let places = domain.forwarding(loc_rib.contenders(row), class);
-        if places.is_empty() && pick().is_some_and(Route::is_discarded) {
+        if places.is_empty() && pick().is_some_and(|pick| pick.standing().is_discarded()) {
             return Way::Blackhole(entry.prefix().family());
         }
-        let in_use = places.iter().map(|&at| &loc_rib.candidates[entry.candidates()[at]]);
+        let in_use = places.iter().map(|&at| entry.candidates()[at]);
         let weighed = in_use.clone().take_while(|_| domain.weighted_multipath && places.len() > 1);
+        let bandwidth = |id| loc_rib.candidates.merit(id)?.link_bandwidth;
         Way::Hops(
-            in_use.filter_map(|route| Some(route.learned.as_ref()?.hop)).collect(),
-            weighed.filter_map(|it| Some(LinkBandwidth::of(&it.usable()?.0.attributes))).collect(),
+            in_use.filter_map(|id| Some(loc_rib.candidates[id].learned?.hop)).collect(),
+            weighed.map(|id| bandwidth(id).unwrap_or(LinkBandwidth::UNIT)).collect(),
         )
     }
 

@@ -3,7 +3,7 @@
 use crate::aggregate::Aggregates;
 use crate::announced::Announced;
 use crate::host::{ForeignRoute, Host, LinkId};
-use crate::loc_rib::{Candidate, LocRib, Status};
+use crate::loc_rib::LocRib;
 use ahash::AHashMap;
 use steadyd_config::Config;
 use steadyd_policy::{
@@ -172,10 +172,7 @@ pub(crate) fn update(
         for (prefix, offer) in source.offers(None, &config, host) {
             let candidate = memos.entry(offer.clone()).or_default().get(prefix, |probe| {
                 let route = source.originate(policy, &offer, probe)?;
-                let rank = config.domain.order().rank(&route);
-                let id = loc_rib
-                    .candidates
-                    .intern(Candidate { learned: None, status: Status::Usable(route, rank) });
+                let id = loc_rib.candidates.intern_own(&route, &config);
                 made.push(id);
                 Some(id)
             });
@@ -213,10 +210,7 @@ pub(crate) fn update_one(
     let route = from_program(&config, announced.get(row), probe);
     announced.note_verdict(row, route.is_some());
     let route = route.or_else(|| from_configuration(&config, host, prefix, aggregated, probe));
-    let candidate = route.map(|route| {
-        let rank = config.domain.order().rank(&route);
-        loc_rib.candidates.intern(Candidate { learned: None, status: Status::Usable(route, rank) })
-    });
+    let candidate = route.map(|route| loc_rib.candidates.intern_own(&route, &config));
     loc_rib.set(row, None, candidate);
     match candidate {
         Some(id) => loc_rib.candidates.release(id, 1),

@@ -95,12 +95,9 @@ impl RecordChange {
         }
         if self.concerns_paths_of(peer) {
             let has_changed_as = |row| {
-                let mut sent = loc_rib
-                    .sent_by(row, peer.source)
-                    .filter_map(|id| loc_rib.candidates[id].learned.as_ref());
-                sent.any(|learned| {
-                    learned.received.path.asns().any(|asn| self.customers.contains(&asn))
-                })
+                let mut sent =
+                    loc_rib.sent_by(row, peer.source).map(|id| loc_rib.candidates[id].received());
+                sent.any(|received| received.path.asns().any(|asn| self.customers.contains(&asn)))
             };
             found.extend(words.iter().map(|word| those_of(held(word), has_changed_as)));
         }

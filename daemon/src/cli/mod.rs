@@ -7,6 +7,7 @@ mod flush;
 mod generate;
 mod health;
 mod lab;
+mod listing;
 mod neighbors;
 mod plan;
 mod routes;

@@ -275,7 +275,7 @@ impl PlanArgs {
     ) -> anyhow::Result<Vec<String>> {
         let (losses, faults) = plan.sweep(outage);
         if self.json {
-            writeln!(out, "{}", serde_json::to_string(&losses)?)?;
+            super::sweep::print_json(&losses, out)?;
         } else if !losses.is_empty() || faults.is_empty() {
             super::sweep::print(plan, losses, out)?;
         }

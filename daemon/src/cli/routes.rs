@@ -31,12 +31,8 @@ pub(super) struct FilterArgs {
 
 impl FilterArgs {
     pub(super) fn is_given(&self) -> bool {
-        self.target.is_some() || self.needs_a_search()
-    }
-
-    /// Whether it asks for more than a daemon of the first release knows.
-    pub(super) fn needs_a_search(&self) -> bool {
-        self.more_specifics
+        self.target.is_some()
+            || self.more_specifics
             || self.condition.is_some()
             || self.ipv4
             || self.ipv6

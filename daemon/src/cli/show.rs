@@ -1,19 +1,16 @@
 //! `steadyd show`.
 
 use super::neighbors::{NEIGHBOR_HEADINGS, neighbor_cells, neighbor_details};
-use super::routes::{FilterArgs, ROUTE_HEADINGS, Which, route_cells};
+use super::routes::{FilterArgs, Which};
 use super::table::{Table, counted, or_dash};
-use super::{SocketArg, announce, status};
+use super::{SocketArg, announce, listing, status};
 use crate::age::age;
-use crate::control::{self, Command, Count, NeighborView, Request};
+use crate::control::{self, Command, Count, Request};
 use crate::rpki;
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
-use steadyd_proto::session::State;
 use steadyd_proto::{Escaped, Family};
-use steadyd_rib::Selection;
 use steadyd_rib::report::guarantee::Guarantee;
-use steadyd_rib::report::view::RouteView;
 
 #[derive(Debug, Args)]
 pub(super) struct Show {
@@ -60,19 +57,15 @@ enum Subject {
 
 impl Show {
     pub(super) fn run(self) -> anyhow::Result<()> {
+        let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
         let request = match self.subject {
             Subject::Routes { filter, which, count, detail } => {
-                let needs_a_search = filter.needs_a_search();
                 let wanted = filter.wanted(which.selection());
-                let detail = detail || !self.json;
-                match wanted {
-                    _ if count => Request::Count(wanted),
-                    _ if needs_a_search => Request::Search { wanted, detail },
-                    _ => Request::Routes {
-                        target: wanted.target,
-                        selection: wanted.selection,
-                        detail,
-                    },
+                let socket = self.socket.path.as_deref();
+                match (count, self.json) {
+                    (true, _) => Request::Count(wanted),
+                    (false, true) => return listing::print_json(socket, wanted, detail, out),
+                    (false, false) => return listing::print(socket, wanted, out),
                 }
             }
             Subject::Status => Request::Status,
@@ -84,7 +77,6 @@ impl Show {
         let ask = |each: &mut dyn FnMut(&str) -> anyhow::Result<()>| {
             control::ask(self.socket.path.as_deref(), &request, each)
         };
-        let mut out = BufWriter::new(io::stdout().lock());
         match &request {
             Request::Guarantee | Request::Rpki | Request::Status | Request::Count(_)
                 if self.json =>
@@ -129,35 +121,7 @@ impl Show {
                     counted(prefixes, "prefix")
                 )?)
             })?,
-            Request::Routes { selection, .. }
-            | Request::Search { wanted: crate::search::Wanted { selection, .. }, .. } => {
-                let mark_chosen = matches!(selection, Selection::All | Selection::Received(_));
-                let mut table = Table::new(&mut out, ROUTE_HEADINGS);
-                let mut is_empty = true;
-                ask(&mut |row| {
-                    let mut route: RouteView = serde_json::from_str(row)?;
-                    if matches!(selection, Selection::Received(_)) {
-                        route.gateways.clear();
-                    }
-                    is_empty = false;
-                    Ok(table.row(route_cells(route, mark_chosen))?)
-                })?;
-                let mut nothing = "No route matches.".to_owned();
-                if let Some(name) = selection.clone().neighbor_mut().filter(|_| is_empty) {
-                    let request = Request::Neighbors(Some(name.clone()));
-                    control::ask(self.socket.path.as_deref(), &request, |row| {
-                        let neighbor: NeighborView = serde_json::from_str(row)?;
-                        if neighbor.state != State::Established {
-                            nothing =
-                                format!("No route matches: {} has no session.", neighbor.name);
-                        }
-                        Ok(())
-                    })?;
-                }
-                table.finish_or(&nothing)?;
-            }
-            Request::Action(_) | Request::Explain(_) | Request::Dump(_) | Request::Watch { .. } => {
-            }
+            _ => unreachable!("no other request is made here"),
         }
         Ok(out.flush()?)
     }

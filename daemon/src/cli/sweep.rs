@@ -1,10 +1,11 @@
 //! The text of `plan --sweep`.
 
 use super::table::{Table, counted};
+use serde::Serializer;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use steadyd_plan::{Losses, Plan};
+use steadyd_plan::{Loss, Losses, Plan};
 use steadyd_proto::Prefix;
 
 /// More are counted, and not named.
@@ -18,20 +19,30 @@ fn named_or_counted(items: &[impl ToString], noun: &str) -> String {
     Vec::from_iter(items.iter().map(ToString::to_string)).join(" ")
 }
 
+/// For each failure its prefixes, and for each of those the routers that lose it.
+pub(super) fn print_json(losses: &Losses<'_>, out: &mut impl Write) -> io::Result<()> {
+    let by_prefix = |loss| BTreeMap::from_iter(each_prefix(loss));
+    let all = losses.iter().map(|(failure, loss)| (failure, by_prefix(loss)));
+    serde_json::Serializer::new(&mut *out).collect_map(all)?;
+    writeln!(out)
+}
+
+fn each_prefix<'a>(loss: &'a Loss<'a>) -> impl Iterator<Item = (Prefix, &'a [&'a str])> {
+    loss.iter().flat_map(|(routers, prefixes)| prefixes.iter().map(|&it| (it, &routers[..])))
+}
+
 /// The failures that cost the most routes come first. Prefixes that the same routers lose share a row.
 pub(super) fn print(plan: &Plan, losses: Losses<'_>, out: &mut impl Write) -> io::Result<()> {
     let mut with_origin = 0;
     let mut failures = Vec::new();
-    for (failure, prefixes) in losses {
-        let mut by_routers = BTreeMap::<Vec<&str>, Vec<Prefix>>::new();
-        for (prefix, routers) in prefixes {
-            if plan.only_origin(prefix) == Some(&failure) {
-                with_origin += 1;
-            } else {
-                by_routers.entry(routers).or_default().push(prefix);
-            }
+    for (failure, mut loss) in losses {
+        for prefixes in loss.values_mut() {
+            let count = prefixes.len();
+            prefixes.retain(|&prefix| plan.only_origin(prefix) != Some(&failure));
+            with_origin += count - prefixes.len();
         }
-        let mut rows = Vec::from_iter(by_routers);
+        let mut rows =
+            Vec::from_iter(loss.into_iter().filter(|(_, prefixes)| !prefixes.is_empty()));
         rows.sort_by_key(|(routers, prefixes)| Reverse(routers.len() * prefixes.len()));
         let lost: usize =
             rows.iter().map(|(routers, prefixes)| routers.len() * prefixes.len()).sum();

@@ -1,12 +1,12 @@
 //! What the daemon answers to each request.
 
 use super::reply::Reply;
-use super::{Command, Count, MAX_LEASE, NeighborView, Request, StatusView, Target, watch};
+use super::{Command, Count, MAX_LEASE, NeighborView, Request, StatusView, Target, VERSION, watch};
 use crate::age::since_1970;
 use crate::announcer::Change;
 use crate::handles::{Action, Handles};
 use crate::search::{Budget, PAGE, Wanted};
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use std::time::Duration;
 use steadyd_rib::{AnnouncedAttributes, Selection};
 
@@ -29,6 +29,10 @@ pub(super) async fn answer(
             routes(Wanted::new(selection, target), detail, daemon, reply).await
         }
         Request::Search { wanted, detail } => routes(wanted, detail, daemon, reply).await,
+        Request::List { wanted, version } => {
+            ensure!(version == VERSION, "the daemon is of another version");
+            list(wanted, daemon, reply).await
+        }
         Request::Count(wanted) => {
             let found = daemon.search(wanted, Budget::UNLIMITED).await?;
             reply.rows(&[Count { routes: found.routes, prefixes: found.prefixes.len() }]).await
@@ -114,11 +118,8 @@ async fn routes(
         let mut views = daemon.routes(&found, page).await?;
         if install {
             let annotate = move |fib: &mut steadyd_kernel::Fib| {
-                let forwarding = views.iter_mut().filter(|view| {
-                    (!view.gateways.is_empty() || view.discard && view.chosen)
-                        && view.kernel.is_none()
-                });
-                forwarding.for_each(|view| view.kernel = Some(fib.status(view.prefix)));
+                let forwarding = views.iter_mut().filter(|view| view.awaits_kernel_status());
+                forwarding.for_each(|view| view.kernel = Some(fib.status(view.prefix).into()));
                 views
             };
             views = daemon.fib.ask(annotate).await?;
@@ -128,6 +129,34 @@ async fn routes(
             .filter(|_| !detail)
             .for_each(steadyd_rib::report::view::RouteView::drop_details);
         reply.rows(&views).await?;
+    }
+    Ok(())
+}
+
+/// For each page the bytes of its routes, and then one row with its templates.
+async fn list(wanted: Wanted, daemon: &Handles, reply: &mut Reply) -> anyhow::Result<()> {
+    let found = daemon.search(wanted, Budget::UNLIMITED).await?;
+    let install = daemon.config.borrow().kernel.install;
+    let mut rest = &found.prefixes[..];
+    while !rest.is_empty() {
+        let page = rest[..rest.len().min(4 * PAGE)].to_vec();
+        let filter = found.filter.clone();
+        let read = move |rib: &mut steadyd_rib::Rib| {
+            // While there are jobs, each prefix has those done first.
+            let page = &page[..page.len().min(if rib.has_work() { PAGE } else { usize::MAX })];
+            rib.report_on(page).search(&filter).listing(page)
+        };
+        let (mut listing, count) = daemon.rib.ask(read).await?;
+        rest = &rest[count..];
+        if install {
+            let annotate = move |fib: &mut steadyd_kernel::Fib| {
+                listing.ask_kernel(|prefix| fib.status(prefix));
+                listing
+            };
+            listing = daemon.fib.ask(annotate).await?;
+        }
+        reply.bytes(&listing.to_bytes()).await?;
+        reply.rows(&[listing.templates]).await?;
     }
     Ok(())
 }
@@ -172,7 +201,7 @@ async fn explain(target: Target, daemon: &Handles, reply: &mut Reply) -> anyhow:
     }) {
         let status = match chosen.kernel {
             Some(status) => status,
-            None => daemon.fib.ask(move |fib| fib.status(chosen.prefix)).await?,
+            None => daemon.fib.ask(move |fib| fib.status(chosen.prefix).into_owned()).await?,
         };
         let gateways: Vec<_> = chosen.gateways.iter().map(ToString::to_string).collect();
         if !gateways.is_empty() {

@@ -32,6 +32,8 @@ const BYTES: char = '=';
 const FAILED: char = '-';
 const DONE: char = '.';
 
+pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
+
 /// That is room for 160,000 of the longest prefixes.
 pub(crate) const MAX_REQUEST_LEN: usize = 8 << 20;
 pub(crate) const TOO_LONG: &str = "a request may have 8 MiB: give the prefixes in several calls";
@@ -50,6 +52,11 @@ pub(crate) enum Request {
     Search {
         wanted: Wanted,
         detail: bool,
+    },
+    /// The same in the form of a [`steadyd_rib::report::Listing`], for a command of this version.
+    List {
+        wanted: Wanted,
+        version: String,
     },
     Count(Wanted),
     Dump(Wanted),

@@ -68,14 +68,27 @@ impl Export {
         chosen: &Route,
         probe: &mut Probe<'p>,
     ) -> Result<Attributes, Reject> {
-        let is_served = chosen.is_served();
-        if is_served != to.is_served() && !chosen.is_own() {
+        self.apply_to(domain, to, chosen.clone(), probe)
+    }
+
+    /// The same, without a copy of attributes that nothing else holds.
+    #[doc(hidden)]
+    #[inline]
+    pub fn apply_to<'p>(
+        &'p self,
+        domain: &Domain,
+        to: Audience,
+        mut route: Route,
+        probe: &mut Probe<'p>,
+    ) -> Result<Attributes, Reject> {
+        let is_served = route.is_served();
+        if is_served != to.is_served() && !route.is_own() {
             return Err(Reject::OutsideExchange);
         }
-        if domain.is_stale(&chosen.attributes) && !to.takes_stale {
+        let was_stale = domain.is_stale(&route.attributes);
+        if was_stale && !to.takes_stale {
             return Err(Reject::Stale);
         }
-        let mut route = chosen.clone();
         if is_served {
             mark_only_to_customer(&mut route, to.own);
         } else {
@@ -100,7 +113,7 @@ impl Export {
             }
             Export::Unrestricted(policy) => policy.run(route, scope, probe)?,
         };
-        Ok(self.finish(keep_stale(route, &chosen.attributes, domain), domain, to))
+        Ok(self.finish(keep_stale(route, was_stale, domain), domain, to))
     }
 
     /// What follows the policy.
@@ -159,7 +172,11 @@ fn leave_router(
     if !route.is_own() && route.attributes.communities().iter().any(|c| barred.contains(c)) {
         return Err(Reject::Community);
     }
-    if interior && to.trusted && !to.reflector_client && route.provenance == Provenance::NonClient {
+    if interior
+        && to.trusted
+        && !to.reflector_client
+        && route.standing.provenance == Provenance::NonClient
+    {
         return Err(Reject::NotReflected);
     }
     if interior { Ok(()) } else { leave_as(route, to.role, to.own) }

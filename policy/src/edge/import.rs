@@ -93,7 +93,7 @@ impl Import {
             return Err(Reject::Reentry(inside));
         }
         if terms.is_served() {
-            route.provenance = Provenance::Served;
+            route.standing.provenance = Provenance::Served;
             let is_allowed = |(next_hop, sender)| domain.clients.admits(asn, sender, next_hop);
             if !probe.arrival().is_none_or(is_allowed) {
                 return Err(Reject::ThirdParty);
@@ -125,7 +125,7 @@ impl Import {
             }
             Import::Unrestricted(policy) => policy.run(route, scope, probe),
         };
-        let mut route = keep_stale(route?, received, domain);
+        let mut route = keep_stale(route?, domain.is_stale(received), domain);
         if terms.drained {
             route.edit().add_community(Community::GRACEFUL_SHUTDOWN);
         }
@@ -154,7 +154,7 @@ fn heed_last_resort(mut route: Route, domain: &Domain) -> Route {
 
 fn arrive_inside(route: &mut Route, terms: &Terms, from: RouterId) -> Result<(), Reject> {
     if terms.trusted {
-        route.provenance =
+        route.standing.provenance =
             if terms.reflector_client { Provenance::Client } else { Provenance::NonClient };
     }
     if route.attributes.extras().originator.is_none() {

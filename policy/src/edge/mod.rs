@@ -18,12 +18,12 @@ pub use terms::{Audience, Terms};
 
 use crate::algebra::Metric;
 use crate::{Domain, Reject, Route};
-use steadyd_proto::{Attributes, Community};
+use steadyd_proto::Community;
 
-/// No policy takes the mark from a stale route (RFC 9494, 4.3). `before` is what the policy was given.
+/// No policy takes the mark from a stale route (RFC 9494, 4.3).
 #[inline]
-fn keep_stale(mut route: Route, before: &Attributes, domain: &Domain) -> Route {
-    if domain.is_stale(before) && !domain.is_stale(&route.attributes) {
+fn keep_stale(mut route: Route, was_stale: bool, domain: &Domain) -> Route {
+    if was_stale && !domain.is_stale(&route.attributes) {
         route.edit().add_community(Community::LLGR_STALE);
     }
     route

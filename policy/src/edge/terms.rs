@@ -143,7 +143,7 @@ impl Audience {
     pub fn reflects(self, route: &Route) -> bool {
         self.kind == EdgeKind::Interior
             && self.trusted
-            && matches!(route.provenance, Provenance::Client | Provenance::NonClient)
+            && matches!(route.standing.provenance, Provenance::Client | Provenance::NonClient)
     }
 
     #[inline]

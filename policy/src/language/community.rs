@@ -159,6 +159,13 @@ impl CommunityPattern {
         self.parts().contains(&Part::NeighborAs)
     }
 
+    /// Whether it may stand for the community with these parts, for no neighbor in particular.
+    pub(super) fn fits(&self, values: &[u32]) -> bool {
+        let parts = self.parts();
+        parts.len() == values.len()
+            && parts.iter().zip(values).all(|(part, &value)| part.admits(value, None))
+    }
+
     pub(super) fn names_us(&self) -> bool {
         self.parts().contains(&Part::OwnAs)
     }

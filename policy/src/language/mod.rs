@@ -18,6 +18,7 @@ mod query;
 mod rules;
 mod run;
 mod sets;
+mod sight;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub use probe::{Memo, Probe, Step};
 pub use program::Policy;
 pub use query::{Query, Sets};
 pub(crate) use run::Scope;
+pub use sight::Sight;
 
 /// What a policy can use that needs something of its surroundings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -229,6 +229,12 @@ impl<'p, T: Copy> Memo<'p, T> {
         result
     }
 
+    /// Whether the last run asked nothing, so that its result holds for every routable prefix.
+    #[inline]
+    pub fn is_for_all(&self) -> bool {
+        self.runs.last().is_some_and(|(is_routable, answers, _)| *is_routable && answers.is_empty())
+    }
+
     /// Forgets all runs, before another attribute set.
     pub fn clear(&mut self) {
         self.runs.clear();

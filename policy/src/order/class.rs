@@ -78,6 +78,11 @@ impl ClassOrder {
     pub fn rank(&self, route: &Route) -> Rank {
         self.layout.rank(route)
     }
+
+    /// The same for a route that has this rank under the domain's order, which holds all our fields.
+    pub(crate) fn rerank(&self, rank: &Rank, domain: &Order) -> Rank {
+        self.layout.pack(domain.layout.unpack(rank))
+    }
 }
 
 impl fmt::Display for ClassOrder {

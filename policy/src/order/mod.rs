@@ -161,6 +161,12 @@ impl Order {
             .compare(&|metric| metric.cost(a.value(metric)).cmp(&metric.cost(b.value(metric))))
     }
 
+    /// The same for two routes of these ranks.
+    pub(crate) fn compare_ranks(&self, a: &Rank, b: &Rank) -> Option<Ordering> {
+        let [a, b] = [a, b].map(|rank| self.layout.unpack(rank));
+        self.expression.compare(&|metric| a(Field::Metric(metric)).cmp(&b(Field::Metric(metric))))
+    }
+
     /// The reasoning, one line for each part, from the inside out.
     pub fn proof(&self) -> Vec<String> {
         let mut steps = Vec::new();

@@ -48,6 +48,17 @@ pub(crate) enum Field {
 }
 
 impl Field {
+    const COUNT: usize = Metric::ALL.len() + 3;
+
+    fn index(self) -> usize {
+        match self {
+            Field::Metric(metric) => metric as usize,
+            Field::Origin => Field::COUNT - 3,
+            Field::Med => Field::COUNT - 2,
+            Field::InteriorHops => Field::COUNT - 1,
+        }
+    }
+
     fn bits(self) -> u32 {
         match self {
             Field::Metric(metric) => metric.bits(),
@@ -87,8 +98,21 @@ impl Layout {
         self.0.iter().copied()
     }
 
+    /// The cost of each of its fields in a rank. Any other has 0.
+    pub(super) fn unpack(&self, Rank(words): &Rank) -> impl Fn(Field) -> u32 + use<> {
+        let mut costs = [0; Field::COUNT];
+        let mut at = 0;
+        for field in self.fields() {
+            let word = at as usize / 32;
+            let both = u64::from(words[word]) << 32 | u64::from(words[word + 1]);
+            costs[field.index()] = (both << (at % 32) >> (64 - field.bits())) as u32;
+            at += field.bits();
+        }
+        move |field| costs[field.index()]
+    }
+
     #[inline]
-    fn pack(&self, cost: impl Fn(Field) -> u32) -> Rank {
+    pub(super) fn pack(&self, cost: impl Fn(Field) -> u32) -> Rank {
         let mut words = [0; 8];
         let mut at = 0;
         for field in self.fields() {

@@ -1,10 +1,12 @@
 //! Path attributes: what a route says about itself, apart from its prefix and next hop.
 
+mod compact;
 mod decode;
 mod encode;
 mod table;
 mod weights;
 
+pub use compact::CompactAttributes;
 pub use decode::AttributeFault;
 pub(crate) use decode::Decoded;
 pub use encode::EncodedAttributes;

@@ -38,8 +38,19 @@ pub(super) fn fill_and_empty(trial: &mut Trial<'_>) -> Result<(), String> {
     )?;
     if trial.daemon == Contender::Steadyd {
         trial.wait_idle(&host);
-        let time = write_directly(&trial.host("kernel"), count)?;
-        let phase = "The kernel's own limit: the same routes, sorted and encoded beforehand".into();
+        let mut time = Duration::MAX;
+        // Its trie is rebuilt more or less often, by the order.
+        for sorted in [0, count * 9 / 10, count] {
+            let mut order = Vec::from_iter(0..count);
+            fastrand::Rng::with_seed(6).shuffle(&mut order);
+            let (first, rest) = order.split_at_mut(count - sorted);
+            if sorted > 0 {
+                first.sort_unstable();
+                rest.sort_unstable();
+            }
+            time = time.min(write_directly(&trial.host("kernel"), &order)?);
+        }
+        let phase = "The kernel's own limit: the same routes, encoded beforehand, in the best of three orders".into();
         trial.samples.push(Sample { phase, time, cpu: time, mebibytes: 0.0 });
     }
     Ok(())
@@ -61,20 +72,21 @@ fn new_route(prefix: Prefix) -> Vec<u8> {
 }
 
 /// How long the kernel takes if nothing else runs, nobody listens, and it never waits for a route.
-fn write_directly(host: &Host, count: usize) -> Result<Duration, String> {
+fn write_directly(host: &Host, order: &[usize]) -> Result<Duration, String> {
     host.sh("ip link add e1 up type veth peer name e2; ip link set e2 up
              ip address add 10.1.0.1/16 dev e1; ip nexthop add id 1 via 10.1.1.1 dev e1");
     let base = kernel_prefixes(host);
     let open = || Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, None);
     let socket = host.enter(open).unwrap().unwrap();
-    let routes = Vec::from_iter((0..count).map(|n| new_route(numbered(n))));
-    let writes = Vec::from_iter(routes.chunks(1024).map(<[_]>::concat));
+    let routes = Vec::from_iter(order.iter().map(|&n| new_route(numbered(n))));
+    let writes = Vec::from_iter(routes.chunks(128).map(<[_]>::concat));
     let start = Instant::now();
     for bytes in writes {
         socket.send(&bytes).map_err(|why| why.to_string())?;
     }
     let time = start.elapsed();
-    (kernel_prefixes(host) == base + count).then_some(time).ok_or("routes were refused".into())
+    let added = kernel_prefixes(host) - base;
+    (added == order.len()).then_some(time).ok_or("routes were refused".into())
 }
 
 /// Single UPDATEs on top of whole tables, until the receiver and the kernel have followed them.

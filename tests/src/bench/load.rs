@@ -76,6 +76,8 @@ struct View {
     held: Vec<u16>,
     expected: Arc<Vec<u16>>,
     wrong: usize,
+    /// The places and feeders of what has just been read. Applied together, their waits for memory overlap.
+    news: Vec<(u32, u16)>,
     right_since: Instant,
     /// When each prefix that is not of the table arrived.
     others: BTreeMap<Prefix, Instant>,
@@ -95,6 +97,7 @@ impl Receiver {
             held,
             expected: table.winners.clone(),
             wrong: 0,
+            news: Vec::new(),
             right_since: Instant::now(),
             others: BTreeMap::new(),
             sample: None,
@@ -177,6 +180,17 @@ impl View {
                 }
             }
         }
+        let mut has_changed = false;
+        for (n, feeder) in self.news.drain(..) {
+            let old = std::mem::replace(&mut self.held[n as usize], feeder);
+            let expected = self.expected[n as usize];
+            self.wrong =
+                self.wrong + usize::from(old == expected) - usize::from(feeder == expected);
+            has_changed |= old != feeder;
+        }
+        if has_changed {
+            self.right_since = Instant::now();
+        }
         input.len() - rest.len()
     }
 
@@ -203,15 +217,9 @@ impl View {
 
     #[inline]
     fn set(&mut self, prefix: Prefix, feeder: u16, table: &Table, now: Instant) {
-        let Some(n) = table.index_of(prefix) else {
-            self.others.entry(prefix).or_insert(now);
-            return;
-        };
-        let old = std::mem::replace(&mut self.held[n], feeder);
-        if old != feeder {
-            self.wrong = self.wrong + usize::from(old == self.expected[n])
-                - usize::from(feeder == self.expected[n]);
-            self.right_since = now;
+        match table.index_of(prefix) {
+            Some(n) => self.news.push((n as u32, feeder)),
+            None => drop(self.others.entry(prefix).or_insert(now)),
         }
     }
 }

@@ -23,6 +23,7 @@ use follow::Stale;
 use mirror::Mirror;
 use netlink::{Monitor, Socket};
 use routes::Routes;
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
@@ -134,7 +135,7 @@ impl Fib {
     }
 
     /// `installed`, or why not.
-    pub fn status(&self, prefix: Prefix) -> String {
+    pub fn status(&self, prefix: Prefix) -> Cow<'static, str> {
         let host = self.host.borrow();
         let in_main_table = self.kernel.table == mirror::main_table(&self.kernel);
         let dead_link =
@@ -143,7 +144,7 @@ impl Fib {
             Some(link) if !ignores_dead_links(prefix.family(), &link) => format!(
                 "unused: the route on {} wins though it has no carrier; set the sysctl ignore_routes_with_linkdown",
                 Escaped(&link)
-            ),
+            ).into(),
             _ => self.routes.status(Destination::new(prefix, 0)),
         }
     }

@@ -3,7 +3,7 @@
 //! They are stored as rejected, so that letting them in later needs no refresh.
 
 use super::AdjRibIn;
-use crate::loc_rib::{Candidate, CandidateId, LocRib, Status};
+use crate::loc_rib::{CandidateId, LocRib, Status};
 use crate::store::bits::{Row, Word};
 use steadyd_config::LimitAction;
 use steadyd_policy::{Reject, RejectKind};
@@ -35,7 +35,7 @@ impl AdjRibIn {
         loc_rib: &LocRib,
     ) -> bool {
         self.neighbor().max_prefixes_action == LimitAction::Hold
-            && !matches!(loc_rib.candidates[outcome].status, Status::Rejected(_))
+            && !matches!(loc_rib.candidates.status(outcome), Status::Rejected(_))
             && self.room(family, loc_rib) < rows as i64
     }
 
@@ -47,15 +47,12 @@ impl AdjRibIn {
         loc_rib: &mut LocRib,
     ) {
         let sender = loc_rib.candidates[accepted].sender();
-        let learned = loc_rib.candidates[accepted].learned.clone();
-        let held = loc_rib
-            .candidates
-            .intern(Candidate { learned, status: Status::Rejected(Reject::Limit) });
+        let held = loc_rib.candidates.intern_rejected(accepted, Reject::Limit);
         for &row in rows {
             let family = loc_rib.table[row].prefix().family();
             let replaces = loc_rib.sent_by(row, self.source).any(|id| {
-                let old = &loc_rib.candidates[id];
-                old.sender() == sender && !matches!(old.status, Status::Rejected(_))
+                loc_rib.candidates[id].sender() == sender
+                    && !matches!(loc_rib.candidates.status(id), Status::Rejected(_))
             });
             if self.room(family, loc_rib) + i64::from(replaces) > 0 {
                 loc_rib.set(row, sender, Some(accepted));

@@ -3,17 +3,16 @@
 use super::{AdjRibIn, OverLimit};
 use crate::host::{Gateways, Host, Resolution, Sender};
 use crate::loc_rib::{
-    Candidate, CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
+    CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
     rank_if_usable,
 };
 use crate::session::{Adjacency, Step, Updates};
 use crate::store::bits::Row;
-use crate::store::cache::prefetch_shared;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Instant;
 use steadyd_policy::{Feature, Memo, Reach, Reject};
-use steadyd_proto::{Attributes, Community, Family, NextHop, Nlri};
+use steadyd_proto::{Attributes, Community, CompactAttributes, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
@@ -26,7 +25,8 @@ struct Path<'a> {
     id: u32,
     family: Family,
     next_hop: NextHop,
-    attributes: &'a Arc<Attributes>,
+    /// In their compact form.
+    attributes: &'a [u32],
 }
 
 impl AdjRibIn {
@@ -43,15 +43,10 @@ impl AdjRibIn {
         for steps in updates.steps.chunks(WARM_STEPS) {
             let mut routes;
             (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
-            for (step, _) in steps {
-                if let Step::Announce(attributes, _) = step {
-                    prefetch_shared(attributes);
-                }
-            }
             if validates {
                 loc_rib.config.domain.records.roas.warm(routes.iter().map(|route| route.prefix));
             }
-            loc_rib.table.guess(routes, &mut guesses);
+            loc_rib.table.guess(routes.iter().map(|route| route.prefix), &mut guesses);
             loc_rib.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
             let mut guesses = &guesses[..];
             for &(ref step, len) in steps {
@@ -66,7 +61,8 @@ impl AdjRibIn {
                             }
                         }
                     }
-                    Step::Announce(attributes, next_hop) => {
+                    Step::Announce(place, next_hop) => {
+                        let attributes = &updates.words[place.clone()];
                         self.announce((attributes, *next_hop), these, guessed, loc_rib, host)?
                     }
                     Step::EndOfRib(family) => {
@@ -91,7 +87,7 @@ impl AdjRibIn {
 
     fn announce(
         &mut self,
-        (attributes, next_hop): (&Arc<Attributes>, NextHop),
+        (attributes, next_hop): (&[u32], NextHop),
         routes: &[Nlri],
         guesses: &[Guess],
         loc_rib: &mut LocRib,
@@ -136,7 +132,9 @@ impl AdjRibIn {
         let sender = (self.source, path.id);
         let hop = self.hop(path, loc_rib, host);
         let LocRib { config, table, candidates, .. } = loc_rib;
-        let expected = candidates.expect(sender, hop, path.attributes);
+        let learned = Some(Learned { from: self.source, path_id: path.id, hop });
+        let expected = candidates.expect(learned, path.attributes);
+        let received = Arc::new(Attributes::expand(path.attributes));
         let reach = candidates.hops[hop].resolution.reach;
         let Adjacency { neighbor, agreement, .. } = &*self.adjacency;
         let mut memo = Memo::default();
@@ -146,27 +144,27 @@ impl AdjRibIn {
             outcomes.push(memo.get(table[row].prefix(), |probe| {
                 let speaker = (agreement.asn, agreement.id);
                 probe.arrive_by(path.next_hop, neighbor.peering.address);
-                let status = match neighbor.import.apply(
+                let mut outcome = neighbor.import.apply(
                     &config.domain,
                     &neighbor.terms,
                     speaker,
-                    path.attributes,
+                    &received,
                     probe,
-                ) {
-                    Ok(mut route) => match rank_if_usable(config, &mut route, reach) {
-                        Some(rank) => Status::Usable(route, rank),
-                        None => Status::Unreachable(route),
-                    },
-                    Err(reject) => Status::Rejected(reject),
+                );
+                let status = match &mut outcome {
+                    Ok(route) => {
+                        let rank = rank_if_usable(config, route, reach);
+                        Status::of(route, rank)
+                    }
+                    Err(reject) => Status::Rejected(reject.clone()),
                 };
-                let learned = Learned {
-                    from: self.source,
-                    path_id: path.id,
-                    hop,
-                    received: path.attributes.clone(),
+                let attributes = match outcome {
+                    Ok(route) if !Arc::ptr_eq(&route.attributes, &received) => {
+                        CompactAttributes::changed(path.attributes, &received, &route.attributes)
+                    }
+                    _ => CompactAttributes::unchanged(path.attributes),
                 };
-                let id = candidates
-                    .intern_expected(expected, Candidate { learned: Some(learned), status });
+                let id = candidates.intern(expected, learned, status, attributes);
                 made.push(id);
                 id
             }));
@@ -181,7 +179,7 @@ impl AdjRibIn {
                 continue;
             }
             let has_looped =
-                matches!(loc_rib.candidates[same[0]].status, Status::Rejected(Reject::Loop));
+                matches!(loc_rib.candidates.status(same[0]), Status::Rejected(Reject::Loop));
             let room =
                 if has_looped && is_new { self.room_for_looped(loc_rib) } else { usize::MAX };
             let (kept, surplus) = rows.split_at(rows.len().min(room));
@@ -251,17 +249,15 @@ impl AdjRibIn {
             };
             let mut held: Vec<_> = rows.iter().flat_map(held).collect();
             held.sort_unstable_by_key(|&(candidate, row)| (candidate.index(), row));
-            for learned in
-                held.iter().filter_map(|&(id, _)| loc_rib.candidates[id].learned.as_ref())
-            {
-                prefetch_shared(&learned.received);
-            }
+            held.iter().for_each(|&(id, _)| loc_rib.candidates.warm_attributes(id));
             // A candidate cannot be freed before its own rows have had their turn.
             for same in held.chunk_by(|a, b| a.0 == b.0) {
-                let Some(learned) = loc_rib.candidates[same[0].0].learned.clone() else { continue };
+                let candidate = &loc_rib.candidates[same[0].0];
+                let Some(learned) = candidate.learned else { continue };
+                let attributes =
+                    &SmallVec::<[u32; 32]>::from_slice(candidate.attributes.original());
                 let Hop { family, next_hop, .. } = loc_rib.candidates.hops[learned.hop];
-                let path =
-                    Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
+                let path = Path { id: learned.path_id, family, next_hop, attributes };
                 let (stale, live): (SmallVec<[Row; 32]>, _) = same
                     .iter()
                     .map(|&(_, row)| row)
@@ -285,17 +281,18 @@ impl AdjRibIn {
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
-        let mut marked = Attributes::clone(path.attributes);
+        let mut marked = Attributes::expand(path.attributes);
         marked.add_community(Community::LLGR_STALE);
-        self.learn(Path { attributes: &Arc::new(marked), ..path }, rows, false, loc_rib, host);
+        let mut words = Vec::new();
+        marked.compact_into(&mut words);
+        self.learn(Path { attributes: &words, ..path }, rows, false, loc_rib, host);
         let must_go = |attributes: &Attributes| attributes.has_community(Community::NO_LLGR);
         for &row in rows {
             let by_policy = loc_rib.sent_by(row, self.source).any(|id| {
-                let candidate = &loc_rib.candidates[id];
-                candidate.sender() == Some((self.source, path.id))
-                    && candidate.usable().is_some_and(|(route, _)| must_go(&route.attributes))
+                loc_rib.candidates[id].sender() == Some((self.source, path.id))
+                    && loc_rib.route(id).is_some_and(|(route, _)| must_go(&route.attributes))
             });
-            if by_policy || must_go(path.attributes) {
+            if by_policy || must_go(&marked) {
                 self.withdraw(row, path.id, loc_rib);
             }
         }
@@ -304,14 +301,14 @@ impl AdjRibIn {
     /// Imports a route that another Loc-RIB holds, for a dry run.
     pub(crate) fn import_copy(
         &mut self,
-        learned: &Learned,
-        next_hop: NextHop,
+        path_id: u32,
+        (attributes, next_hop): (&[u32], NextHop),
         row: Row,
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
         let family = loc_rib.table[row].prefix().family();
-        let path = Path { id: learned.path_id, family, next_hop, attributes: &learned.received };
+        let path = Path { id: path_id, family, next_hop, attributes };
         self.learn(path, &[row], false, loc_rib, host);
     }
 }

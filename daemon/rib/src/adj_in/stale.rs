@@ -205,8 +205,10 @@ impl AdjRibIn {
             let doomed = loc_rib.sent_by(row, self.source).filter_map(|id| {
                 let candidate = &loc_rib.candidates[id];
                 let (_, path_id) = candidate.sender()?;
-                let has_returned =
-                    matches!(candidate.status, Status::Rejected(Reject::Loop | Reject::Reentry(_)));
+                let has_returned = matches!(
+                    loc_rib.candidates.status(id),
+                    Status::Rejected(Reject::Loop | Reject::Reentry(_))
+                );
                 let is_doomed =
                     stale.condemned.as_ref().is_some_and(|routes| routes.contains(row, path_id))
                         || has_returned

@@ -4,8 +4,6 @@ use super::rule::ExportRule;
 use crate::loc_rib::{CandidateId, LocRib, default_prefix};
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row, Word};
-use crate::store::cache::prefetch_shared;
-use smallvec::SmallVec;
 use std::ops::Range;
 use steadyd_policy::{LinkBandwidth, Memo};
 use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
@@ -28,127 +26,138 @@ pub(super) struct Run {
 #[derive(Debug, Default)]
 pub(super) struct Batch {
     pub(super) prefixes: Vec<Nlri>,
+    /// The row of each of them. A route server's clients do without.
+    pub(super) rows: Vec<Row>,
     pub(super) runs: Vec<Run>,
 }
 
-/// A row's route of one path number, and a key that brings those with the same route together.
-struct Item {
+/// Rows that follow each other, and have the same route of one path number.
+struct Span {
+    /// Brings those with the same route and family together.
     key: u64,
     route: Option<CandidateId>,
     bandwidth: Option<LinkBandwidth>,
-    row: Row,
+    /// Their places in a list of rows.
+    rows: Range<u32>,
     path_id: u32,
 }
 
 /// The routes of these rows, with those that are the same together.
-fn items(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> Vec<Item> {
+fn spans(rows: &[Row], rule: ExportRule<'_>, loc_rib: &LocRib) -> Vec<Span> {
     let paths = rule.most_paths();
-    let rows: Vec<Row> = words.iter().copied().flat_map(bits::rows).collect();
     loc_rib.warm(rows.iter().copied(), 1);
-    let mut items = Vec::with_capacity(rows.len() * paths);
-    let mut kept = SmallVec::new();
-    let mut bandwidth = None;
-    let mut previous = None;
-    for row in rows {
-        let entry = &loc_rib.table[row];
-        if !previous.replace(entry).is_some_and(|previous| previous.is_like(entry)) {
-            kept = loc_rib.offered(row, rule.send_paths);
-            bandwidth = loc_rib.summed_bandwidth(row);
-        }
+    let mut spans = Vec::with_capacity(rows.len() / 4);
+    let mut end = 0;
+    for alike in rows.chunk_by(|&a, &b| loc_rib.table[a].is_like(&loc_rib.table[b])) {
+        let family = loc_rib.table[alike[0]].prefix().family();
+        let kept = loc_rib.offered(alike[0], rule.send_paths);
+        let bandwidth = loc_rib.summed_bandwidth(alike[0]);
+        let rows = end..end + alike.len() as u32;
+        end = rows.end;
         for at in 0..paths {
             let route = kept.get(at).copied();
-            let key =
-                route.map_or(0, |id| id.index() as u64 + 1) << 1 | entry.prefix().family() as u64;
-            items.push(Item { key, route, bandwidth, row, path_id: at as u32 });
+            route.into_iter().for_each(|id| loc_rib.candidates.warm_attributes(id));
+            let key = route.map_or(0, |id| id.index() as u64 + 1) << 1 | family as u64;
+            spans.push(Span { key, route, bandwidth, rows: rows.clone(), path_id: at as u32 });
         }
     }
-    if loc_rib.config.domain.weighted_multipath {
-        items.sort_by_key(|item| item.bandwidth);
-    }
-    items.sort_by_key(|item| item.key);
-    for same in items.chunk_by(|a, b| a.key == b.key) {
-        if let Some((route, _)) = same[0].route.and_then(|id| loc_rib.route(id)) {
-            prefetch_shared(&route.attributes);
-        }
-    }
-    items
+    spans.sort_by_key(|span| (span.key, span.bandwidth));
+    spans
 }
 
 impl Batch {
-    /// Also gives the row of each of its prefixes.
-    pub(super) fn new(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> (Batch, Vec<Row>) {
+    pub(super) fn new(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> Batch {
         let paths = rule.most_paths();
-        let mut items = items(words, rule, loc_rib);
+        let mut rows =
+            Vec::with_capacity(words.iter().map(|word| word.1.count_ones() as usize).sum());
+        words.iter().for_each(|&word| rows.extend(bits::rows(word)));
         let mut batch = Batch {
-            prefixes: Vec::with_capacity(items.len()),
-            runs: Vec::with_capacity(items.len() / 4),
+            prefixes: Vec::with_capacity(rows.len() * paths),
+            rows: Vec::with_capacity(rows.len() * paths),
+            runs: Vec::new(),
         };
-        let mut rows = Vec::with_capacity(items.len());
         if rule.originates(default_prefix(Family::Ipv4)) {
-            for item in
-                items.extract_if(.., |item| rule.originates(loc_rib.table[item.row].prefix()))
-            {
-                let prefix = loc_rib.table[item.row].prefix();
-                batch.runs.push(Run {
-                    attributes: (item.path_id == 0).then(|| rule.encode(&rule.default_route())),
-                    from: None,
-                    next_hop: None,
-                    family: prefix.family(),
-                    items: rows.len()..rows.len() + 1,
-                });
-                batch.prefixes.push(Nlri { prefix, path_id: item.path_id });
-                rows.push(item.row);
+            for row in rows.extract_if(.., |row| rule.originates(loc_rib.table[*row].prefix())) {
+                for path_id in 0..paths as u32 {
+                    let attributes = (path_id == 0).then(|| rule.encode(&rule.default_route()));
+                    batch.add_run(attributes, None, None, [(row, path_id)], loc_rib);
+                }
             }
         }
+        let spans = spans(&rows, rule, loc_rib);
+        batch.runs.reserve(spans.len());
+        let items_of = |span: &Span| {
+            let path_id = span.path_id;
+            let rows = &rows[span.rows.start as usize..span.rows.end as usize];
+            rows.iter().map(move |&row| (row, path_id))
+        };
         let mut bytes = 0;
         let mut memo = Memo::default();
         // The different results of the policy for one route, and which of them each item has.
         let mut outcomes = Vec::new();
         let mut classes = Vec::new();
-        for same in items.chunk_by(|a, b| a.key == b.key && a.bandwidth == b.bandwidth) {
+        for same in spans.chunk_by(|a, b| a.key == b.key && a.bandwidth == b.bandwidth) {
+            let items = same.iter().flat_map(items_of);
             // The oldest word always goes whole, so that busy routes cannot starve any other.
             if bytes > BATCH_BYTES
                 && paths == 1
-                && !same.iter().any(|item| bits::word_of(item.row).0 == words[0].0)
+                && !items.clone().any(|(row, _)| bits::word_of(row).0 == words[0].0)
             {
                 continue;
             }
-            let chosen = same[0].route.and_then(|id| loc_rib.route(id));
+            let Span { route: id, bandwidth, .. } = same[0];
             memo.clear();
-            for item in same {
-                let class = memo.get(loc_rib.table[item.row].prefix(), |probe| {
-                    let sent = chosen
-                        .and_then(|(route, _)| rule.run_policy(route, item.bandwidth, probe).ok());
-                    let sent =
-                        sent.map(|(attributes, next_hop)| (rule.encode(&attributes), next_hop));
+            for (row, path_id) in items.clone() {
+                let class = memo.get(loc_rib.table[row].prefix(), |probe| {
+                    let sent = id.and_then(|id| {
+                        let (route, _) = loc_rib.route(id)?;
+                        let kept = rule.kept_next_hop(&route, || loc_rib.next_hop(id));
+                        let (attributes, set) = rule.run_policy(route, bandwidth, probe).ok()?;
+                        Some((rule.encode(&attributes), set.or(kept)))
+                    });
                     outcomes.iter().position(|known| *known == sent).unwrap_or_else(|| {
                         outcomes.push(sent);
                         outcomes.len() - 1
                     })
                 });
-                classes.push((class, item));
+                if memo.is_for_all() && classes.is_empty() {
+                    break;
+                }
+                classes.push((class, (row, path_id)));
             }
-            classes.sort_by_key(|&(class, _)| class);
-            let family = loc_rib.table[same[0].row].prefix().family();
-            let from = chosen.and_then(|(_, from)| loc_rib.source(from?).neighbor);
-            let kept_next_hop = chosen.and_then(|(route, _)| {
-                rule.kept_next_hop(route, || loc_rib.next_hop(same[0].route?))
-            });
-            for (class, sent) in classes.chunk_by(|a, b| a.0 == b.0).zip(outcomes.drain(..)) {
-                let (attributes, set_next_hop) = sent.unzip();
-                let next_hop = set_next_hop.flatten().or(kept_next_hop);
+            let from = id.and_then(|id| loc_rib.source(loc_rib.candidates[id].from()?).neighbor);
+            let is_uniform = outcomes.len() == 1;
+            for (class, sent) in outcomes.drain(..).enumerate() {
+                let (attributes, next_hop) = sent.unzip();
                 bytes += attributes.as_ref().map_or(0, EncodedAttributes::size);
-                let items = rows.len()..rows.len() + class.len();
-                batch.runs.push(Run { attributes, from, next_hop, family, items });
-                rows.extend(class.iter().map(|(_, item)| item.row));
-                let name = |item: &Item| Nlri {
-                    prefix: loc_rib.table[item.row].prefix(),
-                    path_id: item.path_id,
-                };
-                batch.prefixes.extend(class.iter().map(|(_, item)| name(item)));
+                if is_uniform {
+                    batch.add_run(attributes, from, next_hop.flatten(), items.clone(), loc_rib);
+                } else {
+                    let its = classes.iter().filter(|item| item.0 == class).map(|item| item.1);
+                    batch.add_run(attributes, from, next_hop.flatten(), its, loc_rib);
+                }
             }
             classes.clear();
         }
-        (batch, rows)
+        batch
+    }
+
+    /// Each item is a row and a path number. There is at least one, and all are of one family.
+    #[inline]
+    fn add_run(
+        &mut self,
+        attributes: Option<EncodedAttributes>,
+        from: Option<NeighborId>,
+        next_hop: Option<NextHop>,
+        items: impl IntoIterator<Item = (Row, u32)>,
+        loc_rib: &LocRib,
+    ) {
+        let start = self.rows.len();
+        items.into_iter().for_each(|(row, path_id)| {
+            self.rows.push(row);
+            self.prefixes.push(Nlri { prefix: loc_rib.table[row].prefix(), path_id });
+        });
+        let family = loc_rib.table[self.rows[start]].prefix().family();
+        self.runs.push(Run { attributes, from, next_hop, family, items: start..self.rows.len() });
     }
 }

@@ -213,7 +213,8 @@ impl Hearing<'_, '_> {
     fn run(&mut self, at: usize, client: Option<(Asn, IpAddr)>) -> Result<u32, Withheld> {
         let Judge { rule, own_next_hops, loc_rib } = self.judge;
         let name = Nlri { prefix: self.prefix, path_id: 0 };
-        let offer = Offer::of(self.offered[at], name, loc_rib).expect("an offered route is usable");
+        let (route, _) = loc_rib.route(self.offered[at]).expect("an offered route is usable");
+        let offer = Offer::of(self.offered[at], &route, name, loc_rib);
         self.decision.cost += RUN_COST + weight(offer.route);
         let sent =
             rule.toward(client).apply(offer, own_next_hops[self.prefix.family()], self.probe)?;

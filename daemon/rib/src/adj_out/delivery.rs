@@ -9,10 +9,10 @@ use super::peer::{AdjRibOut, next_hop_kinds, rule_of};
 use super::rule::ExportRule;
 use crate::loc_rib::LocRib;
 use crate::session::NeighborId;
-use crate::store::bits::{Bits, Row, Word};
+use crate::store::bits::{self, Bits, Row, Word};
 use std::sync::Arc;
 use steadyd_policy::Domain;
-use steadyd_proto::{Encoding, Family, NextHop, PerFamily};
+use steadyd_proto::{Encoding, Family, NextHop, Nlri, PerFamily, Prefix};
 
 /// All of a neighbor that decides what it takes from a batch.
 #[derive(PartialEq)]
@@ -35,22 +35,28 @@ struct Template {
 
 pub(super) struct Delivery {
     batch: Arc<Batch>,
-    /// The row of each prefix in the batch, and words that hold them all.
-    rows: Vec<Row>,
+    /// They hold all the rows of the batch.
     words: Vec<Word>,
     /// The neighbors whose own routes are in it, which therefore take something else.
     sources: Bits,
     template: Option<Template>,
 }
 
+#[inline]
+fn word_with_all(rows: &[Row]) -> Option<Word> {
+    let mut words = rows.iter().copied().map(bits::word_of);
+    let first = words.next()?;
+    words.try_fold(first, |all, (index, bit)| (index == all.0).then_some((index, all.1 | bit)))
+}
+
 impl Delivery {
     pub(super) fn new(words: Vec<Word>, rule: ExportRule<'_>, loc_rib: &LocRib) -> Delivery {
-        let (batch, rows) = Batch::new(&words, rule, loc_rib);
+        let batch = Batch::new(&words, rule, loc_rib);
         let mut sources = Bits::default();
         for from in batch.runs.iter().filter_map(|run| run.from) {
             sources.insert(from.0);
         }
-        Delivery { batch: Arc::new(batch), rows, words, sources, template: None }
+        Delivery { batch: Arc::new(batch), words, sources, template: None }
     }
 
     /// Gives a neighbor its own dirty rows out of the batch. `None` if that leaves nothing to say.
@@ -135,7 +141,9 @@ impl Delivery {
         let mut announced = Bits::default();
         let mut withdrawn = Vec::new();
         let limit = peer.adjacency.neighbor.max_prefixes_out.map(u64::from);
-        for &row in self.rows.iter().filter(|&&row| limit.is_some() && peer.dirty.contains(row)) {
+        for &row in
+            self.batch.rows.iter().filter(|&&row| limit.is_some() && peer.dirty.contains(row))
+        {
             peer.withheld.remove(row);
         }
         for run in &self.batch.runs {
@@ -147,9 +155,23 @@ impl Delivery {
             let next_hop =
                 admitted.and_then(|()| rule.next_hop(family, run.next_hop, next_hops[family]));
             let route = run.attributes.as_ref().zip(next_hop.ok());
-            for item in run.items.clone() {
+            let rows = &self.batch.rows[run.items.clone()];
+            let longest = Nlri::from(Prefix::host(family.unspecified()));
+            // The usual run goes whole, and its rows share a word.
+            if let Some((attributes, next_hop)) = route.filter(|_| !has_sets && limit.is_none())
+                && rule.fits(attributes, next_hop, longest)
+                && let Some((index, wanted)) = word_with_all(rows)
+                && peer.dirty.word(index) & wanted == wanted
+            {
+                peer.dirty.take((index, wanted));
+                sent.advertised += u64::from(peer.advertised[0].add((index, wanted)).count_ones());
+                for word in bits::words_of(run.items.start as u32..run.items.end as u32) {
+                    announced.add(word);
+                }
+                continue;
+            }
+            for (item, &row) in run.items.clone().zip(rows) {
                 let prefix = self.batch.prefixes[item];
-                let row = self.rows[item];
                 let is_due = if has_sets {
                     peer.dirty.contains(row) && (prefix.path_id as usize) < rule.paths(family)
                 } else {
@@ -179,7 +201,7 @@ impl Delivery {
                 }
             }
         }
-        for &row in self.rows.iter().filter(|_| has_sets) {
+        for &row in self.batch.rows.iter().filter(|_| has_sets) {
             peer.dirty.remove(row);
         }
         let batch = announced.words().next().map_or_else(Arc::default, |_| self.batch.clone());

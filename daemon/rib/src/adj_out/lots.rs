@@ -7,7 +7,7 @@ use super::batch::BATCH_BYTES;
 use super::decision::{Decision, Judge, RUN_COST, Roster, weight};
 use crate::store::bits::{self, Row, Word};
 use std::ops::Range;
-use steadyd_policy::Memo;
+use steadyd_policy::{Contending, Memo};
 
 /// A batch takes no further rows once they have cost this. The same goes for the heavy ones apart.
 const BATCH_COST: usize = 2048 * RUN_COST;
@@ -53,7 +53,8 @@ impl Lots {
             (candidate(0), entry(item).prefix().family() as u8, candidate(1))
         });
         let is_heavy = |alike: &&[Item]| {
-            loc_rib.contenders(alike[0].row).map(|found| weight(found.route)).sum::<usize>() > HEAVY
+            loc_rib.contenders(alike[0].row).map(|found| weight(&found.route())).sum::<usize>()
+                > HEAVY
         };
         let (mut heavy, light): (Vec<_>, Vec<_>) =
             all.chunk_by(|a, b| entry(a).is_like(entry(b))).partition(is_heavy);

@@ -288,8 +288,8 @@ impl AdjRibsOut {
                         let Some((route, _)) = loc_rib.route(id) else { return false };
                         let [old, new] = rules.map(|rule| {
                             Some((
-                                rule.run_policy(route, bandwidth, probe).ok()?,
-                                rule.reflects(route),
+                                rule.run_policy(route.clone(), bandwidth, probe).ok()?,
+                                rule.reflects(&route),
                             ))
                         });
                         old != new

@@ -266,16 +266,16 @@ impl<'a> ExportRule<'a> {
     #[inline]
     pub fn run_policy(
         &self,
-        route: &Route,
+        route: Route,
         bandwidth: Option<LinkBandwidth>,
         probe: &mut Probe<'a>,
     ) -> Result<(Attributes, Option<NextHop>), Withheld> {
         let stands_for_all =
-            || self.send_paths == SendPaths::Best && !self.reflects(route) && !route.is_served();
+            || self.send_paths == SendPaths::Best && !self.reflects(&route) && !route.is_served();
         let summed = bandwidth.filter(|_| stands_for_all());
         let summed = summed.map(|sum| route.with_link_bandwidth(sum, self.domain.own));
-        let route = summed.as_ref().unwrap_or(route);
-        let attributes = self.export.apply(self.domain, self.audience, route, probe);
+        let attributes =
+            self.export.apply_to(self.domain, self.audience, summed.unwrap_or(route), probe);
         let next_hop = probe.take_next_hop();
         Ok((attributes.map_err(Withheld::Policy)?, next_hop))
     }
@@ -316,7 +316,7 @@ impl<'a> ExportRule<'a> {
         let mut name = offer.name;
         let family = name.prefix.family();
         self.admits(family, offer.is_its_own)?;
-        let outcome = self.run_policy(offer.route, offer.bandwidth, probe);
+        let outcome = self.run_policy(offer.route.clone(), offer.bandwidth, probe);
         let named = match outcome {
             Ok((_, set @ Some(_))) => set,
             _ => self.inherited_next_hop(&offer)?,
@@ -363,17 +363,16 @@ pub(crate) struct Offer<'a> {
 }
 
 impl<'a> Offer<'a> {
-    /// A usable candidate, for a neighbor that has not sent it.
-    pub(crate) fn of(id: CandidateId, name: Nlri, loc_rib: &'a LocRib) -> Option<Offer<'a>> {
-        let (route, from) = loc_rib.route(id)?;
-        let link = from.and_then(|from| loc_rib.source(from).link);
-        Some(Offer {
+    /// A usable candidate with its route, for a neighbor that has not sent it.
+    pub(crate) fn of(id: CandidateId, route: &'a Route, name: Nlri, loc_rib: &LocRib) -> Offer<'a> {
+        let link = loc_rib.candidates[id].from().and_then(|from| loc_rib.source(from).link);
+        Offer {
             name,
             route,
             bandwidth: None,
             next_hop: loc_rib.next_hop(id),
             link,
             is_its_own: false,
-        })
+        }
     }
 }

@@ -222,7 +222,7 @@ pub struct Captures {
 }
 
 /// Whose packets a route would divert.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Victim {
     Neighbor(IpAddr),
     Range(Prefix),

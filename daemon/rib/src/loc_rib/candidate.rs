@@ -1,12 +1,13 @@
 //! What a neighbor sent and what import made of it, stored once for all prefixes that share it.
 
 use crate::host::Resolution;
+use crate::store::cache::prefetch;
 use crate::store::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
 use steadyd_config::Config;
-use steadyd_policy::{Rank, Reach, Reject, Route};
-use steadyd_proto::{Attributes, Family, NextHop};
+use steadyd_policy::{LinkBandwidth, Pref, Rank, Reach, Reject, Route, Standing};
+use steadyd_proto::{Attributes, CompactAttributes, Family, NextHop};
 
 /// The number of a session whose routes are in the table. It is not the neighbor's number, because the
 /// neighbor can have a new session while the routes of its last are still being removed.
@@ -28,12 +29,32 @@ pub(crate) struct Hop {
     pub(crate) resolution: Resolution,
 }
 
-#[derive(PartialEq, Eq)]
+/// What import has made of a route, apart from its attributes. Few different ones serve a whole table.
+#[derive(PartialEq, Eq, Hash)]
 pub(crate) enum Status {
-    Usable(Route, Rank),
+    Usable(Merit),
     /// Accepted, but no kernel route leads to its next hop.
-    Unreachable(Route),
+    Unreachable(Pref, Standing),
     Rejected(Reject),
+}
+
+/// All that choice looks at, unless two routes tie.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct Merit {
+    pub(crate) pref: Pref,
+    pub(crate) standing: Standing,
+    pub(crate) rank: Rank,
+    pub(crate) link_bandwidth: Option<LinkBandwidth>,
+}
+
+impl Status {
+    /// Of a route that was accepted. It has a rank if it can be used.
+    #[inline]
+    pub(crate) fn of(route: &Route, rank: Option<Rank>) -> Status {
+        let Some(rank) = rank else { return Status::Unreachable(route.pref, route.standing()) };
+        let link_bandwidth = LinkBandwidth::stated(&route.attributes);
+        Status::Usable(Merit { pref: route.pref, standing: route.standing(), rank, link_bandwidth })
+    }
 }
 
 /// The rank of an imported route whose next hop is reached in this way, unless it cannot be used. A
@@ -54,99 +75,94 @@ pub fn rank_if_usable(config: &Config, route: &mut Route, reach: Reach) -> Optio
 pub(crate) struct Candidate {
     /// `None` if this router originates it.
     pub(crate) learned: Option<Learned>,
-    pub(crate) status: Status,
+    status: Id<Status>,
+    /// As they arrived too, so that a new policy needs no reset.
+    pub(crate) attributes: CompactAttributes,
 }
 
-#[derive(Clone, PartialEq, Eq)]
+const _: () = assert!(size_of::<Candidate>() <= 32);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Learned {
     pub(crate) from: SourceId,
     pub(crate) path_id: u32,
     pub(crate) hop: HopId,
-    /// As they arrived, so that a new policy needs no reset.
-    pub(crate) received: Arc<Attributes>,
 }
 
 impl Candidate {
     #[inline]
     pub(crate) fn from(&self) -> Option<SourceId> {
-        self.learned.as_ref().map(|learned| learned.from)
+        self.learned.map(|learned| learned.from)
     }
 
     /// Its sender and that one's number for it. A row has one candidate for each.
     #[inline]
     pub(crate) fn sender(&self) -> Sender {
-        self.learned.as_ref().map(|learned| (learned.from, learned.path_id))
+        self.learned.map(|learned| (learned.from, learned.path_id))
     }
 
-    /// Its attributes after import, with its preference as LOCAL_PREF. `None` if it was rejected.
-    pub(crate) fn imported(&self) -> Option<Arc<Attributes>> {
-        let (Status::Usable(route, _) | Status::Unreachable(route)) = &self.status else {
-            return None;
-        };
-        let mut attributes = route.attributes.clone();
-        if attributes.local_pref != Some(route.pref.0) {
-            Arc::make_mut(&mut attributes).local_pref = Some(route.pref.0);
-        }
-        Some(attributes)
-    }
-
-    #[inline]
-    pub(crate) fn usable(&self) -> Option<(&Route, &Rank)> {
-        match &self.status {
-            Status::Usable(route, rank) => Some((route, rank)),
-            _ => None,
-        }
+    /// Its attributes before import.
+    pub(crate) fn received(&self) -> Attributes {
+        Attributes::expand(self.attributes.original())
     }
 }
 
-/// The status of a learned route follows from the rest, so it adds nothing to the hash.
+/// Its status follows from the rest, or nearly so for our own, and adds nothing to the hash.
 impl Hash for Candidate {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        match &self.learned {
-            Some(Learned { from, path_id, hop, received }) => {
-                ((from, path_id), hop, received).hash(state)
-            }
-            None => self.usable().hash(state),
-        }
+        (self.learned, self.attributes.original()).hash(state);
     }
 }
 
-/// Candidates, and the hops that they hold.
+/// Candidates, and the hops and statuses that they hold.
 #[derive(Default)]
 pub(crate) struct Candidates {
     candidates: Interner<Candidate>,
+    statuses: Interner<Status>,
     pub(crate) hops: Interner<Hop>,
 }
 
 impl Candidates {
-    /// The candidate stays until the caller releases it.
-    pub(crate) fn intern(&mut self, candidate: Candidate) -> CandidateId {
-        self.intern_expected(self.candidates.expect(&candidate), candidate)
-    }
-
     /// Prepares for the candidates that import will make of what a neighbor sent.
     #[inline]
-    pub(crate) fn expect(
-        &self,
-        sender: (SourceId, u32),
-        hop: HopId,
-        received: &Attributes,
-    ) -> Expected {
-        self.candidates.expect(&(sender, hop, received))
+    pub(crate) fn expect(&self, learned: Option<Learned>, original: &[u32]) -> Expected {
+        self.candidates.expect(&(learned, original))
     }
 
+    /// The candidate stays until the caller releases it.
     #[inline]
-    pub(crate) fn intern_expected(
+    pub(crate) fn intern(
         &mut self,
         expected: Expected,
-        candidate: Candidate,
+        learned: Option<Learned>,
+        status: Status,
+        attributes: CompactAttributes,
     ) -> CandidateId {
-        let hop = candidate.learned.as_ref().map(|learned| learned.hop);
-        let (id, new) = self.candidates.intern_expected(expected, candidate);
-        if let Some(hop) = hop.filter(|_| new) {
-            self.hops.retain(hop);
+        let (status, _) = self.statuses.intern(status);
+        let candidate = Candidate { learned, status, attributes };
+        let (id, is_new) = self.candidates.intern_expected(expected, candidate);
+        if !is_new {
+            self.statuses.release(status);
+        } else if let Some(learned) = learned {
+            self.hops.retain(learned.hop);
         }
         id
+    }
+
+    /// The same for a route that begins here.
+    pub(crate) fn intern_own(&mut self, route: &Route, config: &Config) -> CandidateId {
+        let mut words = Vec::new();
+        route.attributes.compact_into(&mut words);
+        let status = Status::of(route, Some(config.domain.order().rank(route)));
+        self.intern(self.expect(None, &words), None, status, CompactAttributes::unchanged(&words))
+    }
+
+    /// The same for what a neighbor sent as another candidate, if that is rejected after all.
+    pub(crate) fn intern_rejected(&mut self, id: CandidateId, why: Reject) -> CandidateId {
+        let Candidate { learned, attributes, .. } = &self[id];
+        let expected = self.expect(*learned, attributes.original());
+        let attributes = CompactAttributes::unchanged(attributes.original());
+        self.intern(expected, *learned, Status::Rejected(why), attributes)
     }
 
     #[inline]
@@ -156,10 +172,55 @@ impl Candidates {
 
     #[inline]
     pub(crate) fn release(&mut self, id: CandidateId, users: u32) {
-        if let Some(learned) = self.candidates.release_many(id, users).and_then(|gone| gone.learned)
-        {
+        let Some(gone) = self.candidates.release_many(id, users) else { return };
+        self.statuses.release(gone.status);
+        if let Some(learned) = gone.learned {
             self.hops.release(learned.hop);
         }
+    }
+
+    #[inline]
+    pub(crate) fn status(&self, id: CandidateId) -> &Status {
+        &self.statuses[self[id].status]
+    }
+
+    /// `None` unless it can be used.
+    #[inline]
+    pub(crate) fn merit(&self, id: CandidateId) -> Option<&Merit> {
+        match self.status(id) {
+            Status::Usable(merit) => Some(merit),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_usable(&self, id: CandidateId) -> bool {
+        self.merit(id).is_some()
+    }
+
+    /// What import has made of it. `None` if it was rejected.
+    #[inline]
+    pub(crate) fn route(&self, id: CandidateId) -> Option<Route> {
+        let (Status::Usable(Merit { pref, standing, .. }) | Status::Unreachable(pref, standing)) =
+            self.status(id)
+        else {
+            return None;
+        };
+        Some(standing.with(*pref, Arc::new(Attributes::expand(self[id].attributes.words()))))
+    }
+
+    /// That route's attributes, with its preference as LOCAL_PREF.
+    pub(crate) fn imported(&self, id: CandidateId) -> Option<Attributes> {
+        let Route { pref, attributes, .. } = self.route(id)?;
+        let mut attributes = Arc::unwrap_or_clone(attributes);
+        attributes.local_pref = Some(pref.0);
+        Some(attributes)
+    }
+
+    /// Begins to fetch its attributes.
+    #[inline]
+    pub(crate) fn warm_attributes(&self, id: CandidateId) {
+        prefetch(self[id].attributes.words());
     }
 
     pub(crate) fn len(&self) -> usize {

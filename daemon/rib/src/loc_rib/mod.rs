@@ -1,6 +1,7 @@
 //! The Loc-RIB: each prefix with its candidates in order, and the rows whose result has changed.
 
 mod candidate;
+mod contender;
 mod entry;
 mod monitored;
 mod served;
@@ -22,7 +23,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use steadyd_config::Config;
-use steadyd_policy::{Contender, LinkBandwidth, Route, SendPaths, compare};
+use steadyd_policy::{Contending, LinkBandwidth, Route, SendPaths, compare};
 use steadyd_proto::{NextHop, PerFamily};
 use table::Table;
 
@@ -187,28 +188,6 @@ impl LocRib {
         wanted.into_iter().for_each(|&id| prefetch(&self.candidates[id]));
     }
 
-    #[inline]
-    pub(crate) fn contender<'a>(&'a self, candidate: &'a Candidate) -> Option<Contender<'a>> {
-        let (route, rank) = candidate.usable()?;
-        Some(Contender {
-            route,
-            rank,
-            source: candidate.sender().map(|(id, path_id)| (&self.source(id).tie_breaks, path_id)),
-        })
-    }
-
-    /// The usable candidates of a row, best first.
-    #[inline]
-    pub(crate) fn contenders(&self, row: Row) -> impl Iterator<Item = Contender<'_>> + Clone {
-        self.table[row].candidates().iter().map_while(|&id| self.contender(&self.candidates[id]))
-    }
-
-    /// The route that this router has chosen.
-    #[inline]
-    pub(crate) fn best(&self, row: Row) -> Option<Contender<'_>> {
-        self.contenders(row).next().filter(|best| !best.route.is_served())
-    }
-
     /// The candidates of a row that are advertised: the best, or a minimal set.
     #[inline]
     pub(crate) fn kept(&self, row: Row) -> SmallVec<[CandidateId; 4]> {
@@ -218,7 +197,7 @@ impl LocRib {
         if domain.order().is_partial() {
             kept.extend(domain.kept(self.contenders(row)).into_iter().map(|at| candidates[at]));
         } else if let Some(&best) = candidates.first()
-            && self.candidates[best].usable().is_some_and(|(route, _)| !route.is_served())
+            && self.candidates.merit(best).is_some_and(|merit| !merit.standing.is_served())
         {
             kept.push(best);
         }
@@ -242,9 +221,8 @@ impl LocRib {
 
     /// A usable candidate's route, and who sent it.
     #[inline]
-    pub(crate) fn route(&self, id: CandidateId) -> Option<(&Route, Option<SourceId>)> {
-        let candidate = &self.candidates[id];
-        Some((candidate.usable()?.0, candidate.from()))
+    pub(crate) fn route(&self, id: CandidateId) -> Option<(Route, Option<SourceId>)> {
+        Some((self.contender(id)?.route(), self.candidates[id].from()))
     }
 
     /// Whether the candidate at this place can have a say in where packets go.
@@ -252,7 +230,7 @@ impl LocRib {
     fn forwards(&self, row: Row, at: usize) -> bool {
         let order = self.config.domain.order();
         let rank = |at: usize| {
-            self.candidates[self.table[row].candidates()[at]].usable().map(|usable| usable.1)
+            self.candidates.merit(self.table[row].candidates()[at]).map(|merit| &merit.rank)
         };
         rank(at).is_some_and(|mine| {
             at == 0 || order.is_partial() || rank(0).is_some_and(|best| order.ties(best, mine))
@@ -349,10 +327,10 @@ impl LocRib {
             Some((id, _)) => {
                 let source = &mut self.sources[id.0 as usize];
                 if let Some(old) = change.old {
-                    *source.tally[family].of(&self.candidates[old].status) -= count as u64;
+                    *source.tally[family].of(self.candidates.status(old)) -= count as u64;
                 }
                 if let Some(new) = new {
-                    *source.tally[family].of(&self.candidates[new].status) += count as u64;
+                    *source.tally[family].of(self.candidates.status(new)) += count as u64;
                 }
                 &mut source.rows
             }
@@ -402,7 +380,7 @@ impl LocRib {
         }
         let growth = forwarding.then(|| self.choice_since(row, &before)).flatten();
         let choice = growth.is_some() || forwarding && self.summed_bandwidth(row) != bandwidth;
-        let is_usable = |id: CandidateId| self.candidates[id].usable().is_some();
+        let is_usable = |id| self.candidates.is_usable(id);
         let alternatives = match self.widest_export {
             SendPaths::Best => false,
             SendPaths::Equal => forwarding,
@@ -420,9 +398,9 @@ impl LocRib {
     #[inline]
     fn insert_in_order(&mut self, row: Row, id: CandidateId) -> usize {
         let others = self.table[row].candidates();
-        let at = self.contender(&self.candidates[id]).map_or(others.len(), |new| {
+        let at = self.contender(id).map_or(others.len(), |new| {
             others.partition_point(|&other| {
-                self.contender(&self.candidates[other]).is_some_and(|o| compare(o, new).is_lt())
+                self.contender(other).is_some_and(|o| compare(o, new).is_lt())
             })
         });
         self.table[row].insert(at, id);
@@ -433,9 +411,13 @@ impl LocRib {
     fn choice_since(&self, row: Row, before: &[CandidateId]) -> Option<i64> {
         let after = self.kept(row);
         // Other gateways alone are no news to our neighbors.
-        let told =
-            |&id: &CandidateId| (self.candidates[id].from(), self.next_hop(id), self.route(id));
-        let news = *before != *after && !before.iter().map(told).eq(after.iter().map(told));
+        let is_the_same = |(&old, &new): (&CandidateId, &CandidateId)| {
+            old == new
+                || self.candidates[old].from() == self.candidates[new].from()
+                    && self.next_hop(old) == self.next_hop(new)
+                    && self.candidates.route(old) == self.candidates.route(new)
+        };
+        let news = before.len() != after.len() || !before.iter().zip(&after).all(is_the_same);
         news.then_some(i64::from(before.is_empty()) - i64::from(after.is_empty()))
     }
 

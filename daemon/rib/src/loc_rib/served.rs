@@ -4,6 +4,7 @@
 use super::{CandidateId, Change, Interest, LocRib, Sender};
 use crate::store::bits::Row;
 use smallvec::SmallVec;
+use steadyd_policy::Contending;
 
 impl LocRib {
     /// The candidates of a row that clients are offered, in order.
@@ -14,7 +15,7 @@ impl LocRib {
 
     /// The best that a client has sent.
     pub(super) fn first_served(&self, row: Row) -> Option<CandidateId> {
-        let at = self.contenders(row).position(|found| found.route.is_served())?;
+        let at = self.contenders(row).position(|found| found.standing().is_served())?;
         Some(self.table[row].candidates()[at])
     }
 
@@ -31,7 +32,7 @@ impl LocRib {
             self.insert_in_order(row, id);
         }
         let after = self.first_served(row);
-        let is_usable = |id: CandidateId| self.candidates[id].usable().is_some();
+        let is_usable = |id: CandidateId| self.candidates.is_usable(id);
         let served = if before != after {
             Some(Interest::FirstServed)
         } else {

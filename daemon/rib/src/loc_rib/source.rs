@@ -25,7 +25,7 @@ impl Tally {
     pub(super) fn of(&mut self, status: &Status) -> &mut u64 {
         match status {
             Status::Usable(..) => &mut self.accepted,
-            Status::Unreachable(_) => &mut self.unreachable,
+            Status::Unreachable(..) => &mut self.unreachable,
             Status::Rejected(reject) => &mut self.rejected[reject.kind() as usize],
         }
     }

@@ -4,7 +4,7 @@ use super::entry::Entry;
 use crate::store::bits::{self, Bits, Dirty, Row, Word};
 use crate::store::index;
 use std::ops::{Index, IndexMut};
-use steadyd_proto::{Family, Nlri, PerFamily, Prefix};
+use steadyd_proto::{Family, PerFamily, Prefix, ShortPrefix};
 
 pub fn default_prefix(family: Family) -> Prefix {
     Prefix::new(family.unspecified(), 0).expect("length 0 is valid")
@@ -35,7 +35,10 @@ pub(crate) struct Table {
 impl Table {
     #[inline]
     fn hash(&self, prefix: &Prefix) -> u32 {
-        self.hasher.hash_one(prefix) as u32
+        match ShortPrefix::new(*prefix) {
+            Some(short) => self.hasher.hash_one(short.number()) as u32,
+            None => self.hasher.hash_one(prefix) as u32,
+        }
     }
 
     pub(crate) fn find(&self, prefix: Prefix) -> Option<Row> {
@@ -43,10 +46,9 @@ impl Table {
     }
 
     /// Where these prefixes most likely are, found without waiting for each in turn.
-    pub(crate) fn guess(&self, routes: &[Nlri], guesses: &mut Vec<Guess>) {
+    pub(crate) fn guess(&self, prefixes: impl Iterator<Item = Prefix>, guesses: &mut Vec<Guess>) {
         guesses.clear();
-        guesses
-            .extend(routes.iter().map(|route| Guess { hash: self.hash(&route.prefix), row: None }));
+        guesses.extend(prefixes.map(|prefix| Guess { hash: self.hash(&prefix), row: None }));
         guesses.iter().for_each(|guess| self.index.prefetch(guess.hash));
         guesses.iter_mut().for_each(|guess| guess.row = self.index.find(guess.hash).next());
     }
@@ -58,7 +60,7 @@ impl Table {
     /// No row may have been freed since the guess was made.
     #[inline]
     pub(crate) fn confirm(&self, prefix: &Prefix, Guess { hash, row }: Guess) -> Option<Row> {
-        let is_right = |&row: &Row| self[row].prefix() == *prefix;
+        let is_right = |&row: &Row| self[row].is_for(prefix);
         row.filter(is_right).or_else(|| self.index.find(hash).find(is_right))
     }
 
@@ -92,7 +94,7 @@ impl Table {
     #[inline]
     pub(crate) fn imitate(&mut self, row: Row, model: Row) -> bool {
         match self.entries.get_disjoint_mut([row as usize, model as usize]) {
-            Ok([entry, model]) if entry.candidates() != model.candidates() => {
+            Ok([entry, model]) if !entry.has_candidates_of(model) => {
                 entry.imitate(model);
                 true
             }

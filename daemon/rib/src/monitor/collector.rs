@@ -249,7 +249,7 @@ fn read_view(
             Some(source) => loc_rib.sent_by(row, source).collect(),
             None => {
                 let first = loc_rib.table[row].candidates().first().copied();
-                first.filter(|&id| loc_rib.candidates[id].usable().is_some()).into_iter().collect()
+                first.filter(|&id| loc_rib.candidates.is_usable(id)).into_iter().collect()
             }
         };
         let mut paths = PathIds::new();
@@ -258,12 +258,16 @@ fn read_view(
             let learned = candidate.learned.as_ref();
             let place = places.entry((id, prefix.family())).or_insert_with(|| {
                 let attributes = if view == View::PrePolicy {
-                    learned?.received.clone()
+                    candidate.received()
                 } else {
-                    candidate.imported()?
+                    loc_rib.candidates.imported(id)?
                 };
                 let next_hop = loc_rib.next_hop(id).unwrap_or(prefix.family().unspecified().into());
-                routes.announced.push(Announcement::new(attributes, next_hop, Vec::<Nlri>::new()));
+                routes.announced.push(Announcement::new(
+                    attributes.into(),
+                    next_hop,
+                    Vec::<Nlri>::new(),
+                ));
                 Some(routes.announced.len() - 1)
             });
             let Some(place) = *place else { continue };

@@ -15,7 +15,7 @@ use crate::{fib_feed, own};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use steadyd_config::{Config, LimitAction, Neighbor};
-use steadyd_policy::{Reject, Route};
+use steadyd_policy::{Contending, Reject, Route};
 use steadyd_proto::{Attributes, Family, NextHop, Origin, Prefix};
 
 #[derive(Default, PartialEq)]
@@ -48,9 +48,7 @@ impl Outcome {
         });
         Outcome {
             kept: kept
-                .map(|(route, from)| {
-                    (route.clone(), from.map(|id| loc_rib.source(id).name.clone()))
-                })
+                .map(|(route, from)| (route, from.map(|id| loc_rib.source(id).name.clone())))
                 .collect(),
             gateways: fib_feed::main_shares(row, loc_rib),
             is_anchored: false,
@@ -192,14 +190,15 @@ impl DryRun {
                 && let Some(peer) = self.adj_in.get_mut(sender)
                 && peer.adjacency.agreement.families[prefix.family()]
                 && !(matches!(
-                    running.loc_rib.candidates[id].status,
+                    running.loc_rib.candidates.status(id),
                     Status::Rejected(Reject::Limit)
                 ) && running
                     .adj_in
                     .get(sender)
                     .is_some_and(|old| stays_held(old.neighbor(), peer.neighbor())))
             {
-                peer.import_copy(learned, next_hop, row, &mut self.loc_rib, running.host);
+                let sent = (running.loc_rib.candidates[id].attributes.original(), next_hop);
+                peer.import_copy(learned.path_id, sent, row, &mut self.loc_rib, running.host);
                 senders.push((peer.source, learned.path_id));
             }
         }
@@ -213,7 +212,7 @@ impl DryRun {
             for outer in (0..prefix.length()).filter_map(|length| prefix.truncate(length)) {
                 self.aggregates
                     .entry(outer)
-                    .and_modify(|worst| *worst = Some(best.route.attributes.origin).max(*worst));
+                    .and_modify(|worst| *worst = Some(best.route().attributes.origin).max(*worst));
             }
         }
         for sender in senders {

@@ -43,10 +43,10 @@ impl Search<'_> {
             let route = |id: CandidateId| {
                 let learned = loc_rib.candidates[id].learned.as_ref();
                 let attributes = match learned {
-                    Some(learned) if self.filter.selection.is_before_import() => {
-                        learned.received.clone()
+                    Some(_) if self.filter.selection.is_before_import() => {
+                        loc_rib.candidates[id].received()
                     }
-                    _ => loc_rib.candidates[id].imported()?,
+                    _ => loc_rib.candidates.imported(id)?,
                 };
                 let Some(learned) = learned else { return Some((0, None, attributes, id)) };
                 let source = loc_rib.source(learned.from);

@@ -148,7 +148,8 @@ pub fn explain(
                 &mut probe,
             );
             let mut received = RouteView::new(prefix, attributes);
-            received.validate(config, &attributes.path, Some((neighbor, agreement.asn)));
+            let sender = Some((*neighbor, agreement.asn));
+            received.validate(super::view::validity(config, prefix, &attributes.path, sender));
             let trace = |verdict| Trace {
                 neighbor: Some(neighbor.name.clone()),
                 received: Some(received),

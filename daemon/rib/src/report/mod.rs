@@ -5,6 +5,7 @@ mod dry_run;
 mod dump;
 pub mod explain;
 pub mod guarantee;
+mod listing;
 mod off_link;
 mod query;
 mod search;
@@ -13,6 +14,7 @@ pub mod view;
 
 pub use dry_run::DryRun;
 pub use dump::Dump;
+pub use listing::Listing;
 pub use query::Selection;
 pub use search::{Filter, Scan, Search};
 pub use summary::{Counts, Summary};
@@ -91,7 +93,8 @@ fn exported(row: Row, to: &AdjRibIn, loc_rib: &LocRib) -> Vec<Exported> {
     let mut all = Vec::new();
     rule.select(prefix.family(), offered, |path_id, id| {
         let is_its_own = loc_rib.candidates[id].from() == Some(to.source);
-        let sent = Offer::of(id, Nlri { prefix, path_id }, loc_rib).and_then(|offer| {
+        let sent = loc_rib.route(id).and_then(|(route, _)| {
+            let offer = Offer::of(id, &route, Nlri { prefix, path_id }, loc_rib);
             rule.apply(
                 Offer { is_its_own, bandwidth, ..offer },
                 own_next_hop,

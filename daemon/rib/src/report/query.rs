@@ -2,11 +2,11 @@
 
 use super::Report;
 use super::explain::{self, Explanation, Received, SessionInput};
-use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session};
+use super::view::{GatewayView, RouteView, UNREACHABLE, diverts_session, validity};
 use crate::adj_in::AdjRibIn;
 use crate::adj_out::Withheld;
 use crate::host::Share;
-use crate::loc_rib::{Candidate, Status};
+use crate::loc_rib::{Candidate, CandidateId, Status};
 use crate::restart::Deferral;
 use crate::session::NeighborId;
 use crate::store::bits::Row;
@@ -14,8 +14,9 @@ use crate::{fib_feed, own};
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 use std::sync::Arc;
+use steadyd_policy::rpki::{PathValidity, Validity};
 use steadyd_policy::{Probe, Reject, Route};
-use steadyd_proto::{AsPath, Prefix};
+use steadyd_proto::Prefix;
 
 /// Which routes to show.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,37 +93,62 @@ impl<'a> Report<'a> {
         self.search(&selection.clone().into()).routes(prefixes)
     }
 
+    fn sender_of(self, id: CandidateId) -> Option<&'a AdjRibIn> {
+        self.adj_in.get(self.loc_rib.source(self.loc_rib.candidates[id].from()?).neighbor?)
+    }
+
+    pub(super) fn is_stale(self, row: Row, id: CandidateId) -> bool {
+        let family = self.loc_rib.table[row].prefix().family();
+        let sender = self.sender_of(id).zip(self.loc_rib.candidates[id].sender());
+        sender.is_some_and(|(peer, (_, path_id))| peer.is_stale(family, row, path_id))
+    }
+
+    pub(super) fn validity(
+        self,
+        row: Row,
+        id: CandidateId,
+    ) -> Option<(Validity, Option<PathValidity>)> {
+        let config = &self.loc_rib.config;
+        config.rpki.as_ref()?;
+        let candidate = &self.loc_rib.candidates[id];
+        let path = candidate.learned.map(|_| candidate.received().path).unwrap_or_default();
+        let sender =
+            self.sender_of(id).map(|peer| (&**peer.neighbor(), peer.adjacency.agreement.asn));
+        validity(config, self.loc_rib.table[row].prefix(), &path, sender)
+    }
+
+    /// Whether the kernel would prefer another's route to one of ours.
+    pub(super) fn is_shadowed(self, row: Row) -> bool {
+        let kernel = &self.loc_rib.config.kernel;
+        let rival = || self.host.working_routes(self.loc_rib.table[row].prefix()).next();
+        kernel.install
+            && (kernel.table == u32::from(libc::RT_TABLE_MAIN) || kernel.vrf.is_some())
+            && rival().is_some_and(|route| route.metric < kernel.metric)
+    }
+
     pub(super) fn view(self, row: Row, at: usize, before_import: bool) -> RouteView {
         let loc_rib = self.loc_rib;
         let entry = &loc_rib.table[row];
         let id = entry.candidates()[at];
         let candidate = &loc_rib.candidates[id];
-        let (route, rejected) = match &candidate.status {
-            Status::Usable(route, _) => (Some(route), None),
-            Status::Unreachable(route) => (Some(route), Some(UNREACHABLE.to_owned())),
-            Status::Rejected(reject) => (None, Some(reject.to_string())),
+        let rejected = match loc_rib.candidates.status(id) {
+            Status::Usable(_) => None,
+            Status::Unreachable(..) => Some(UNREACHABLE.to_owned()),
+            Status::Rejected(reject) => Some(reject.to_string()),
         };
-        let received = || {
-            candidate.learned.as_ref().map(|learned| learned.received.clone()).unwrap_or_default()
-        };
-        let mut view = match route.filter(|_| !before_import) {
+        let route = loc_rib.candidates.route(id);
+        let mut view = match route.as_ref().filter(|_| !before_import) {
             Some(route) => RouteView::of(entry.prefix(), route),
-            None => RouteView::new(entry.prefix(), &received()),
+            None => RouteView::new(entry.prefix(), &candidate.received()),
         };
         view.neighbor = self.sender_name(candidate).cloned();
         view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
-        view.kept = loc_rib.kept(row).contains(&id) || route.is_some_and(Route::is_served);
+        view.kept = loc_rib.kept(row).contains(&id) || route.as_ref().is_some_and(Route::is_served);
         view.rejected = rejected;
         view.shares_traffic =
             at > 0 && loc_rib.config.domain.forwarding(loc_rib.contenders(row), None).contains(&at);
-        let sender = candidate.from().and_then(|id| self.adj_in.get(loc_rib.source(id).neighbor?));
-        view.stale = sender.zip(candidate.sender()).is_some_and(|(peer, (_, path_id))| {
-            peer.is_stale(entry.prefix().family(), row, path_id)
-        });
-        let sender = sender.map(|peer| (&**peer.neighbor(), peer.adjacency.agreement.asn));
-        let own_path = AsPath::default();
-        let path = candidate.learned.as_ref().map_or(&own_path, |learned| &learned.received.path);
-        view.validate(&loc_rib.config, path, sender);
+        view.stale = self.is_stale(row, id);
+        view.validate(self.validity(row, id));
         if at == 0 && view.kept {
             let sender =
                 |at: usize| self.sender_name(&loc_rib.candidates[entry.candidates()[at]]).cloned();
@@ -136,12 +162,7 @@ impl<'a> Report<'a> {
             };
             view.gateways =
                 shares.iter().filter(|share| !share.gateway.is_blackhole()).map(shown).collect();
-            let kernel = &loc_rib.config.kernel;
-            let rival = || self.host.working_routes(entry.prefix()).next();
-            view.shadowed = kernel.install
-                && !shares.is_empty()
-                && (kernel.table == u32::from(libc::RT_TABLE_MAIN) || kernel.vrf.is_some())
-                && rival().is_some_and(|route| route.metric < kernel.metric);
+            view.shadowed = !shares.is_empty() && self.is_shadowed(row);
             let victim =
                 self.fib_feed.victim(row, 0, loc_rib).filter(|_| loc_rib.config.kernel.install);
             let is_held = self.awaits_records || self.deferral.is_some_and(Deferral::holds_back);
@@ -176,11 +197,11 @@ impl<'a> Report<'a> {
                     let hop = &loc_rib.candidates.hops[learned.hop];
                     Some(Received {
                         path_id: learned.path_id,
-                        attributes: learned.received.clone(),
+                        attributes: loc_rib.candidates[id].received().into(),
                         next_hop: Some(hop.next_hop),
                         reach: hop.resolution.reach,
                         is_held: matches!(
-                            loc_rib.candidates[id].status,
+                            loc_rib.candidates.status(id),
                             Status::Rejected(Reject::Limit)
                         ),
                     })

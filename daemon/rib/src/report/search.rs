@@ -3,7 +3,7 @@
 use super::view::RouteView;
 use super::{Exported, Report, Selection, exported};
 use crate::adj_in::AdjRibIn;
-use crate::loc_rib::{Candidate, Status};
+use crate::loc_rib::CandidateId;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row};
 use std::sync::Arc;
@@ -132,38 +132,36 @@ impl Search<'_> {
             _ => usize::MAX,
         };
         (0..entry.candidates().len().min(most)).filter(move |&at| {
-            let candidate = &loc_rib.candidates[entry.candidates()[at]];
-            self.selects(candidate) && self.holds_of(entry.prefix(), candidate)
+            let id = entry.candidates()[at];
+            self.selects(id) && self.holds_of(entry.prefix(), id)
         })
     }
 
     #[inline]
-    fn selects(&self, candidate: &Candidate) -> bool {
+    fn selects(&self, id: CandidateId) -> bool {
+        let candidates = &self.report.loc_rib.candidates;
+        let candidate = &candidates[id];
         let is_named = || self.named.is_some_and(|(_, peer)| candidate.from() == Some(peer.source));
         match self.filter.selection {
-            Selection::Chosen | Selection::Accepted => candidate.usable().is_some(),
+            Selection::Chosen | Selection::Accepted => candidates.is_usable(id),
             Selection::All => true,
             Selection::AllReceived => candidate.learned.is_some(),
             Selection::Received(_) => is_named(),
-            Selection::Rejected(None) => candidate.usable().is_none(),
-            Selection::Rejected(Some(_)) => candidate.usable().is_none() && is_named(),
+            Selection::Rejected(None) => !candidates.is_usable(id),
+            Selection::Rejected(Some(_)) => !candidates.is_usable(id) && is_named(),
             Selection::Advertised(_) => false,
         }
     }
 
     #[inline]
-    fn holds_of(&self, prefix: Prefix, candidate: &Candidate) -> bool {
+    fn holds_of(&self, prefix: Prefix, id: CandidateId) -> bool {
         let Some(condition) = &self.filter.condition else { return true };
         let loc_rib = self.report.loc_rib;
-        let learned = candidate.learned.as_ref();
-        let route = match &candidate.status {
-            Status::Usable(route, _) | Status::Unreachable(route)
-                if !self.filter.selection.is_before_import() =>
-            {
-                route.clone()
-            }
-            _ => on_the_wire(learned.map(|learned| learned.received.clone()).unwrap_or_default()),
-        };
+        let candidate = &loc_rib.candidates[id];
+        let learned = candidate.learned;
+        let imported =
+            (!self.filter.selection.is_before_import()).then(|| loc_rib.candidates.route(id));
+        let route = imported.flatten().unwrap_or_else(|| on_the_wire(candidate.received().into()));
         let sender = learned
             .and_then(|learned| self.report.adj_in.get(loc_rib.source(learned.from).neighbor?));
         let next_hop = learned.map(|learned| loc_rib.candidates.hops[learned.hop].next_hop);

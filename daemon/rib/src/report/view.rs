@@ -2,14 +2,16 @@
 
 use crate::fib_feed::is_filtered;
 use crate::host::Victim;
+use crate::loc_rib::default_prefix;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::{fmt, sync::Arc};
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::algebra::{Algebra, Metric};
-use steadyd_policy::{Contender, LinkBandwidth, Route};
-use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Hop, Origin, Prefix};
+use steadyd_policy::rpki::{PathValidity, Records, Validity};
+use steadyd_policy::{Contending, LinkBandwidth, Route};
+use steadyd_proto::{AsPath, Asn, Attributes, Escaped, Family, Hop, Origin, Prefix};
 
 /// The kernel status of a route that another's route keeps out.
 pub const CLASH: &str = "clash: another route holds this prefix";
@@ -30,6 +32,21 @@ pub fn diverts_session(victim: Victim) -> String {
             format!("not installed: it would keep neighbors in {range} from connecting")
         }
     }
+}
+
+/// What the RPKI says of a route's origin and path, which this neighbor in this AS has sent, or none.
+pub fn validity(
+    config: &Config,
+    prefix: Prefix,
+    path: &AsPath,
+    sender: Option<(&Neighbor, Asn)>,
+) -> Option<(Validity, Option<PathValidity>)> {
+    config.rpki.as_ref()?;
+    let Records { roas, aspas, .. } = &config.domain.records;
+    let of_path = sender
+        .filter(|_| aspas.count() > 0)
+        .and_then(|(neighbor, asn)| Some(aspas.verify(path, asn, neighbor.terms.role?).validity));
+    Some((roas.validity(prefix, config.domain.origin_of(path)), of_path))
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +139,11 @@ pub struct RouteView {
 
 impl RouteView {
     pub fn new(prefix: Prefix, attributes: &Attributes) -> RouteView {
+        RouteView::blank().with_attributes(prefix, attributes)
+    }
+
+    /// The same route with another prefix and other attributes. It keeps any preference that it has.
+    pub fn with_attributes(self, prefix: Prefix, attributes: &Attributes) -> RouteView {
         let extras = attributes.extras();
         let standard = attributes.communities().iter().map(ToString::to_string);
         let weight = |metric: Metric| {
@@ -141,12 +163,11 @@ impl RouteView {
         attributes.path.hops().for_each(|step| path.push(hop(step)));
         RouteView {
             prefix,
-            pref: attributes.local_pref,
+            pref: self.pref.or(attributes.local_pref),
             path,
             communities: standard
                 .chain(extras.large_communities.iter().map(ToString::to_string))
                 .collect(),
-            neighbor: None,
             origin: attributes.origin,
             med: attributes.med,
             extended_communities: extras
@@ -166,6 +187,23 @@ impl RouteView {
                 .chain(extras.originator)
                 .map(Into::into)
                 .collect(),
+            ..self
+        }
+    }
+
+    fn blank() -> RouteView {
+        RouteView {
+            prefix: default_prefix(Family::Ipv4),
+            pref: None,
+            path: Vec::new(),
+            communities: Vec::new(),
+            neighbor: None,
+            origin: Origin::Igp,
+            med: None,
+            extended_communities: Vec::new(),
+            link_bandwidth: None,
+            weight: BTreeMap::new(),
+            interior_path: Vec::new(),
             chosen: false,
             kept: false,
             multipath: Vec::new(),
@@ -194,25 +232,17 @@ impl RouteView {
         }
     }
 
-    /// Adds what the RPKI says of its path, which this neighbor in this AS has sent, or none.
-    pub fn validate(&mut self, config: &Config, path: &AsPath, sender: Option<(&Neighbor, Asn)>) {
-        if config.rpki.is_none() {
-            return;
-        }
-        let domain = &config.domain;
-        let origin = domain.origin_of(path);
-        self.rpki = Some(domain.records.roas.validity(self.prefix, origin).name().into());
-        let aspas = &domain.records.aspas;
-        self.aspa = sender.filter(|_| aspas.count() > 0).and_then(|(neighbor, asn)| {
-            Some(aspas.verify(path, asn, neighbor.terms.role?).validity.name().into())
-        });
+    /// Adds what [`validity`] has found.
+    pub fn validate(&mut self, validity: Option<(Validity, Option<PathValidity>)>) {
+        self.rpki = validity.map(|(origin, _)| origin.name().into());
+        self.aspa = validity.and_then(|(_, path)| Some(path?.name().into()));
     }
 
     /// Makes this the chosen route among `sorted`. `sender` names the neighbor at each place.
-    pub fn choose<'a>(
+    pub fn choose<'a, C: Contending<'a>>(
         &mut self,
         config: &Config,
-        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        sorted: impl Iterator<Item = C> + Clone,
         sender: impl Fn(usize) -> Option<Arc<str>>,
     ) {
         let names = |class| {
@@ -238,16 +268,19 @@ impl RouteView {
             let places = config.domain.forwarding(sorted.clone(), None);
             for (at, other) in sorted.clone().enumerate().filter(|(at, _)| places.contains(at)) {
                 if let Some(name) = sender(at).filter(|name| self.multipath.contains(name)) {
-                    let share = LinkBandwidth::of(&other.route.attributes).megabits();
+                    let share = other.link_bandwidth().unwrap_or(LinkBandwidth::UNIT).megabits();
                     *self.shares.entry(name).or_default() += share;
                 }
             }
         }
-        let is_kept_out = |(_, pick): (usize, Contender<'_>)| {
-            (pick.source.is_some() || pick.route.is_discarded())
-                && is_filtered(config, self.prefix, pick.route)
+        let is_kept_out = |(_, pick): (usize, C)| {
+            (!pick.is_own() || pick.standing().is_discarded())
+                && is_filtered(config, self.prefix, &pick.route())
         };
-        if config.kernel.install && config.domain.pick(sorted, None).is_some_and(is_kept_out) {
+        if config.kernel.install
+            && config.kernel.filter.is_some()
+            && config.domain.pick(sorted, None).is_some_and(is_kept_out)
+        {
             self.kernel = Some(FILTERED.into());
         }
     }
@@ -261,6 +294,11 @@ impl RouteView {
             None => name.to_string(),
         };
         self.multipath.iter().map(way).collect()
+    }
+
+    /// Whether it is meant for the kernel, and only the FIB knows how it has fared.
+    pub fn awaits_kernel_status(&self) -> bool {
+        (!self.gateways.is_empty() || self.discard && self.chosen) && self.kernel.is_none()
     }
 
     /// Leaves what a plan can know too, and any trouble with the kernel.

@@ -1,8 +1,8 @@
 //! A neighbor's UPDATEs on their way to the RIB. They lie end to end, because scattered blocks are
 //! slow to hand from one core to another.
 
-use std::sync::Arc;
-use steadyd_proto::{Attributes, Family, NextHop, Nlri, Update};
+use std::ops::Range;
+use steadyd_proto::{Family, NextHop, Nlri, Update};
 
 /// The RIB turns to the next neighbor after so many prefixes. Each step counts as some prefixes too.
 const TURN_WORK: usize = 1024;
@@ -12,7 +12,8 @@ const SMALL_ROUTES: usize = 16;
 #[derive(Debug)]
 pub(crate) enum Step {
     Withdraw,
-    Announce(Arc<Attributes>, NextHop),
+    /// With the place of its attributes in `words`.
+    Announce(Range<usize>, NextHop),
     EndOfRib(Family),
 }
 
@@ -21,6 +22,7 @@ pub struct Updates {
     /// Each with how many of `routes` it is about.
     pub(crate) steps: Vec<(Step, u32)>,
     pub(crate) routes: Vec<Nlri>,
+    pub(crate) words: Vec<u32>,
 }
 
 impl Updates {
@@ -30,6 +32,7 @@ impl Updates {
         Updates {
             steps: Vec::with_capacity(room(self.steps.len())),
             routes: Vec::with_capacity(room(self.routes.len())),
+            words: Vec::with_capacity(room(self.words.len())),
         }
     }
 
@@ -46,12 +49,14 @@ impl Updates {
         self.routes.len() + self.steps.len() * STEP_WORK >= TURN_WORK
     }
 
-    pub fn push(&mut self, mut update: Update) {
+    pub fn push(&mut self, update: Update) {
         if !update.withdrawn.is_empty() {
             self.add(Step::Withdraw, &update.withdrawn);
         }
-        for routes in update.announced.drain(..) {
-            self.add(Step::Announce(routes.attributes, routes.next_hop), &routes.prefixes);
+        for routes in &update.announced {
+            let start = self.words.len();
+            routes.attributes.compact_into(&mut self.words);
+            self.add(Step::Announce(start..self.words.len(), routes.next_hop), &routes.prefixes);
         }
         if let Some(family) = update.end_of_rib {
             self.add(Step::EndOfRib(family), &[]);

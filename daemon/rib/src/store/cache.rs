@@ -1,21 +1,12 @@
 //! Hints that bring memory into the processor's cache while other work goes on.
 #![allow(unsafe_code)]
 
-use std::sync::Arc;
-
 const LINE: usize = 64;
 
 /// Begins to fetch a value, ready to be written.
 #[inline]
 pub(crate) fn prefetch<T: ?Sized>(value: &T) {
     fetch_lines(std::ptr::from_ref(value).addr(), size_of_val(value));
-}
-
-/// The same with the counts, which lie before the value.
-#[inline]
-pub(crate) fn prefetch_shared<T>(value: &Arc<T>) {
-    let counts = size_of::<[usize; 2]>();
-    fetch_lines(Arc::as_ptr(value).addr() - counts, counts + size_of::<T>());
 }
 
 #[inline]

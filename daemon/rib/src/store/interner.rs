@@ -8,10 +8,10 @@ use std::{hash::Hash, marker::PhantomData, num::NonZeroU32, ops};
 pub struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
 
 impl<T> Id<T> {
-    /// For filling places that are not in use.
-    pub(crate) const FIRST: Id<T> = Id(NonZeroU32::MIN, PhantomData);
+    /// For filling places that are not in use. No value has it.
+    pub(crate) const NONE: Id<T> = Id(NonZeroU32::MAX, PhantomData);
 
-    fn new(index: u32) -> Id<T> {
+    pub(crate) fn new(index: u32) -> Id<T> {
         Id(NonZeroU32::MIN.saturating_add(index), PhantomData)
     }
 

@@ -66,11 +66,8 @@ impl Routes {
         objects: &AHashSet<ObjectId>,
         by_others: bool,
     ) {
-        let hit = self
-            .routes
-            .iter()
-            .filter(|(_, route)| route.have().is_some_and(|id| objects.contains(&id)));
-        let hit: Vec<Destination> = hit.map(|(&to, _)| to).collect();
+        let hit =
+            self.routes.find_all(|route| route.have().is_some_and(|id| objects.contains(&id)));
         for &to in &hit {
             self.revise(to, |routes, route| {
                 route.have().filter(|&id| routes.nexthops.gateways(id).is_some())
@@ -88,7 +85,9 @@ impl Routes {
         let Some(to) = message.key.destination(&self.kernel) else {
             return self.strays.push(message.key);
         };
-        self.routes.entry(to).or_insert(Route { inherited: at_start, ..Route::default() });
+        if self.routes.get(to).is_none() {
+            self.routes.insert(to, Route { inherited: at_start, ..Route::default() });
+        }
         self.revise(to, |routes, route| {
             let have = message.nexthop.filter(|&id| routes.nexthops.gateways(id).is_some());
             route.trust = match have {
@@ -111,8 +110,7 @@ impl Routes {
     }
 
     pub(in crate::fib) fn finish_audit(&mut self) {
-        let missing = self.routes.iter().filter(|(_, route)| !route.seen && route.have.is_some());
-        for to in missing.map(|(&to, _)| to).collect::<Vec<_>>() {
+        for to in self.routes.find_all(|route| !route.seen && route.have.is_some()) {
             self.revise(to, |_, _| None);
             self.repairs.add(to);
         }

@@ -50,7 +50,7 @@ impl Routes {
         let delete = |(&id, users)| self.nexthops.delete_with(&mut self.socket, id, users);
         let (deleted, mut left): (Vec<bool>, _) =
             (doomed.0.iter().zip(users).map(delete).collect(), Vec::new());
-        self.routes.retain(|&to, route| match doomed.place_of(route) {
+        self.routes.retain(|to, route| match doomed.place_of(route) {
             Some(at) if deleted[at] => {
                 self.stats.installed[to.prefix.family()] -= 1;
                 self.retries.remove(to);

@@ -3,12 +3,15 @@
 
 mod audit;
 mod bulk;
+mod record;
 
 use super::FibStats;
 use super::backoff::Backoff;
 use super::netlink::{Refusal, Requests, RouteKey, Socket};
 use super::nexthops::{Nexthops, ObjectId};
 use ahash::AHashMap;
+use record::Record;
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -66,7 +69,7 @@ pub(super) struct Routes {
     host: Arc<Host>,
     /// Each `[kernel] source`, while we have that address.
     source: PerFamily<Option<IpAddr>>,
-    routes: AHashMap<Destination, Route>,
+    routes: Record<Route>,
     sets: Interner<Shares>,
     /// Destinations that others hold, with whether the clash has been logged.
     blocked: AHashMap<Destination, bool>,
@@ -96,7 +99,7 @@ impl Routes {
             kernel,
             socket,
             host: Arc::default(),
-            routes: AHashMap::new(),
+            routes: Record::default(),
             sets: Interner::default(),
             blocked: AHashMap::new(),
             strays: Vec::new(),
@@ -130,12 +133,8 @@ impl Routes {
         let sets: Vec<_> = batch.sets.into_iter().map(intern).collect();
         let mut plans = Plans::new();
         let mut unwanted = Vec::new();
-        // Reading them all first lets the waits for memory overlap.
-        std::hint::black_box(
-            batch.routes.iter().filter(|(to, _)| self.routes.contains_key(to)).count(),
-        );
         for (to, set) in batch.routes {
-            let mut route = self.routes.get(&to).copied().unwrap_or_default();
+            let mut route = self.routes.get(to).unwrap_or_default();
             let want = sets[usize::from(set)];
             // Having no route yet is no reason to remove an inherited one before the sweep.
             route.inherited &= want.is_none();
@@ -163,7 +162,7 @@ impl Routes {
     pub(super) fn sync(&mut self, prefixes: impl IntoIterator<Item = Destination>) {
         let mut plans = Plans::new();
         for to in prefixes {
-            if let Some(&route) = self.routes.get(&to) {
+            if let Some(route) = self.routes.get(to) {
                 self.settle(to, route, &mut plans);
             }
         }
@@ -205,7 +204,7 @@ impl Routes {
         if route.want.is_some() {
             self.routes.insert(to, route);
         } else {
-            self.routes.remove(&to);
+            self.routes.remove(to);
             self.retries.remove(to);
             self.repairs.remove(to);
         }
@@ -284,7 +283,7 @@ impl Routes {
         to: Destination,
         change: impl FnOnce(&mut Self, &mut Route) -> Option<ObjectId>,
     ) {
-        if let Some(mut route) = self.routes.get(&to).copied() {
+        if let Some(mut route) = self.routes.get(to) {
             let have = change(self, &mut route);
             if let Some(old) = self.record(to, &mut route, have) {
                 self.nexthops.release(old);
@@ -340,12 +339,8 @@ impl Routes {
     fn sweep(&mut self) {
         self.swept = true;
         self.delete_strays();
-        let stale =
-            self.routes.iter_mut().filter(|(_, route)| route.inherited).map(|(&to, route)| {
-                route.inherited = false;
-                to
-            });
-        let stale: Vec<Destination> = stale.collect();
+        let stale = self.routes.find_all(|route| route.inherited);
+        self.routes.values_mut().for_each(|route| route.inherited = false);
         if !stale.is_empty() {
             info!(
                 routes = stale.len(),
@@ -365,18 +360,19 @@ impl Routes {
     /// Removes everything of ours from the kernel.
     pub(super) fn clear(&mut self) {
         let many = self.nexthops.len() > FEW_OBJECTS;
-        let alone = self.routes.iter().filter(|(_, route)| many || route.trust != Trust::Sure);
-        let keys: Vec<_> = alone.map(|(&to, _)| self.key(to)).collect();
+        let alone = self.routes.find_all(|route| many || route.trust != Trust::Sure);
+        let keys: Vec<_> = alone.into_iter().map(|to| self.key(to)).collect();
         self.strays.extend(keys);
         self.delete_strays();
         self.nexthops.clear(&mut self.socket);
     }
 
     /// `installed`, or why not.
-    pub(super) fn status(&self, to: Destination) -> String {
-        match self.routes.get(&to) {
+    pub(super) fn status(&self, to: Destination) -> Cow<'static, str> {
+        match self.routes.get(to) {
             Some(route) if route.errno != 0 => {
                 format!("refused: {}", nix::errno::Errno::from_raw(route.errno.into()).desc())
+                    .into()
             }
             Some(route) if route.have.is_some() => "installed".into(),
             _ if self.blocked.contains_key(&to) => steadyd_rib::report::view::CLASH.into(),
