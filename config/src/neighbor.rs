@@ -332,6 +332,14 @@ fn read_paths<'a>(
         ),
         (
             "send-paths",
+            member
+                && paths == Some(SendPaths::All)
+                && !is_partial
+                && !domain.order().allows_sending_all(),
+            "under this order a longer path can tie with a shorter one inside an AS, so with \"all\" packets could loop",
+        ),
+        (
+            "send-paths",
             paths.is_some() && terms.is_served(),
             "with `add-path` a route server's client is sent all that it may have",
         ),

@@ -129,6 +129,17 @@ impl Order {
         self.allows_set_local
     }
 
+    /// Whether a member may be sent routes that are worse than the best and do not tie with it.
+    ///
+    /// Where `hops` only picks among routes that tie, the best route can have more interior hops than one
+    /// that it beats. A neighbor that takes the beaten one could then send packets to a router that sends
+    /// them back.
+    #[doc(hidden)]
+    pub fn allows_sending_all(&self) -> bool {
+        self.metrics().contains(&Metric::Hops)
+            || self.properties(EdgeKind::Interior).strictly_increasing
+    }
+
     /// Whether an edge of this kind leaves the metric as it is, whatever the link's weight.
     pub fn copies(&self, metric: Metric, kind: EdgeKind) -> bool {
         self.effect(metric, kind) == Effect::Copy

@@ -214,6 +214,12 @@ fn keys_that_would_mislead_or_break_the_promise_are_refused() {
         ("[redistribute]\nkernel = 'if protocol dchp { accept }; reject'".into(), "is no protocol"),
         (format!("{peer}\nsend-paths = 'all'\nadd-path = false"), "needs ADD-PATH"),
         (format!("{pareto}\n{peer}\nsend-paths = 'all'"), "would loop"),
+        (
+            "[domain]\norder = 'scoped(distance, bandwidth)'\n\
+             [neighbor.m]\naddress = '10.0.0.2'\nasn = 65001\nsend-paths = 'all'"
+                .into(),
+            "could loop",
+        ),
         (format!("{pareto}\n[kernel]\nweighted-multipath = true"), "partial order"),
         (range.into(), "without its link"),
         (
