@@ -81,6 +81,12 @@ impl Standing {
         self.marks & FROM_MEMBER != 0
     }
 
+    #[inline]
+    #[must_use]
+    pub fn discarded(self) -> Standing {
+        Standing { marks: self.marks | DISCARDED, ..self }
+    }
+
     /// Puts a route together again.
     #[inline]
     pub fn with(self, pref: Pref, attributes: Arc<Attributes>) -> Route {
@@ -146,7 +152,7 @@ impl Route {
 
     /// Has its packets dropped at this router, if it is chosen. That is not passed on with it.
     pub fn discard(&mut self) {
-        self.standing.marks |= DISCARDED;
+        self.standing = self.standing.discarded();
     }
 
     /// Whether its packets are dropped at this router.

@@ -212,7 +212,9 @@ impl Daemon {
         let bfd = Bfd::start(&threads::spawn("bfd")?);
         let session_events = broadcast::Sender::new(MAX_UNREAD_EVENTS);
         let news = watch::Sender::new(());
+        let current = watch::Sender::new(config.clone());
         let channels = Channels {
+            config: current.subscribe(),
             events: session_events.clone(),
             input,
             room: room.clone(),
@@ -221,7 +223,6 @@ impl Daemon {
             bfd,
         };
         let mut speaker = Speaker::new(sessions.clone(), channels, listeners);
-        let current = watch::Sender::new(config.clone());
         let state = watch::Sender::new(State {
             reloaded: true,
             reloaded_at: Instant::now(),

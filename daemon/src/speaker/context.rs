@@ -35,6 +35,7 @@ pub enum Call {
 }
 
 struct Established {
+    agreement: Agreement,
     routes: mpsc::Receiver<Box<Outgoing>>,
     over_limit: oneshot::Receiver<(Family, u32)>,
     link: Option<LinkId>,
@@ -261,8 +262,12 @@ impl SessionContext {
         let (routes, routes_receiver) = mpsc::channel(if is_client { 1 } else { 4 });
         let (over_limit, limit_receiver) = oneshot::channel();
         self.has_passed_limit = false;
-        self.established =
-            Some(Established { routes: routes_receiver, over_limit: limit_receiver, link });
+        self.established = Some(Established {
+            agreement: agreement.clone(),
+            routes: routes_receiver,
+            over_limit: limit_receiver,
+            link,
+        });
         let adjacency = Adjacency {
             neighbor: self.neighbor.clone(),
             agreement: agreement.clone(),
@@ -299,11 +304,14 @@ impl SessionContext {
             }
         }
         self.unsent_routes += update.prefix_count();
-        let mut incoming = match self.unsent.back_mut().map(|last| &mut last.event) {
-            Some(Event::Updates(last)) if last.is_full() => last.with_same_room(),
+        let last = match self.unsent.back_mut().map(|last| &mut last.event) {
+            Some(Event::Updates(last)) if last.is_full() => last,
             Some(Event::Updates(last)) => return last.push(update),
-            _ => Updates::default(),
+            _ => &Updates::default(),
         };
+        let Some(Established { agreement, .. }) = &self.established else { return };
+        let config = self.channels.config.borrow().clone();
+        let mut incoming = Updates::new(&config, &self.neighbor.name, agreement, last);
         incoming.push(update);
         self.tell(Event::Updates(incoming));
     }

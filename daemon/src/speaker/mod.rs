@@ -37,6 +37,7 @@ use tokio_util::task::TaskTracker;
 pub struct Channels {
     pub input: InputSender,
     pub room: Arc<Notify>,
+    pub config: watch::Receiver<Arc<Config>>,
     pub host: watch::Receiver<Arc<Host>>,
     pub restarted: watch::Receiver<Restarted>,
     pub bfd: bfd::Bfd,

@@ -18,6 +18,9 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio_util::task::TaskTracker;
 
+/// Import policy runs on what is read, so the other sessions get a turn after so many bytes.
+const TURN_LEN: usize = 16 * 1024;
+
 struct Sockets {
     connecting: Option<BoxFuture<'static, io::Result<TcpStream>>>,
     streams: [Option<Stream>; 2],
@@ -136,13 +139,29 @@ impl TcpNeighbor {
 
     async fn pump(&mut self, side: Side, ready: io::Result<Ready>) {
         match ready {
-            Ok(ready) if ready.is_readable() || ready.is_read_closed() => self.read(side),
+            Ok(ready) if ready.is_readable() || ready.is_read_closed() => {
+                self.read_in_turns(side).await
+            }
             Ok(_) => {}
             Err(error) => self.broke(side, &error),
         }
         self.act();
         // One busy neighbor must not keep the others' keepalives waiting.
         tokio::task::yield_now().await;
+    }
+
+    async fn read_in_turns(&mut self, side: Side) {
+        let Some(stream) = &mut self.sockets.streams[side as usize] else { return };
+        if let Err(error) = stream.read() {
+            return self.broke(side, &error);
+        }
+        let mut used = 0;
+        for end in (TURN_LEN..stream.input.len()).step_by(TURN_LEN) {
+            used += self.driver.receive(side, &stream.input[used..end], Instant::now());
+            tokio::task::yield_now().await;
+        }
+        used += self.driver.receive(side, &stream.input[used..], Instant::now());
+        stream.consume(used);
     }
 
     fn read(&mut self, side: Side) {

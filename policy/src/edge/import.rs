@@ -39,6 +39,16 @@ impl Import {
         }
     }
 
+    /// How many statements and conditions its policy has, with those of the policies that it calls.
+    #[doc(hidden)]
+    pub fn steps(&self) -> usize {
+        match self {
+            Import::Member(policy) => policy.steps(),
+            Import::Outside(policy) => policy.as_ref().map_or(0, Policy::steps),
+            Import::Unrestricted(policy) => policy.steps(),
+        }
+    }
+
     /// Gives its policy the sets of the neighbor.
     pub fn bind(&mut self, sets: &NeighborSets) {
         match self {

@@ -101,6 +101,7 @@ impl<'l> Compiler<'l> {
         self.program.home = home;
         self.block.decides = self.statements(statements);
         self.program.fingerprint = Fingerprint::of(&self.program.ops);
+        self.program.steps = self.block.steps;
         Block { program: Arc::new(self.program), ..self.block }
     }
 

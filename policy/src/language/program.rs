@@ -57,6 +57,8 @@ pub(super) struct Program {
     /// Where its own text stands. Others with the same text stand elsewhere.
     pub(super) home: Span,
     pub(super) fingerprint: Fingerprint,
+    /// With the policies that it calls written out.
+    pub(super) steps: usize,
 }
 
 impl Program {
@@ -131,6 +133,11 @@ impl<P: Place> Policy<P> {
     /// Whether it rejects every route without a look.
     pub fn rejects_all(&self) -> bool {
         matches!(self.program.first_op(), Some(Op::Reject(_)))
+    }
+
+    /// How many statements and conditions it has, with those of the policies that it calls.
+    pub(crate) fn steps(&self) -> usize {
+        self.program.steps
     }
 
     /// Where a step of the shared program is written for this policy.

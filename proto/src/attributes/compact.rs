@@ -37,17 +37,10 @@ impl CompactAttributes {
         CompactAttributes(original.into())
     }
 
-    /// The same, where those words stand for `before`, and a policy has made `after` of that.
-    pub fn changed(original: &[u32], before: &Attributes, after: &Attributes) -> CompactAttributes {
-        let mut words = Vec::with_capacity(original.len() + 32);
-        words.extend_from_slice(original);
-        put(&mut words, CHANGES, []);
-        put_differences(&mut words, before, after);
-        CompactAttributes::unchanged(if words.len() == original.len() + 1 {
-            original
-        } else {
-            &words
-        })
+    /// The same, with what [`Attributes::compact_changes_into`] has written.
+    #[inline]
+    pub fn changed(original: &[u32], changes: &[u32]) -> CompactAttributes {
+        CompactAttributes([original, changes].concat().into())
     }
 
     /// All its words, and so the attributes after the policy.
@@ -184,6 +177,18 @@ impl Attributes {
         put_differences(out, &Attributes::default(), self);
     }
 
+    /// Appends the words that say how it differs from what it was `before` a policy, if it does.
+    #[doc(hidden)]
+    #[inline]
+    pub fn compact_changes_into(&self, before: &Attributes, out: &mut Vec<u32>) {
+        let start = out.len();
+        put(out, CHANGES, []);
+        put_differences(out, before, self);
+        if out.len() == start + 1 {
+            out.pop();
+        }
+    }
+
     /// What some words stand for.
     #[doc(hidden)]
     #[inline]
@@ -289,11 +294,14 @@ mod tests {
             let [before, after] = [any(&mut rng), any(&mut rng)];
             let mut words = Vec::new();
             before.compact_into(&mut words);
-            let both = CompactAttributes::changed(&words, &before, &after);
+            let mut changes = Vec::new();
+            before.compact_changes_into(&before, &mut changes);
+            assert_eq!(changes, []);
+            after.compact_changes_into(&before, &mut changes);
+            let both = CompactAttributes::changed(&words, &changes);
             assert_eq!(Attributes::expand(both.original()), before);
             assert_eq!(Attributes::expand(both.words()), after);
             assert_eq!(both.path(), after.path.numbers());
-            assert_eq!(CompactAttributes::changed(&words, &before, &before).words(), words);
         }
     }
 }

@@ -24,6 +24,8 @@ use tokio::sync::{mpsc, watch};
 
 pub(crate) struct Router {
     pub(crate) config: Arc<Config>,
+    /// The same, for its sessions.
+    current: watch::Sender<Arc<Config>>,
     pub(crate) host: watch::Sender<Arc<Host>>,
     pub(crate) rib: Rib,
     thread: RibThread,
@@ -134,7 +136,9 @@ impl Router {
         let restarted = watch::Sender::new(Restarted { waiting: rib.is_deferring(), forwarding });
         let (input, inbox) = Inbox::new();
         let (fib, batches) = mpsc::channel(2);
+        let current = watch::Sender::new(config.clone());
         let channels = Channels {
+            config: current.subscribe(),
             input,
             room: Arc::default(),
             host: host.subscribe(),
@@ -167,7 +171,18 @@ impl Router {
             news: Default::default(),
             outputs: Default::default(),
         };
-        Router { config, host, rib, thread, batches, kernel, row_time, next_row: None, ports }
+        Router {
+            config,
+            current,
+            host,
+            rib,
+            thread,
+            batches,
+            kernel,
+            row_time,
+            next_row: None,
+            ports,
+        }
     }
 
     pub(crate) fn port(&mut self, link: usize) -> &mut Port {
@@ -193,6 +208,7 @@ impl Router {
     ) {
         self.config = configuration(network, index, &self.host.borrow(), sabotage);
         self.rib.configure(self.config.clone(), now);
+        self.current.send_replace(self.config.clone());
         for port in self.ports.values_mut() {
             port.configure(
                 self.config.neighbor(&port.context().neighbor.name).unwrap().clone(),

@@ -1,23 +1,24 @@
 //! From what a neighbor sent to candidates.
 
-use super::{AdjRibIn, OverLimit};
+use super::{AdjRibIn, Importer, OverLimit, Verdicts};
 use crate::host::{Gateways, Host, Resolution, Sender};
 use crate::loc_rib::{
     CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
-    rank_if_usable,
 };
 use crate::session::{Adjacency, Step, Updates};
 use crate::store::bits::Row;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Instant;
-use steadyd_policy::{Feature, Memo, Reach, Reject};
+use steadyd_policy::{Reach, Reject};
 use steadyd_proto::{Attributes, Community, CompactAttributes, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
 /// So many steps have their rows fetched together.
 const WARM_STEPS: usize = 32;
+/// Beyond so many, to search those of one path would cost more than to intern a candidate again.
+const RECENT_VERDICTS: usize = 8;
 
 /// One path as the neighbor sent it, which several prefixes of one family can share.
 #[derive(Clone, Copy)]
@@ -29,6 +30,9 @@ struct Path<'a> {
     attributes: &'a [u32],
 }
 
+/// Verdicts, and for each route in question the place of its own.
+type Judged<'a> = (&'a Verdicts, &'a [u32]);
+
 impl AdjRibIn {
     pub(crate) fn import(
         &mut self,
@@ -39,13 +43,18 @@ impl AdjRibIn {
     ) -> Result<(), OverLimit> {
         let mut rest = &updates.routes[..];
         let mut guesses = Vec::new();
-        let validates = self.neighbor().import.uses(Feature::Rpki).is_some();
+        let own_verdicts;
+        let verdicts = match updates.verdicts(&loc_rib.config) {
+            Some(verdicts) => verdicts,
+            None => {
+                own_verdicts = updates.judge(&self.importer(loc_rib));
+                &own_verdicts
+            }
+        };
+        let mut places = &verdicts.of_routes[..];
         for steps in updates.steps.chunks(WARM_STEPS) {
             let mut routes;
             (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
-            if validates {
-                loc_rib.config.domain.records.roas.warm(routes.iter().map(|route| route.prefix));
-            }
             loc_rib.table.guess(routes.iter().map(|route| route.prefix), &mut guesses);
             loc_rib.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
             let mut guesses = &guesses[..];
@@ -62,8 +71,10 @@ impl AdjRibIn {
                         }
                     }
                     Step::Announce(place, next_hop) => {
-                        let attributes = &updates.words[place.clone()];
-                        self.announce((attributes, *next_hop), these, guessed, loc_rib, host)?
+                        let path = (&updates.words[place.clone()], *next_hop);
+                        let judged;
+                        (judged, places) = places.split_at(len as usize);
+                        self.announce(path, (these, guessed), (verdicts, judged), loc_rib, host)?
                     }
                     Step::EndOfRib(family) => {
                         self.stale[*family].condemn();
@@ -74,6 +85,10 @@ impl AdjRibIn {
             }
         }
         Ok(())
+    }
+
+    fn importer(&self, loc_rib: &LocRib) -> Importer {
+        Importer::new(&loc_rib.config, self.neighbor(), &self.adjacency.agreement)
     }
 
     pub(crate) fn withdraw(&mut self, row: Row, path_id: u32, loc_rib: &mut LocRib) {
@@ -88,8 +103,8 @@ impl AdjRibIn {
     fn announce(
         &mut self,
         (attributes, next_hop): (&[u32], NextHop),
-        routes: &[Nlri],
-        guesses: &[Guess],
+        (routes, guesses): (&[Nlri], &[Guess]),
+        (verdicts, mut places): Judged<'_>,
         loc_rib: &mut LocRib,
         host: &Host,
     ) -> Result<(), OverLimit> {
@@ -106,7 +121,9 @@ impl AdjRibIn {
                 rows.push(loc_rib.table.confirm_or_add(&route.prefix, guess));
             }
             self.stale[family].before_change(&rows, (self.source, path.id), loc_rib);
-            self.learn(path, &rows, true, loc_rib, host);
+            let judged;
+            (judged, places) = places.split_at(same.len());
+            self.learn(path, &rows, (verdicts, judged), true, loc_rib, host);
             self.stale[family].after_change(&rows, (self.source, path.id), loc_rib);
             if self.adjacency.agreement.incoming.add_path[family] {
                 let counts = rows.iter().map(|&row| loc_rib.sent_by(row, self.source).count());
@@ -119,78 +136,72 @@ impl AdjRibIn {
         Ok(())
     }
 
-    /// Runs import on one path, once for each class of prefixes that the policy tells apart. Of new
-    /// routes that have looped, only so many are kept.
+    /// Imports a path that the Loc-RIB has held before.
+    fn learn_again(
+        &mut self,
+        path: Path<'_>,
+        rows: &[Row],
+        (importer, verdicts): &mut (Importer, Verdicts),
+        loc_rib: &mut LocRib,
+        host: &Host,
+    ) {
+        let received = Arc::new(Attributes::expand(path.attributes));
+        let prefixes = rows.iter().map(|&row| loc_rib.table[row].prefix());
+        verdicts.clear();
+        importer.judge((&received, path.next_hop), prefixes, verdicts);
+        self.learn(path, rows, (verdicts, &verdicts.of_routes), false, loc_rib, host);
+    }
+
+    /// Stores one path. Of new routes that have looped, only so many are kept.
     fn learn(
         &mut self,
         path: Path<'_>,
         rows: &[Row],
+        (verdicts, places): Judged<'_>,
         is_new: bool,
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
         let sender = (self.source, path.id);
         let hop = self.hop(path, loc_rib, host);
-        let LocRib { config, table, candidates, .. } = loc_rib;
         let learned = Some(Learned { from: self.source, path_id: path.id, hop });
-        let expected = candidates.expect(learned, path.attributes);
-        let received = Arc::new(Attributes::expand(path.attributes));
-        let reach = candidates.hops[hop].resolution.reach;
-        let Adjacency { neighbor, agreement, .. } = &*self.adjacency;
-        let mut memo = Memo::default();
-        let mut made = SmallVec::<[CandidateId; 4]>::new();
-        let mut outcomes = SmallVec::<[CandidateId; 32]>::with_capacity(rows.len());
-        for &row in rows {
-            outcomes.push(memo.get(table[row].prefix(), |probe| {
-                let speaker = (agreement.asn, agreement.id);
-                probe.arrive_by(path.next_hop, neighbor.peering.address);
-                let mut outcome = neighbor.import.apply(
-                    &config.domain,
-                    &neighbor.terms,
-                    speaker,
-                    &received,
-                    probe,
-                );
-                let status = match &mut outcome {
-                    Ok(route) => {
-                        let rank = rank_if_usable(config, route, reach);
-                        Status::of(route, rank)
-                    }
-                    Err(reject) => Status::Rejected(reject.clone()),
-                };
-                let attributes = match outcome {
-                    Ok(route) if !Arc::ptr_eq(&route.attributes, &received) => {
-                        CompactAttributes::changed(path.attributes, &received, &route.attributes)
-                    }
-                    _ => CompactAttributes::unchanged(path.attributes),
-                };
-                let id = candidates.intern(expected, learned, status, attributes);
-                made.push(id);
-                id
-            }));
-        }
-        drop(memo);
+        let expected = loc_rib.candidates.expect(learned, path.attributes);
+        let reach = loc_rib.candidates.hops[hop].resolution.reach;
+        let mut made = SmallVec::<[(u32, CandidateId); 4]>::new();
         let mut rest = rows;
-        for same in outcomes.chunk_by(|a, b| a == b) {
+        for same in places.chunk_by(|a, b| a == b) {
             let rows;
             (rows, rest) = rest.split_at(same.len());
-            if self.must_hold_some(same[0], path.family, rows.len(), loc_rib) {
-                self.admit_within_limit(same[0], rows, loc_rib);
+            let mut recent = made.iter().rev().take(RECENT_VERDICTS);
+            let known = recent.find(|&&(place, _)| place == same[0]).map(|&(_, id)| id);
+            let id = known.unwrap_or_else(|| {
+                let (verdict, changes) = verdicts.get(same[0]);
+                let status = match &verdict.outcome {
+                    Ok(merit) => merit.status(&loc_rib.config, reach),
+                    Err(reject) => Status::Rejected(reject.clone()),
+                };
+                let attributes = CompactAttributes::changed(path.attributes, changes);
+                let id = loc_rib.candidates.intern(expected, learned, status, attributes);
+                made.push((same[0], id));
+                id
+            });
+            if self.must_hold_some(id, path.family, rows.len(), loc_rib) {
+                self.admit_within_limit(id, rows, loc_rib);
                 continue;
             }
             let has_looped =
-                matches!(loc_rib.candidates.status(same[0]), Status::Rejected(Reject::Loop));
+                matches!(loc_rib.candidates.status(id), Status::Rejected(Reject::Loop));
             let room =
                 if has_looped && is_new { self.room_for_looped(loc_rib) } else { usize::MAX };
             let (kept, surplus) = rows.split_at(rows.len().min(room));
-            loc_rib.set_all(kept, Some(sender), Some(same[0]));
+            loc_rib.set_all(kept, Some(sender), Some(id));
             // No policy could ever accept these, so they count as withdrawals.
             for &row in surplus {
                 loc_rib.set(row, Some(sender), None);
                 loc_rib.table.note_emptied(row);
             }
         }
-        for id in made {
+        for (_, id) in made {
             loc_rib.candidates.release(id, 1);
         }
     }
@@ -242,6 +253,7 @@ impl AdjRibIn {
 
     /// Imports what the neighbor has sent for these rows again, after a change of policy or next hop.
     pub(crate) fn import_again(&mut self, rows: &[Row], loc_rib: &mut LocRib, host: &Host) {
+        let judge = &mut (self.importer(loc_rib), Verdicts::default());
         for rows in rows.chunks(WARM_ROWS) {
             loc_rib.warm(rows.iter().copied(), WARM_CANDIDATES);
             let held = |&row: &Row| {
@@ -263,10 +275,10 @@ impl AdjRibIn {
                     .map(|&(_, row)| row)
                     .partition(|&row| self.stale[family].is_long_lived(row, path.id));
                 if !live.is_empty() {
-                    self.learn(path, &live, false, loc_rib, host);
+                    self.learn_again(path, &live, judge, loc_rib, host);
                 }
                 if !stale.is_empty() {
-                    self.keep_as_last_resort(path, &stale, loc_rib, host);
+                    self.keep_as_last_resort(path, &stale, judge, loc_rib, host);
                 }
             }
         }
@@ -278,6 +290,7 @@ impl AdjRibIn {
         &mut self,
         path: Path<'_>,
         rows: &[Row],
+        judge: &mut (Importer, Verdicts),
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
@@ -285,7 +298,7 @@ impl AdjRibIn {
         marked.add_community(Community::LLGR_STALE);
         let mut words = Vec::new();
         marked.compact_into(&mut words);
-        self.learn(Path { attributes: &words, ..path }, rows, false, loc_rib, host);
+        self.learn_again(Path { attributes: &words, ..path }, rows, judge, loc_rib, host);
         let must_go = |attributes: &Attributes| attributes.has_community(Community::NO_LLGR);
         for &row in rows {
             let by_policy = loc_rib.sent_by(row, self.source).any(|id| {
@@ -309,6 +322,7 @@ impl AdjRibIn {
     ) {
         let family = loc_rib.table[row].prefix().family();
         let path = Path { id: path_id, family, next_hop, attributes };
-        self.learn(path, &[row], false, loc_rib, host);
+        let judge = &mut (self.importer(loc_rib), Verdicts::default());
+        self.learn_again(path, &[row], judge, loc_rib, host);
     }
 }

@@ -7,8 +7,10 @@ mod hold;
 mod import;
 mod limit;
 mod stale;
+mod verdicts;
 
 pub use limit::{allowance, closing_limit, limit_notification, passed_limit};
+pub(crate) use verdicts::{Importer, Verdicts, same_room};
 
 use crate::loc_rib::{HopId, LocRib, SourceId};
 use crate::session::{Adjacency, NeighborId};

@@ -6,7 +6,7 @@ use crate::store::interner::{Expected, Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
 use steadyd_config::Config;
-use steadyd_policy::{LinkBandwidth, Pref, Rank, Reach, Reject, Route, Standing};
+use steadyd_policy::{Domain, LinkBandwidth, Pref, Rank, Reach, Reject, Route, Standing};
 use steadyd_proto::{Attributes, CompactAttributes, Family, NextHop};
 
 /// The number of a session whose routes are in the table. It is not the neighbor's number, because the
@@ -39,7 +39,7 @@ pub(crate) enum Status {
 }
 
 /// All that choice looks at, unless two routes tie.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Merit {
     pub(crate) pref: Pref,
     pub(crate) standing: Standing,
@@ -47,28 +47,51 @@ pub(crate) struct Merit {
     pub(crate) link_bandwidth: Option<LinkBandwidth>,
 }
 
-impl Status {
-    /// Of a route that was accepted. It has a rank if it can be used.
+impl Merit {
+    /// As if its next hop were on a link.
     #[inline]
-    pub(crate) fn of(route: &Route, rank: Option<Rank>) -> Status {
-        let Some(rank) = rank else { return Status::Unreachable(route.pref, route.standing()) };
-        let link_bandwidth = LinkBandwidth::stated(&route.attributes);
-        Status::Usable(Merit { pref: route.pref, standing: route.standing(), rank, link_bandwidth })
+    pub(crate) fn of(route: &Route, domain: &Domain) -> Merit {
+        Merit {
+            pref: route.pref,
+            standing: route.standing(),
+            rank: domain.order().rank(route),
+            link_bandwidth: LinkBandwidth::stated(&route.attributes),
+        }
+    }
+
+    /// Now that its next hop is reached in this way.
+    #[inline]
+    pub(crate) fn status(self, config: &Config, reach: Reach) -> Status {
+        let (standing, reach) = heed(config, self.standing, reach);
+        match reach {
+            Some(reach) => {
+                Status::Usable(Merit { standing, rank: self.rank.with_reach(reach), ..self })
+            }
+            None => Status::Unreachable(self.pref, standing),
+        }
     }
 }
 
-/// The rank of an imported route whose next hop is reached in this way, unless it cannot be used. A
+/// What the way to its next hop makes of a route, and the reach that it ranks by, if it can be used. A
 /// route that is discarded needs no next hop, and one whose next hop is a blackhole is discarded. A route
 /// server sends no packets to its clients' next hops.
 #[inline]
+fn heed(config: &Config, standing: Standing, reach: Reach) -> (Standing, Option<Reach>) {
+    match reach {
+        _ if standing.is_served() || standing.is_discarded() => (standing, Some(Reach::OnLink)),
+        Reach::Blackhole => (standing.discarded(), Some(Reach::OnLink)),
+        Reach::Unresolved if config.kernel.install => (standing, None),
+        _ => (standing, Some(reach)),
+    }
+}
+
+/// The rank of an imported route whose next hop is reached in this way, unless it cannot be used.
 pub fn rank_if_usable(config: &Config, route: &mut Route, reach: Reach) -> Option<Rank> {
-    let reach = if route.is_served() { Reach::OnLink } else { reach };
-    if reach == Reach::Blackhole {
+    let (standing, reach) = heed(config, route.standing(), reach);
+    if standing.is_discarded() {
         route.discard();
     }
-    let reach = if route.is_discarded() { Reach::OnLink } else { reach };
-    (reach != Reach::Unresolved || !config.kernel.install)
-        .then(|| config.domain.order().rank(route).with_reach(reach))
+    Some(config.domain.order().rank(route).with_reach(reach?))
 }
 
 #[derive(PartialEq, Eq)]
@@ -153,7 +176,7 @@ impl Candidates {
     pub(crate) fn intern_own(&mut self, route: &Route, config: &Config) -> CandidateId {
         let mut words = Vec::new();
         route.attributes.compact_into(&mut words);
-        let status = Status::of(route, Some(config.domain.order().rank(route)));
+        let status = Status::Usable(Merit::of(route, &config.domain));
         self.intern(self.expect(None, &words), None, status, CompactAttributes::unchanged(&words))
     }
 

@@ -9,7 +9,9 @@ mod source;
 mod table;
 
 pub use candidate::rank_if_usable;
-pub(crate) use candidate::{Candidate, CandidateId, Hop, HopId, Learned, Sender, SourceId, Status};
+pub(crate) use candidate::{
+    Candidate, CandidateId, Hop, HopId, Learned, Merit, Sender, SourceId, Status,
+};
 pub(crate) use monitored::Changes;
 pub(crate) use source::Source;
 pub(crate) use table::Guess;

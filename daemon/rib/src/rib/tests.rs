@@ -4,7 +4,7 @@
 
 use super::*;
 use crate::host::{Address, Link};
-use crate::{FibBatch, Outgoing};
+use crate::{FibBatch, Outgoing, Updates};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use steadyd_proto::session::{ExpectedAs, Parameters};
@@ -12,9 +12,13 @@ use steadyd_proto::{Announcement, Asn, Attributes, Encoding, Message, Prefix, Ro
 use steadyd_proto::{NextHop, RefreshMark};
 
 fn config(export: &str) -> Arc<Config> {
+    config_with("accept", export)
+}
+
+fn config_with(import: &str, export: &str) -> Arc<Config> {
     let neighbor = |n| {
         format!(
-            "[neighbor.n{n}]\naddress = '10.0.0.{n}'\nasn = {n}\nimport = 'accept'\nexport = '{export}'\n"
+            "[neighbor.n{n}]\naddress = '10.0.0.{n}'\nasn = {n}\nimport = '{import}'\nexport = '{export}'\n"
         )
     };
     let neighbors: String = (1..=4).map(neighbor).collect();
@@ -68,6 +72,12 @@ impl Bench {
         path: &[u32],
         prefixes: impl IntoIterator<Item = u32>,
     ) {
+        let event = self.prepare(from, path, prefixes);
+        self.rib.handle(NeighborId(from), event, self.rib.now);
+    }
+
+    /// An UPDATE as its session hands it over now.
+    fn prepare(&self, from: u32, path: &[u32], prefixes: impl IntoIterator<Item = u32>) -> Event {
         let mut update = Update::default();
         let prefixes = prefixes.into_iter().map(|n| prefix(n).into()).collect();
         let mut attributes = Attributes::default();
@@ -77,7 +87,12 @@ impl Bench {
             [] => update.withdrawn = prefixes,
             _ => update.announced.push(Announcement::new(Arc::new(attributes), next_hop, prefixes)),
         }
-        self.rib.handle(NeighborId(from), Event::from(update), self.rib.now);
+        let Some(peer) = self.rib.adj_in.get(NeighborId(from)) else { return update.into() };
+        let Adjacency { neighbor, agreement, .. } = &*peer.adjacency;
+        let config = &self.rib.loc_rib.config;
+        let mut updates = Updates::new(config, &neighbor.name, agreement, &Updates::default());
+        updates.push(update);
+        Event::Updates(updates)
     }
 
     fn end_of_rib(&mut self, from: u32) {
@@ -417,4 +432,16 @@ fn a_route_that_is_announced_again_while_its_sweep_is_under_way_stays() {
     assert_eq!(bench.rib.report().summary().offered["n1"], 2);
     bench.deliver(&[2]);
     assert_eq!(Vec::from_iter(bench.told.into_keys()), [(2, prefix(5)), (2, prefix(95))]);
+}
+
+#[test]
+fn an_update_that_waits_through_a_reload_meets_the_new_policy() {
+    let mut bench = Bench::new();
+    let waiting = bench.prepare(1, &[1], 0..3);
+    let import = format!("if prefix {} {{ reject }}; inflate 1; accept", prefix(1));
+    bench.rib.configure(config_with(&import, "accept"), bench.rib.now);
+    bench.finish_jobs();
+    bench.rib.handle(NeighborId(1), waiting, bench.rib.now);
+    bench.deliver(&[2]);
+    assert_eq!(bench.told, [0, 2].map(|n| ((2, prefix(n)), "9 1 1".to_owned())).into());
 }

@@ -1,0 +1,108 @@
+//! What import policy makes of a neighbor's routes. That needs no table, so a session can work it out
+//! on its own thread.
+
+use crate::loc_rib::Merit;
+use std::ops::Range;
+use std::sync::Arc;
+use steadyd_config::{Config, Neighbor};
+use steadyd_policy::{Feature, Memo, Reject};
+use steadyd_proto::session::Agreement;
+use steadyd_proto::{Asn, Attributes, NextHop, Prefix, RouterId};
+
+/// A neighbor's import under one configuration.
+pub(crate) struct Importer {
+    pub(crate) config: Arc<Config>,
+    neighbor: Arc<Neighbor>,
+    sender: (Asn, RouterId),
+    validates: bool,
+}
+
+/// What has become of a path, for the prefixes that the policy does not tell apart.
+pub(crate) struct Verdict {
+    /// As if its next hop were on a link.
+    pub(crate) outcome: Result<Merit, Reject>,
+    changes: Range<usize>,
+}
+
+/// The verdicts on some routes, in the order in which those were judged.
+#[derive(Default)]
+pub(crate) struct Verdicts {
+    /// For each route, a place in `distinct`.
+    pub(crate) of_routes: Vec<u32>,
+    distinct: Vec<Verdict>,
+    changes: Vec<u32>,
+}
+
+impl Verdicts {
+    /// One verdict, and the compact form of what the policy has changed.
+    #[inline]
+    pub(crate) fn get(&self, place: u32) -> (&Verdict, &[u32]) {
+        let verdict = &self.distinct[place as usize];
+        (verdict, &self.changes[verdict.changes.clone()])
+    }
+
+    /// None, with room for as many as these.
+    pub(crate) fn with_same_room(&self) -> Verdicts {
+        Verdicts {
+            of_routes: same_room(&self.of_routes),
+            distinct: same_room(&self.distinct),
+            changes: same_room(&self.changes),
+        }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.of_routes.clear();
+        self.distinct.clear();
+        self.changes.clear();
+    }
+}
+
+pub(crate) fn same_room<T>(full: &[T]) -> Vec<T> {
+    Vec::with_capacity(full.len() + full.len() / 8)
+}
+
+impl Importer {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        neighbor: &Arc<Neighbor>,
+        with: &Agreement,
+    ) -> Importer {
+        Importer {
+            config: config.clone(),
+            neighbor: neighbor.clone(),
+            sender: (with.asn, with.id),
+            validates: neighbor.import.uses(Feature::Rpki).is_some(),
+        }
+    }
+
+    /// Runs import on one path, once for each class of prefixes that the policy tells apart.
+    #[inline]
+    pub(crate) fn judge(
+        &self,
+        (received, next_hop): (&Arc<Attributes>, NextHop),
+        prefixes: impl Iterator<Item = Prefix> + Clone,
+        Verdicts { of_routes, distinct, changes }: &mut Verdicts,
+    ) {
+        let Neighbor { import, terms, peering, .. } = &*self.neighbor;
+        let domain = &self.config.domain;
+        if self.validates {
+            domain.records.roas.warm(prefixes.clone());
+        }
+        let mut memo = Memo::default();
+        of_routes.extend(prefixes.map(|prefix| {
+            memo.get(prefix, |probe| {
+                probe.arrive_by(next_hop, peering.address);
+                let start = changes.len();
+                let outcome =
+                    import.apply(domain, terms, self.sender, received, probe).map(|route| {
+                        if !Arc::ptr_eq(&route.attributes, received) {
+                            route.attributes.compact_changes_into(received, changes);
+                        }
+                        Merit::of(&route, domain)
+                    });
+                distinct.push(Verdict { outcome, changes: start..changes.len() });
+                distinct.len() as u32 - 1
+            })
+        }));
+    }
+}
