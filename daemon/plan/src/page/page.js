@@ -226,7 +226,8 @@ function overview() {
   const row = failure => [action(failure.name, {failure: failure.name, prefix: failure.effects[0][0]}), failure.lost];
   return [
     make('h2', {}, worst.length ? `${counted(worst.length, 'single point')} of failure` : 'No single point of failure'),
-    data.prefixes.length < data.prefixCount && make('p', {}, `That is for the ${counted(data.prefixes.length, 'prefix')} of this page. For all, run --sweep.`),
+    data.prefixes.length < data.prefixCount && make('p', {}, `That is for the ${counted(data.prefixes.length, 'prefix')} of this page. For all, run `, make('code', {}, '--sweep'), '.'),
+    !worst.length && make('p', {}, 'Only the routes of the routers in the plan count, and not what they send to outside neighbors.'),
     make('p', {class: 'dim'}, 'Arrows show where the packets of the prefix go. Click a router to see why, or a router or a session to see what its failure changes.'),
     worst.length > 0 && table(['Failure', 'Routes lost'], worst.slice(0, 50).map(row)),
     andMore(worst.length - 50),
