@@ -49,9 +49,9 @@ pub(crate) type Offers = SmallVec<[Offer; 1]>;
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Surplus {
     /// The routes of `send-paths`, if it has a session with that value.
-    equal: Vec<Offer>,
-    all: Vec<Offer>,
-    bandwidth: Option<LinkBandwidth>,
+    pub(crate) equal: Vec<Offer>,
+    pub(crate) all: Vec<Offer>,
+    pub(crate) bandwidth: Option<LinkBandwidth>,
 }
 
 /// Why a prefix has no result.

@@ -11,12 +11,24 @@ pub type Loss<'a> = BTreeMap<Vec<&'a str>, Vec<Prefix>>;
 pub type Losses<'a> = BTreeMap<String, Loss<'a>>;
 
 impl Solution<'_> {
+    /// The sessions that have brought what some router passes on.
+    pub(crate) fn used_sessions(&self) -> impl Iterator<Item = usize> {
+        let surplus = self.surplus.iter().flat_map(|more| more.equal.iter().chain(&more.all));
+        let summed = self.surplus.iter().enumerate().filter(|(_, more)| more.bandwidth.is_some());
+        let summed = summed.flat_map(|(router, _)| self.forwarding_set(router, None));
+        let overs = self.kept.iter().flatten().chain(surplus).map(|offer| offer.over);
+        overs.chain(summed.map(|offer| offer.over)).filter_map(|over| Some(over?.0))
+    }
+
     /// Without what no route came over, the same state is still stable. Routes came over those `used`.
     pub(crate) fn may_change(&self, used: &BTreeSet<usize>, worse: &Outage) -> bool {
+        // A failure can also bring an aggregate about, or keep a session within its limit.
+        let entries = self.plan.prefixes.get(&self.prefix);
         self.unsettled.is_none()
             && (!worse.sessions.is_disjoint(used)
                 || worse.changes != self.outage.changes
-                || !self.aggregated.origins.is_empty()
+                || entries.is_some_and(|entries| !entries.aggregators.is_empty())
+                || !worse.sessions.is_superset(&self.outage.sessions)
                 || worse.sessions.iter().any(|&at| self.plan.is_served(at))
                 || !worse.flapping.is_empty())
     }
@@ -38,8 +50,7 @@ impl Plan {
         let failures = self.outages_after_one_more_failure(outage);
         let outcomes = work::map("failing each in turn", &self.kinds, |kind| {
             let before = self.solve(kind[0], outage);
-            let used =
-                before.kept.iter().flatten().filter_map(|offer| Some(offer.over?.0)).collect();
+            let used = before.used_sessions().collect();
             let relevant = failures.iter().filter(|(_, worse)| before.may_change(&used, worse));
             let outcomes = relevant.map(|(name, worse)| {
                 let after = self.solve(kind[0], worse);

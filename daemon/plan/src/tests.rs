@@ -199,6 +199,44 @@ fn prefixes_of_one_kind_take_the_same_sessions_whatever_fails() {
 }
 
 #[test]
+fn a_failure_that_a_sweep_skips_changes_nothing_that_any_router_keeps_or_passes_on() {
+    let directory = tempfile::tempdir().unwrap();
+    let (mut skipped, mut with_surplus) = (0, 0);
+    for seed in 0..plans() {
+        let mut rng = Rng::with_seed(seed);
+        let network = Network::wide(&mut rng, 3 + seed as usize % 5, &loads);
+        let (plan, outage) = plan_with_topology(&network, directory.path());
+        let failures = plan.outages_after_one_more_failure(&outage);
+        let shape = |solution: &solve::Solution<'_>, router: usize| {
+            let whole = |offers: &[solve::Offer]| {
+                Vec::from_iter(offers.iter().map(|it| (it.over, it.route.clone())))
+            };
+            let surplus = solution.surplus.get(router);
+            let surplus = surplus.map(|it| (whole(&it.equal), whole(&it.all), it.bandwidth));
+            (whole(&solution.kept[router]), surplus)
+        };
+        for &prefix in plan.prefixes.keys() {
+            let before = plan.solve(prefix, &outage);
+            let used = before.used_sessions().collect();
+            for (name, worse) in failures.iter().filter(|_| before.unsettled.is_none()) {
+                if before.may_change(&used, worse) {
+                    continue;
+                }
+                let after = plan.solve(prefix, worse);
+                let changed = (0..plan.routers.len()).find(|router| {
+                    !worse.failures.routers.contains(router)
+                        && shape(&before, *router) != shape(&after, *router)
+                });
+                assert_eq!(changed, None, "seed {seed}, {prefix}, with {name} down");
+                skipped += 1;
+                with_surplus += u64::from(plan.has_surplus);
+            }
+        }
+    }
+    assert!(skipped > plans() && with_surplus > plans() / 10, "{skipped} {with_surplus}");
+}
+
+#[test]
 fn plans_of_files_alone_equal_it_too_where_sessions_follow_cables() {
     for seed in 0..200 {
         let mut rng = Rng::with_seed(seed);

@@ -39,14 +39,10 @@ impl Plan {
         let steps = Vec::from_iter(self.traffic().map(|(_, traffic)| before.all_steps(traffic)));
         let routers = || 0..self.routers.len();
         let offers = before.solutions.iter().flat_map(|solution| {
-            routers().flat_map(|router| {
-                solution
-                    .forwarding_set(router, None)
-                    .into_iter()
-                    .chain(solution.kept[router].clone())
-            })
+            routers().flat_map(|router| solution.forwarding_set(router, None))
         });
-        let used = offers.filter_map(|offer| Some(offer.over?.0)).collect();
+        let passed_on = before.solutions.iter().flat_map(|solution| solution.used_sessions());
+        let used = offers.filter_map(|offer| Some(offer.over?.0)).chain(passed_on).collect();
         let effect = |(name, worse): &(String, Outage)| {
             before.solutions.iter().find(|solution| solution.may_change(&used, worse))?;
             let after = self.forwarding(prefix, worse);
