@@ -2,12 +2,16 @@
 //! on its own thread.
 
 use crate::loc_rib::Merit;
+use ahash::AHashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::{Feature, Memo, Reject};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Asn, Attributes, NextHop, Prefix, RouterId};
+
+/// After so many runs for one path, the next may repeat one that the memo has forgotten.
+const FEW_RUNS: usize = 8;
 
 /// A neighbor's import under one configuration.
 pub(crate) struct Importer {
@@ -39,6 +43,22 @@ impl Verdicts {
     pub(crate) fn get(&self, place: u32) -> (&Verdict, &[u32]) {
         let verdict = &self.distinct[place as usize];
         (verdict, &self.changes[verdict.changes.clone()])
+    }
+
+    /// Takes the last verdict back if it equals one of those `seen`, which go by their hashes. Gives the
+    /// place of the one that stays.
+    #[cold]
+    fn merge_last(&mut self, seen: &mut AHashMap<u64, u32>) -> u32 {
+        let last = self.distinct.len() as u32 - 1;
+        let content = |place| (&self.get(place).0.outcome, self.get(place).1);
+        let hash = seen.hasher().hash_one(content(last));
+        let earlier = *seen.entry(hash).or_insert(last);
+        if earlier == last || content(earlier) != content(last) {
+            return last;
+        }
+        self.changes.truncate(self.distinct[last as usize].changes.start);
+        self.distinct.pop();
+        earlier
     }
 
     /// None, with room for as many as these.
@@ -75,13 +95,17 @@ impl Importer {
         }
     }
 
+    pub(crate) fn steps(&self) -> usize {
+        self.neighbor.import.steps()
+    }
+
     /// Runs import on one path, once for each class of prefixes that the policy tells apart.
     #[inline]
     pub(crate) fn judge(
         &self,
         (received, next_hop): (&Arc<Attributes>, NextHop),
         prefixes: impl Iterator<Item = Prefix> + Clone,
-        Verdicts { of_routes, distinct, changes }: &mut Verdicts,
+        verdicts: &mut Verdicts,
     ) {
         let Neighbor { import, terms, peering, .. } = &*self.neighbor;
         let domain = &self.config.domain;
@@ -89,9 +113,11 @@ impl Importer {
             domain.records.roas.warm(prefixes.clone());
         }
         let mut memo = Memo::default();
-        of_routes.extend(prefixes.map(|prefix| {
-            memo.get(prefix, |probe| {
+        let (first, mut seen) = (verdicts.distinct.len(), None);
+        for prefix in prefixes {
+            let place = memo.get(prefix, |probe| {
                 probe.arrive_by(next_hop, peering.address);
+                let Verdicts { distinct, changes, .. } = verdicts;
                 let start = changes.len();
                 let outcome =
                     import.apply(domain, terms, self.sender, received, probe).map(|route| {
@@ -101,8 +127,13 @@ impl Importer {
                         Merit::of(&route, domain)
                     });
                 distinct.push(Verdict { outcome, changes: start..changes.len() });
-                distinct.len() as u32 - 1
-            })
-        }));
+                if distinct.len() - first > FEW_RUNS {
+                    verdicts.merge_last(seen.get_or_insert_default())
+                } else {
+                    distinct.len() as u32 - 1
+                }
+            });
+            verdicts.of_routes.push(place);
+        }
     }
 }

@@ -13,7 +13,9 @@ const TURN_WORK: usize = 1024;
 const STEP_WORK: usize = 6;
 const SMALL_ROUTES: usize = 16;
 /// A longer policy is left to the RIB, since keepalives must not wait for it.
-const MAX_POLICY_STEPS: usize = 500;
+const MAX_POLICY_STEPS: usize = 200;
+/// And so is an UPDATE that could take more than this, if each step read all attributes for each prefix.
+const MAX_POLICY_WORK: usize = 1 << 20;
 
 #[derive(Debug)]
 pub(crate) enum Step {
@@ -97,6 +99,8 @@ impl Updates {
             let start = self.words.len();
             routes.attributes.compact_into(&mut self.words);
             self.add(Step::Announce(start..self.words.len(), routes.next_hop), &routes.prefixes);
+            let size = (self.words.len() - start) * routes.prefixes.len();
+            self.judged.take_if(|judged| judged.0.steps().saturating_mul(size) > MAX_POLICY_WORK);
             if let Some((importer, verdicts)) = self.judged.as_deref_mut() {
                 let prefixes = routes.prefixes.iter().map(|route| route.prefix);
                 importer.judge((&routes.attributes, routes.next_hop), prefixes, verdicts);
@@ -120,5 +124,59 @@ impl From<Update> for super::Event {
         let mut updates = Updates::default();
         updates.push(update);
         super::Event::Updates(updates)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use steadyd_proto::session::{ExpectedAs, Parameters};
+    use steadyd_proto::{Announcement, Asn, Prefix, RouterId};
+
+    /// One UPDATE, whose prefixes take turns among sixteen classes that the policy tells apart.
+    fn pushed(path_length: usize, prefixes: u32) -> (Arc<Config>, Importer, Updates) {
+        let mark = |n| format!("if prefix {n}.0.0.0/8 le 24 {{ add-community 1:{n} }}; ");
+        let import = String::from_iter((20..36).map(mark));
+        let text = format!(
+            "[router]\nasn = 9\nid = '9.9.9.9'\n\
+             [neighbor.n]\naddress = '10.0.0.1'\nasn = 1\nimport = '{import}accept'"
+        );
+        let config = Arc::new(Config::parse("test", &text).unwrap());
+        let (neighbor, asn) = (&config.neighbors[0], Asn::new(1).unwrap());
+        let expected = ExpectedAs::Exactly(config.domain.own);
+        let theirs = Parameters::new(asn, RouterId::new(1).unwrap(), expected);
+        let agreement = neighbor.peering.session.negotiate(&theirs.open()).unwrap();
+        let mut attributes = Attributes::default();
+        attributes.path = std::iter::repeat_n(asn, path_length).collect();
+        let prefix = |n: u32| {
+            let address = ((20 + n % 16) << 24) + (n << 8);
+            Nlri::from(Prefix::new(address.to_be_bytes().into(), 24).unwrap())
+        };
+        let (next_hop, routes) = (NextHop::V4([10, 0, 0, 1].into()), (0..prefixes).map(prefix));
+        let mut update = Update::default();
+        update.announced.push(Announcement::new(Arc::new(attributes), next_hop, routes));
+        let mut updates = Updates::new(&config, "n", &agreement, &Updates::default());
+        updates.push(update);
+        (config.clone(), Importer::new(&config, neighbor, &agreement), updates)
+    }
+
+    #[test]
+    fn a_session_leaves_an_update_that_could_take_long_to_the_rib() {
+        for (path_length, prefixes, is_judged) in
+            [(5, 800, true), (400, 8, true), (400, 500, false)]
+        {
+            let (config, _, updates) = pushed(path_length, prefixes);
+            assert_eq!(updates.verdicts(&config).is_some(), is_judged, "{path_length} {prefixes}");
+        }
+    }
+
+    #[test]
+    fn many_classes_in_turn_share_their_verdicts() {
+        let (_, importer, updates) = pushed(5, 800);
+        let verdicts = updates.judge(&importer);
+        let changes = Vec::from_iter(verdicts.of_routes.iter().map(|&at| verdicts.get(at).1));
+        assert!(changes.chunks(16).all(|round| round == &changes[..16]));
+        assert_eq!(std::collections::BTreeSet::from_iter(&changes).len(), 16);
+        assert!(verdicts.of_routes.iter().all(|&place| place < 32), "{:?}", verdicts.of_routes);
     }
 }
