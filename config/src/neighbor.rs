@@ -336,7 +336,7 @@ fn read_paths<'a>(
                 && paths == Some(SendPaths::All)
                 && !is_partial
                 && !domain.order().allows_sending_all(),
-            "under this order a longer path can tie with a shorter one inside an AS, so with \"all\" packets could loop",
+            "under this order a longer path can tie with a shorter one inside an AS, so with \"all\" packets could loop; \"equal\" is safe",
         ),
         (
             "send-paths",

@@ -2,19 +2,21 @@
 
 From Steadyd Require Import Promise Convergence Edges Members Example.
 
-Check convergence : Convergence.
+Check convergence : Promise.Convergence.
 Print Assumptions convergence.
 
-Check policies_are_increasing : Policies_are_increasing.
+Check policies_are_increasing : Promise.Policies_are_increasing.
 Print Assumptions policies_are_increasing.
 
-Check edges_are_strictly_increasing : Edges_are_strictly_increasing.
+Check edges_are_strictly_increasing : Promise.Edges_are_strictly_increasing.
 Print Assumptions edges_are_strictly_increasing.
 
-Check members_converge : Members_converge.
+Check members_converge : Promise.Members_converge.
 Print Assumptions members_converge.
 
-Check members_form_no_loop : Members_form_no_loop.
+Check members_form_no_loop : Promise.Members_form_no_loop.
 Print Assumptions members_form_no_loop.
 
+(** They are not vacuous: Example.v applies them to one network and one schedule. *)
+Locate the_run_settles.
 Print Assumptions the_run_settles.

@@ -103,7 +103,7 @@ Definition Convergence := forall route (leb : route -> route -> bool) net,
   finite_and_strictly_increasing leb net \/ increasing_path_algebra leb net ->
   converges leb net /\ loop_free leb net (as_good_as_any leb).
 
-(** * 2. steadyd's algebra. The tie runs these definitions beside the Rust code. *)
+(** * 2. steadyd's algebra. A test, config/tests/tie, runs these definitions beside the Rust code. *)
 
 Open Scope N_scope.
 

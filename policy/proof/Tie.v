@@ -45,12 +45,14 @@ Definition of_route r :=
 
 Definition of_pair o a b := [verdict (Some (compare o a b)); N.b2n (ties o a b); verdict (partial_compare o a b)].
 
-(** For each route of a sorted table, whether it is kept, and whether packets take it. *)
+(** For each route of a sorted table, whether it is kept, and whether packets take it. Each comes with
+    whether it discards: the model has no such mark, which only takes next hops away. *)
 Definition of_table o most table :=
   flat_map (fun place =>
     match table, nth_error table place with
-    | best :: _, Some r =>
-        [N.b2n (keeps o (N.to_nat most) (firstn place table) r); N.b2n (negb (is_own best) && negb (is_own r) && ties o best r)]
+    | (best, best_discards) :: _, Some (r, discards) =>
+        [N.b2n (keeps o (N.to_nat most) (map fst (firstn place table)) r);
+         N.b2n (negb (is_own best || best_discards || is_own r || discards) && ties o best r)]
     | _, _ => []
     end) (seq 0 (length table)).
 

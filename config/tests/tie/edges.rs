@@ -102,6 +102,12 @@ impl Loaded {
         let Loaded([near, far], Session { drains, takes_stale, reach }) = self;
         let [mut sending, mut receiving] = [near.neighbors[0].terms, far.neighbors[0].terms];
         [sending.draining, receiving.drained] = *drains;
+        let may_take_stale =
+            far.neighbors[0].peering.session.open().capabilities.long_lived.is_some();
+        assert_eq!(
+            may_take_stale, far.domain.has_long_lived_routes,
+            "as `loads` in the model says"
+        );
         let to = sending.audience(&near.domain, far.domain.own).taking_stale(*takes_stale);
         let probe = || Probe::new(routes::prefix());
         let sent = near.neighbors[0].export.apply(&near.domain, to, route, &mut probe()).ok()?;

@@ -15,7 +15,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use steadyd_config::Config;
 use steadyd_policy::algebra::Metric;
-use steadyd_policy::{Domain, EdgeKind, Order, compare};
+use steadyd_policy::{Domain, EdgeKind, Order, SendPaths, compare};
 
 /// One thing, as a configuration writes it and as the model does.
 struct Both {
@@ -127,7 +127,7 @@ impl Tie {
         domain.max_routes = rng.u8(1..4);
         let order = domain.order();
         let ranks = Vec::from_iter(routes.iter().map(|held| held.rank(order)));
-        let table = routes.iter().zip(&ranks).filter(|(held, _)| !held.route.is_discarded());
+        let table = routes.iter().zip(&ranks);
         let mut table =
             Vec::from_iter(table.map(|(held, rank)| (&held.name, held.contender(rank))));
         // Our own route would nearly always end the matter.
@@ -147,9 +147,15 @@ impl Tie {
             });
         }
         let sorted = table.iter().map(|&(_, contender)| contender);
-        let (kept, used) = (domain.kept(sorted.clone()), domain.forwarding(sorted, None));
+        let (kept, used) = (domain.kept(sorted.clone()), domain.forwarding(sorted.clone(), None));
+        // The model's `sends_safely`.
+        for at in domain.offered(sorted, SendPaths::Equal) {
+            assert!(kept.contains(&at) || domain.ties(table[at].1, table[0].1), "{order}");
+        }
         let answer = (0..table.len()).flat_map(|at| [kept.contains(&at), used.contains(&at)]);
-        let names = list(table.iter().map(|(name, _)| name));
+        let names = list(
+            table.iter().map(|(name, held)| format!("({name}, {})", held.route.is_discarded())),
+        );
         let question = format!("of_table {name} {} {names}", domain.max_routes);
         self.questions.ask(order, question, answer.map(u64::from));
         self.note(if kept.len() > 1 { "tables with a set" } else { "tables with one route" });

@@ -84,7 +84,8 @@ impl Writer<'_> {
             }
             3..18 => with("lower-pref", "LowerPref", Metric::Pref, pick(rng, &[1, 10, pref])),
             18..24 => with("cap-pref", "CapPref", Metric::Pref, pref),
-            24..30 => with("inflate", "Inflate", Metric::Hops, rng.u32(1..4)),
+            24..28 => with("inflate", "Inflate", Metric::Hops, rng.u32(1..4)),
+            28..30 => with("prepend", "Inflate", Metric::Hops, rng.u32(1..4)),
             30..34 => worsen(rng, "add-distance", Metric::Distance),
             34..38 => worsen(rng, "add-delay", Metric::Delay),
             38..42 => worsen(rng, "cap-bandwidth", Metric::Bandwidth),
@@ -131,4 +132,18 @@ impl Writer<'_> {
             }
         }
     }
+}
+
+#[test]
+fn every_statement_of_the_language_is_written() {
+    let text = "[router]\nasn = 1\nid = '0.0.0.1'\n[policy]\np = 'xyzzy 1'";
+    let report = steadyd_config::Config::parse("tie", text).unwrap_err().to_string();
+    let (_, listed) = report.split_once("the statements are ").expect(&report);
+    let statements = Vec::from_iter(listed.lines().next().unwrap().split(", "));
+    assert!(statements.contains(&"set-local"), "{report}");
+    let mut writer = Writer { rng: &mut Rng::with_seed(0), is_import: true, named: Vec::new() };
+    let written = Vec::from_iter((0..2000).map(|_| writer.policy().text)).join(" ");
+    let words = std::collections::BTreeSet::from_iter(written.split([' ', ';']));
+    let missing = Vec::from_iter(statements.into_iter().filter(|word| !words.contains(word)));
+    assert!(missing.is_empty(), "the model must have {missing:?} too");
 }

@@ -80,7 +80,7 @@ struct Question {
     /// List the routes that differ from those of these earlier files
     #[arg(long, value_name = "FILE", num_args = 1..)]
     diff: Vec<PathBuf>,
-    /// List the routes that are worse than the best possible path
+    /// List the main table's routes that are worse than the best possible path
     #[arg(long)]
     optimum: bool,
     /// List what a router sends to one neighbor, such as a route server to a client

@@ -190,7 +190,8 @@ impl Order {
         };
         steps.push(format!("inside one AS, where the path does not grow, it is {how}"));
         steps.push(if self.yields_global_optimum() {
-            "so routers reach the global optimum, as long as no policy filters a route or changes its weight".into()
+            let cut = if self.is_partial() { ", and no set exceeds `max-routes`" } else { "" };
+            format!("so routers reach the global optimum, as long as no policy filters a route or changes its weight{cut}")
         } else {
             "so routers reach a local optimum: each has the best that its neighbors offer, though a better path may exist".into()
         });
@@ -263,11 +264,12 @@ impl Order {
             .into_iter()
             .find(|&metric| self.effect(metric, kind) == Effect::Replace)
             .map_or("", Metric::name);
+        let example = if free == "local" { ", as in lex(pref, hops, local)" } else { "" };
         format!(
             "{self} is not safe. Let routers A and B{} each have a direct route with ({before}). Over the link between them \
              it can become ({after}), which is {verdict}. So each may take the other's route, and whichever hears first wins: two \
              stable states. With three routers in a ring there may be none. Put `{free}` after something that every link makes \
-             worse, as in lex(pref, hops, local)",
+             worse{example}",
             if kind == EdgeKind::Interior { " of one AS" } else { "" },
         )
     }
