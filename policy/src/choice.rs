@@ -91,7 +91,13 @@ impl<'a> Contending<'a> for Contender<'a> {
 
 /// `Less` if `a` is preferred.
 #[inline]
-pub fn compare<'a, 'b>(a: impl Contending<'a>, b: impl Contending<'b>) -> Ordering {
+pub fn compare(a: Contender<'_>, b: Contender<'_>) -> Ordering {
+    compare_any(a, b)
+}
+
+/// [`compare`], for routes in any form.
+#[inline]
+pub fn compare_any<'a, 'b>(a: impl Contending<'a>, b: impl Contending<'b>) -> Ordering {
     // 1. Our own route wins, unless it is a fallback. Those of a route server's clients come last.
     //    Stale ones come after the others of their kind.
     (b.always_wins(), a.standing().is_served(), a.standing().is_stale())
@@ -149,7 +155,7 @@ impl Domain {
         let mut sorted = sorted.take_while(|found| !found.standing().is_served()).peekable();
         let best = sorted.peek().copied().filter(|best| !best.is_own());
         let Some(best) = best.filter(|_| paths != SendPaths::Best) else {
-            return self.kept(sorted);
+            return self.kept_among(sorted);
         };
         let is_offered = |(_, other): &(usize, C)| {
             !other.is_own() && (paths == SendPaths::All || self.ties(*other, best))
@@ -168,7 +174,7 @@ impl Domain {
         max_paths: u16,
     ) -> Option<LinkBandwidth> {
         let best = self.weighted_multipath.then(|| sorted.clone().next())??;
-        let places = self.forwarding(sorted.clone(), None);
+        let places = self.forwarding_among(sorted.clone(), None);
         let in_use = sorted.enumerate().filter(|(at, _)| places.contains(at));
         let mut senders = SmallVec::<[&Source; 4]>::new();
         let is_within_limit = |(_, other): &(usize, C)| {
@@ -188,7 +194,12 @@ impl Domain {
     /// The routes that a router keeps and advertises: the best, and under a partial order each
     /// further one that no earlier one is as good as, up to `max_routes`. Membership depends only on
     /// better routes, so the cut does not disturb convergence.
-    pub fn kept<'a, C: Contending<'a>>(&self, sorted: impl Iterator<Item = C>) -> Places {
+    pub fn kept<'a>(&self, sorted: impl Iterator<Item = Contender<'a>>) -> Places {
+        self.kept_among(sorted)
+    }
+
+    #[doc(hidden)]
+    pub fn kept_among<'a, C: Contending<'a>>(&self, sorted: impl Iterator<Item = C>) -> Places {
         let mut kept = SmallVec::<[(usize, C); 4]>::new();
         for (at, contender) in sorted.take_while(|found| !found.standing().is_served()).enumerate()
         {
@@ -229,7 +240,7 @@ impl Domain {
         let Some(class) = class.and_then(|class| self.classes.get(class)) else {
             return sorted.enumerate().next().filter(|(_, best)| !best.standing().is_served());
         };
-        let kept = self.kept(sorted.clone());
+        let kept = self.kept_among(sorted.clone());
         let kept = sorted.enumerate().filter(|(at, _)| kept.contains(at));
         kept.min_by_key(|(_, contender)| class.order.rerank(contender.rank(), &self.order))
     }
@@ -237,7 +248,16 @@ impl Domain {
     /// The routes that packets take: those that tie with the [pick](Domain::pick). None if that is our
     /// own, or discards. A route through an off-link member is used alone or not at all: see
     /// [`Domain::may_share`].
-    pub fn forwarding<'a, C: Contending<'a>>(
+    pub fn forwarding<'a>(
+        &self,
+        sorted: impl Iterator<Item = Contender<'a>> + Clone,
+        class: Option<usize>,
+    ) -> Places {
+        self.forwarding_among(sorted, class)
+    }
+
+    #[doc(hidden)]
+    pub fn forwarding_among<'a, C: Contending<'a>>(
         &self,
         sorted: impl Iterator<Item = C> + Clone,
         class: Option<usize>,

@@ -37,4 +37,4 @@ pub use route::{Pref, Route};
 pub use spelling::nearest;
 /// For the daemon's table and the planner. These may change in any release.
 #[doc(hidden)]
-pub use {choice::Contending, language::Sight, route::Standing};
+pub use {choice::Contending, choice::compare_any, language::Sight, route::Standing};

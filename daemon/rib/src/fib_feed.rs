@@ -113,7 +113,7 @@ impl Way {
         {
             return Way::NONE;
         }
-        let places = domain.forwarding(loc_rib.contenders(row), class);
+        let places = domain.forwarding_among(loc_rib.contenders(row), class);
         if places.is_empty() && pick().is_some_and(|pick| pick.standing().is_discarded()) {
             return Way::Blackhole(entry.prefix().family());
         }

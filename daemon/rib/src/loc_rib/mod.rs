@@ -25,7 +25,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use steadyd_config::Config;
-use steadyd_policy::{Contending, LinkBandwidth, Route, SendPaths, compare};
+use steadyd_policy::{Contending, LinkBandwidth, Route, SendPaths, compare_any};
 use steadyd_proto::{NextHop, PerFamily};
 use table::Table;
 
@@ -197,7 +197,9 @@ impl LocRib {
         let domain = &self.config.domain;
         let mut kept = SmallVec::new();
         if domain.order().is_partial() {
-            kept.extend(domain.kept(self.contenders(row)).into_iter().map(|at| candidates[at]));
+            kept.extend(
+                domain.kept_among(self.contenders(row)).into_iter().map(|at| candidates[at]),
+            );
         } else if let Some(&best) = candidates.first()
             && self.candidates.merit(best).is_some_and(|merit| !merit.standing.is_served())
         {
@@ -402,7 +404,7 @@ impl LocRib {
         let others = self.table[row].candidates();
         let at = self.contender(id).map_or(others.len(), |new| {
             others.partition_point(|&other| {
-                self.contender(other).is_some_and(|o| compare(o, new).is_lt())
+                self.contender(other).is_some_and(|o| compare_any(o, new).is_lt())
             })
         });
         self.table[row].insert(at, id);

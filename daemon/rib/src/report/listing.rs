@@ -53,7 +53,7 @@ impl Search<'_> {
         }
         let ids = loc_rib.table[row].candidates();
         let hop = |at: usize| Some(loc_rib.candidates[ids[at]].learned?.hop);
-        let ways = domain.forwarding(loc_rib.contenders(row), None);
+        let ways = domain.forwarding_among(loc_rib.contenders(row), None);
         Some(Situation {
             hop: hop(at),
             verdict: match loc_rib.candidates.status(ids[at]) {

@@ -145,8 +145,8 @@ impl<'a> Report<'a> {
         view.next_hop = loc_rib.next_hop(id).map(|next_hop| next_hop.address());
         view.kept = loc_rib.kept(row).contains(&id) || route.as_ref().is_some_and(Route::is_served);
         view.rejected = rejected;
-        view.shares_traffic =
-            at > 0 && loc_rib.config.domain.forwarding(loc_rib.contenders(row), None).contains(&at);
+        view.shares_traffic = at > 0
+            && loc_rib.config.domain.forwarding_among(loc_rib.contenders(row), None).contains(&at);
         view.stale = self.is_stale(row, id);
         view.validate(self.validity(row, id));
         if at == 0 && view.kept {

@@ -248,7 +248,7 @@ impl RouteView {
         let names = |class| {
             let mut names: Vec<_> = config
                 .domain
-                .forwarding(sorted.clone(), class)
+                .forwarding_among(sorted.clone(), class)
                 .into_iter()
                 .filter_map(&sender)
                 .collect();
@@ -265,7 +265,7 @@ impl RouteView {
             .map(|(at, class)| (class.name.clone(), names(Some(at))))
             .collect();
         if config.domain.weighted_multipath && self.multipath.len() > 1 {
-            let places = config.domain.forwarding(sorted.clone(), None);
+            let places = config.domain.forwarding_among(sorted.clone(), None);
             for (at, other) in sorted.clone().enumerate().filter(|(at, _)| places.contains(at)) {
                 if let Some(name) = sender(at).filter(|name| self.multipath.contains(name)) {
                     let share = other.link_bandwidth().unwrap_or(LinkBandwidth::UNIT).megabits();
