@@ -174,6 +174,7 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::End));
     };
 
+    prober.during(trial, "no event, from a neighbor's first route on", || ())?;
     if trial.daemon != Contender::Released {
         queries(trial, &mut prober)?;
         collectors(trial, &generator, &mut prober)?;

@@ -6,12 +6,14 @@ use crate::adj_in::AdjRibIn;
 use crate::loc_rib::CandidateId;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row};
+use std::cell::Cell;
 use std::sync::Arc;
-use steadyd_policy::{Pref, Probe, Query, Route};
+use steadyd_policy::{Memo, Pref, Query, Route};
 use steadyd_proto::{Attributes, Family, NextHop, Prefix};
 
 /// So many rows are looked at in one call of [`Search::scan`].
 const PAGE_ROWS: usize = 256;
+const RECENT_ANSWERS: usize = 64;
 
 #[derive(Debug, Clone)]
 pub struct Filter {
@@ -54,12 +56,14 @@ pub struct Search<'a> {
     pub(super) filter: &'a Filter,
     /// The neighbor that the selection names, if it has a session or stale routes.
     named: Option<(NeighborId, &'a AdjRibIn)>,
+    /// Whether the condition holds of some candidates, whatever the prefix. Rows that lie together share them.
+    recent: [Cell<Option<(CandidateId, bool)>>; RECENT_ANSWERS],
 }
 
 impl<'a> Report<'a> {
     pub fn search(self, filter: &'a Filter) -> Search<'a> {
         let named = filter.selection.clone().neighbor_mut().and_then(|name| self.peer_named(name));
-        Search { report: self, filter, named }
+        Search { report: self, filter, named, recent: [const { Cell::new(None) }; RECENT_ANSWERS] }
     }
 }
 
@@ -156,6 +160,10 @@ impl Search<'_> {
     #[inline]
     fn holds_of(&self, prefix: Prefix, id: CandidateId) -> bool {
         let Some(condition) = &self.filter.condition else { return true };
+        let recent = &self.recent[id.index() % RECENT_ANSWERS];
+        if let Some((_, holds)) = recent.get().filter(|&(known, _)| known == id) {
+            return holds;
+        }
         let loc_rib = self.report.loc_rib;
         let candidate = &loc_rib.candidates[id];
         let learned = candidate.learned;
@@ -165,9 +173,12 @@ impl Search<'_> {
         let sender = learned
             .and_then(|learned| self.report.adj_in.get(loc_rib.source(learned.from).neighbor?));
         let next_hop = learned.map(|learned| loc_rib.candidates.hops[learned.hop].next_hop);
-        self.test(condition, prefix, route, sender, next_hop)
+        let (holds, is_for_all) = self.test(condition, prefix, route, sender, next_hop);
+        recent.set(is_for_all.then_some((id, holds)));
+        holds
     }
 
+    /// Also says whether the answer is the same for every prefix.
     fn test(
         &self,
         condition: &Query,
@@ -175,15 +186,18 @@ impl Search<'_> {
         route: Route,
         peer: Option<&AdjRibIn>,
         next_hop: Option<NextHop>,
-    ) -> bool {
+    ) -> (bool, bool) {
         let bound = peer.and_then(|peer| condition.bound_to(&peer.neighbor().sets));
-        let mut probe = Probe::new(prefix);
-        if let Some((peer, next_hop)) = peer.zip(next_hop) {
-            probe.arrive_by(next_hop, peer.neighbor().peering.address);
-        }
         let neighbor = peer.map(|peer| (peer.adjacency.agreement.asn, &peer.neighbor().terms));
         let domain = &self.report.loc_rib.config.domain;
-        bound.as_ref().unwrap_or(condition).holds(route, domain, neighbor, &mut probe)
+        let mut memo = Memo::default();
+        let holds = memo.get(prefix, |probe| {
+            if let Some((peer, next_hop)) = peer.zip(next_hop) {
+                probe.arrive_by(next_hop, peer.neighbor().peering.address);
+            }
+            bound.as_ref().unwrap_or(condition).holds(route, domain, neighbor, probe)
+        });
+        (holds, memo.is_for_all())
     }
 
     fn advertised(&self, row: Row) -> Vec<Exported> {
@@ -200,7 +214,7 @@ impl Search<'_> {
             out.held(sent.path_id, index) & bit != 0
                 && self.filter.condition.as_ref().is_none_or(|condition| {
                     let route = on_the_wire(Arc::new(sent.attributes.clone()));
-                    self.test(condition, prefix, route, Some(peer), Some(sent.next_hop))
+                    self.test(condition, prefix, route, Some(peer), Some(sent.next_hop)).0
                 })
         });
         routes

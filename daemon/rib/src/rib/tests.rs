@@ -445,3 +445,26 @@ fn an_update_that_waits_through_a_reload_meets_the_new_policy() {
     bench.deliver(&[2]);
     assert_eq!(bench.told, [0, 2].map(|n| ((2, prefix(n)), "9 1 1".to_owned())).into());
 }
+
+#[test]
+fn a_query_tells_apart_prefixes_that_share_a_route_and_routes_that_share_a_prefix() {
+    use crate::report::{Filter, Scan, Selection};
+    let mut bench = Bench::new();
+    for n in 0..200 {
+        bench.send(1, &[1, 100 + n], 5 * n..5 * n + 5);
+        bench.send(2, &[2, 100 + n], 5 * n..5 * n + 5);
+    }
+    for (text, routes) in [
+        ("path-has 101", 10),
+        ("path-has 101 and path-has 2", 5),
+        ("path-has 101 and prefix 20.0.7.0/24", 2),
+        ("path-has 101 or prefix 20.0.2.0/24", 12),
+        ("not prefix 20.0.0.0/24", 1998),
+    ] {
+        let condition = Some(bench.rib.loc_rib.config.sets.query(text).unwrap());
+        let filter = Filter { condition, ..Selection::All.into() };
+        let (search, mut scan) = (bench.rib.report().search(&filter), Scan::default());
+        while search.scan(&mut scan) {}
+        assert_eq!(scan.routes, routes, "{text}");
+    }
+}
