@@ -2,7 +2,7 @@
 
 use crate::dump::Routes;
 use crate::input::{Texts, read_toml};
-use crate::{Announced, Plan};
+use crate::{Announced, Entries, Plan};
 use ahash::AHashMap;
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
@@ -191,6 +191,7 @@ impl Plan {
         // The dump's attributes are kept too, so that their address stays theirs.
         let mut prepended = AHashMap::new();
         let mut last = None;
+        let mut new = Vec::new();
         for (Nlri { prefix, path_id }, (mut attributes, own_next_hop)) in routes {
             let is_first = last.replace(prefix) != Some(prefix);
             if !families[prefix.family()] || !is_first && !takes_several {
@@ -204,13 +205,26 @@ impl Plan {
                 });
                 attributes = longer.clone();
             }
-            let announced = &mut self.prefixes.entry(prefix).or_default().announced;
+            let Entries { announced, .. } = match self.prefixes.get_mut(&prefix) {
+                Some(known) => known,
+                None => {
+                    new.extend(is_first.then(|| (prefix, Entries::default())));
+                    &mut new.last_mut().expect("its first route has added it").1
+                }
+            };
             if is_first {
                 announced.retain(|other| other.session != session);
             }
             let next_hop = next_hop.clone().or(own_next_hop);
             announced.reserve_exact(1);
             announced.push(Announced { session, path_id, attributes, next_hop });
+        }
+        // A tree that is built whole is quicker to build, and smaller.
+        if new.len() > self.prefixes.len() {
+            new.extend(std::mem::take(&mut self.prefixes));
+            self.prefixes = new.into_iter().collect();
+        } else {
+            self.prefixes.extend(new);
         }
     }
 }

@@ -6,6 +6,7 @@
 
 use crate::{Announced, Entries, Plan, work};
 use ahash::AHashMap;
+use smallvec::SmallVec;
 use std::sync::Arc;
 use steadyd_policy::{Export, Import, Probe, RejectKind, Route, Sight};
 use steadyd_proto::session::AsnSet;
@@ -18,7 +19,7 @@ const BLOCK: usize = 16 * 1024;
 #[derive(PartialEq, Eq, Hash)]
 struct Likeness {
     family: Family,
-    answers: Vec<bool>,
+    answers: SmallVec<[bool; 16]>,
     routes: Vec<Arrival>,
 }
 
