@@ -10,7 +10,7 @@
 //!
 //! | Module | Owns |
 //! |---|---|
-//! | `session` | What a session tells the RIB |
+//! | `session` | Neighbors and their sessions |
 //! | `adj_in` | Each neighbor's Adj-RIB-In: import, stale routes, `max-prefixes` |
 //! | `own`, `announced`, `aggregate`, `bounce` | The routes that begin here; those of programs; what lies inside aggregates; the warning about unused addresses |
 //! | `loc_rib` | The Loc-RIB: every prefix with its candidates, best first |
@@ -48,7 +48,7 @@ mod session;
 mod store;
 mod throttle;
 
-pub use adj_in::{allowance, closing_limit, limit_notification, passed_limit};
+pub use adj_in::{Event, Updates, allowance, closing_limit, limit_notification, passed_limit};
 pub use adj_out::{ExportRule, Outgoing, Room, Withheld, can_carry, reflectable};
 pub use announced::AnnouncedAttributes;
 pub use fib_feed::{Destination, FibBatch, is_filtered};
@@ -57,6 +57,6 @@ pub use own::{is_anchored, own_prefixes, own_route};
 pub use report::{Counts, DryRun, Filter, Report, Selection, Summary};
 pub use restart::{EarlierRun, Names};
 pub use rib::Rib;
-pub use session::{Adjacency, Event, NeighborId, Updates};
+pub use session::{Adjacency, NeighborId};
 pub use store::interner::{Id, Interner};
 pub use throttle::Throttle;

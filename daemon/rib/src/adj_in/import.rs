@@ -1,11 +1,13 @@
 //! From what a neighbor sent to candidates.
 
-use super::{AdjRibIn, Importer, OverLimit, Verdicts};
+use super::updates::{Step, Updates};
+use super::verdicts::{Importer, Verdicts};
+use super::{AdjRibIn, OverLimit};
 use crate::host::{Gateways, Host, Resolution, Sender};
 use crate::loc_rib::{
     CandidateId, Guess, Hop, HopId, Learned, LocRib, Status, WARM_CANDIDATES, WARM_ROWS,
 };
-use crate::session::{Adjacency, Step, Updates};
+use crate::session::Adjacency;
 use crate::store::bits::Row;
 use smallvec::SmallVec;
 use std::sync::Arc;

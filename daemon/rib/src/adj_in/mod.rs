@@ -3,14 +3,17 @@
 //! Its routes are stored in the Loc-RIB's rows, both as they arrived and as import made them. This
 //! holds the rest of what is known about them.
 
+mod event;
 mod hold;
 mod import;
 mod limit;
 mod stale;
+mod updates;
 mod verdicts;
 
+pub use event::Event;
 pub use limit::{allowance, closing_limit, limit_notification, passed_limit};
-pub(crate) use verdicts::{Importer, Verdicts, same_room};
+pub use updates::Updates;
 
 use crate::loc_rib::{HopId, LocRib, SourceId};
 use crate::session::{Adjacency, NeighborId};

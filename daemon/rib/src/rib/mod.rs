@@ -12,7 +12,7 @@ mod output;
 mod tests;
 mod work;
 
-use crate::adj_in::{AdjRibIn, OverLimit};
+use crate::adj_in::{AdjRibIn, Event, OverLimit};
 use crate::adj_out::AdjRibsOut;
 use crate::aggregate::Aggregates;
 use crate::announced::Announced;
@@ -25,7 +25,7 @@ use crate::monitor::Monitors;
 use crate::own;
 use crate::restart::{Deferral, EarlierRun};
 use crate::revalidate::RecordWait;
-use crate::session::{Adjacency, Event, NeighborId, PerNeighbor};
+use crate::session::{Adjacency, NeighborId, PerNeighbor};
 use std::{sync::Arc, time::Instant};
 use steadyd_config::Config;
 use steadyd_proto::Family;

@@ -2,11 +2,12 @@
 
 use super::Rib;
 use super::work::Work;
+use crate::adj_in::Event;
 use crate::adj_out::{Outgoing, Room};
 use crate::fib_feed::FibBatch;
 use crate::report::Report;
 use crate::restart::{Deferral, Names};
-use crate::session::{Event, NeighborId};
+use crate::session::NeighborId;
 use crate::store::bits;
 use steadyd_proto::{Family, Prefix};
 

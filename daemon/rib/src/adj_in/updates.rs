@@ -1,7 +1,7 @@
 //! A neighbor's UPDATEs on their way to the RIB. They lie end to end, because scattered blocks are
 //! slow to hand from one core to another.
 
-use crate::adj_in::{Importer, Verdicts, same_room};
+use super::verdicts::{Importer, Verdicts, same_room};
 use std::ops::Range;
 use std::sync::Arc;
 use steadyd_config::Config;
@@ -115,15 +115,6 @@ impl Updates {
     fn add(&mut self, step: Step, routes: &[Nlri]) {
         self.steps.push((step, routes.len() as u32));
         self.routes.extend_from_slice(routes);
-    }
-}
-
-#[cfg(test)]
-impl From<Update> for super::Event {
-    fn from(update: Update) -> super::Event {
-        let mut updates = Updates::default();
-        updates.push(update);
-        super::Event::Updates(updates)
     }
 }
 

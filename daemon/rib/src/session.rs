@@ -1,15 +1,10 @@
-//! What a session tells the RIB.
-
-mod updates;
-
-pub(crate) use updates::Step;
-pub use updates::Updates;
+//! Neighbors and their sessions, as the RIB knows them.
 
 use crate::host::LinkId;
 use std::sync::Arc;
 use steadyd_config::Neighbor;
-use steadyd_proto::session::{Agreement, Down};
-use steadyd_proto::{Family, NextHop, PerFamily, RefreshMark};
+use steadyd_proto::session::Agreement;
+use steadyd_proto::{NextHop, PerFamily};
 
 /// A small number that the speaker gives each neighbor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -26,22 +21,6 @@ pub struct Adjacency {
     pub ends: (std::net::SocketAddr, u16),
     /// What we advertise as next hop.
     pub next_hops: PerFamily<Option<NextHop>>,
-}
-
-#[derive(Debug)]
-pub enum Event {
-    Up(Box<Adjacency>),
-    Updates(Updates),
-    Refresh(Family),
-    RefreshMark(Family, RefreshMark),
-    NextHops(PerFamily<Option<NextHop>>),
-    /// Why the session has ended. One of the next three follows.
-    Ending(Box<Down>),
-    /// The session has ended, but the neighbor may be restarting.
-    Suspended,
-    /// Its hold timer has expired.
-    Silent,
-    Down,
 }
 
 /// One value for each of some neighbors, found by the neighbor's number.
