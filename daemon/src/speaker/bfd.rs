@@ -124,7 +124,7 @@ impl Watcher {
             // Reading comes first: if it is we who were slow, the neighbor's packet is waiting.
             let now = Instant::now();
             self.read();
-            for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now)) {
+            for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now, &inbox)) {
                 self.by_discriminator.remove(&gone.discriminator);
             }
             inbox.0.passed.notify_waiters();
@@ -156,13 +156,23 @@ impl Watcher {
         if reports.is_closed() {
             return;
         }
+        let port = PORTS[usize::from(target.multihop)];
+        let to = scoped(target.neighbor, port, target.link);
         if let Some(mut old) = self.watched.remove(&target.key()) {
+            // Over one hop a session outlasts a change of our address. It can be up before a caller has
+            // shown which address it means, and some daemons take a goodbye for a failure.
+            let has_moved = !target.multihop
+                && old.target.local != target.local
+                && old.target == Target { local: old.target.local, ..target };
+            let source = old.socket.local_addr().ok().and_then(|from| from.as_socket());
+            if has_moved && let Ok(socket) = self.open(target, to, source.map(|from| from.port())) {
+                self.watched.insert(target.key(), Watched { target, socket, reports, ..old });
+                return;
+            }
             old.say_goodbye();
             self.by_discriminator.remove(&old.discriminator);
         }
-        let port = PORTS[usize::from(target.multihop)];
-        let to = scoped(target.neighbor, port, target.link);
-        match self.open(target, to) {
+        match self.open(target, to, None) {
             Ok(socket) => {
                 let ours = self.unused_discriminator();
                 let session = Session::new(target.settings, ours);
@@ -197,6 +207,7 @@ impl Watcher {
         &mut self,
         Target { link, local, multihop, .. }: Target,
         to: SocketAddr,
+        source_port: Option<u16>,
     ) -> io::Result<Socket> {
         let any = Family::of(to.ip()).unspecified();
         let make = || {
@@ -216,7 +227,8 @@ impl Watcher {
         let socket = make()?;
         steadyd_kernel::socket::mark((&socket).into(), to.is_ipv6(), u8::MAX, link)?;
         let bind = |_| {
-            socket.bind(&scoped(local.unwrap_or(any), fastrand::u16(SOURCE_PORTS), link).into())
+            let port = source_port.unwrap_or_else(|| fastrand::u16(SOURCE_PORTS));
+            socket.bind(&scoped(local.unwrap_or(any), port, link).into())
         };
         (0..64).map(bind).find(Result::is_ok).unwrap_or_else(|| bind(0))?;
         Ok(socket)
@@ -268,8 +280,9 @@ impl Watcher {
 
 impl Watched {
     /// False once nobody wants the session.
-    fn act(&mut self, now: Instant) -> bool {
-        if self.reports.is_closed() {
+    fn act(&mut self, now: Instant, inbox: &Bfd) -> bool {
+        // A request that replaces it is made before its receiver is dropped.
+        if self.reports.is_closed() && !inbox.requests().contains_key(&self.target.key()) {
             self.say_goodbye();
             return false;
         }

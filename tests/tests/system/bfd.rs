@@ -220,6 +220,25 @@ fn bfd_answers_a_caller_from_the_address_that_it_called() {
 }
 
 #[test]
+fn bfd_that_is_up_before_a_caller_names_another_address_stays_up() {
+    let mut star = Star::wired(1);
+    star.router.sh("ip address add 10.0.1.7/24 dev e1");
+    star.start("", &format!("passive = true\n{BFD}"));
+    let bird = Bird::start(
+        &star.hosts[0],
+        "router id 1.0.0.1; protocol bfd { interface \"*\" { multiplier 20; }; neighbor 10.0.1.7; }
+         protocol bgp caller { disabled; local as 1; neighbor 10.0.1.7 as 65001; connect delay time 1; bfd;
+             ipv4 { import all; export none; }; }",
+    );
+    let ups = || bird.ask("show bfd sessions").matches(" Up ").count();
+    wait_eq(ups, 1);
+    wait_eq(|| star.router.neighbor("p1")["bfd"].take(), "up");
+    bird.ask("enable caller");
+    wait_up(&star.router, &["p1"]);
+    assert_eq!((ups(), star.router.neighbor("p1")["flaps"].as_u64()), (1, Some(0)));
+}
+
+#[test]
 fn a_packet_with_our_discriminator_counts_whatever_address_it_comes_from() {
     let mut star = Star::wired(1);
     star.start("", BFD);
