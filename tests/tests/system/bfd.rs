@@ -220,22 +220,27 @@ fn bfd_answers_a_caller_from_the_address_that_it_called() {
 }
 
 #[test]
-fn bfd_that_is_up_before_a_caller_names_another_address_stays_up() {
+fn a_bfd_session_goes_on_when_a_caller_names_another_address_of_ours() {
     let mut star = Star::wired(1);
     star.router.sh("ip address add 10.0.1.7/24 dev e1");
     star.start("", &format!("passive = true\n{BFD}"));
-    let bird = Bird::start(
-        &star.hosts[0],
-        "router id 1.0.0.1; protocol bfd { interface \"*\" { multiplier 20; }; neighbor 10.0.1.7; }
-         protocol bgp caller { disabled; local as 1; neighbor 10.0.1.7 as 65001; connect delay time 1; bfd;
+    let host = &star.hosts[0];
+    let listener = host.enter(|| std::net::UdpSocket::bind("10.0.1.2:3784")).unwrap().unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let port_and_discriminator = |address: &str| {
+        wait_for("a packet from that address", || {
+            let mut heard = [0; 24];
+            let (_, from) = listener.recv_from(&mut heard).ok()?;
+            (from.ip().to_string() == address).then(|| (from.port(), heard[4..8].to_vec()))
+        })
+    };
+    let before = port_and_discriminator("10.0.1.1");
+    let _bird = Bird::start(
+        host,
+        "router id 1.0.0.1; protocol bgp { local as 1; neighbor 10.0.1.7 as 65001; connect delay time 1;
              ipv4 { import all; export none; }; }",
     );
-    let ups = || bird.ask("show bfd sessions").matches(" Up ").count();
-    wait_eq(ups, 1);
-    wait_eq(|| star.router.neighbor("p1")["bfd"].take(), "up");
-    bird.ask("enable caller");
-    wait_up(&star.router, &["p1"]);
-    assert_eq!((ups(), star.router.neighbor("p1")["flaps"].as_u64()), (1, Some(0)));
+    assert_eq!(port_and_discriminator("10.0.1.7"), before);
 }
 
 #[test]
