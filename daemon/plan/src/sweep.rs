@@ -10,26 +10,52 @@ pub type Loss<'a> = BTreeMap<Vec<&'a str>, Vec<Prefix>>;
 /// For each single failure that costs anything.
 pub type Losses<'a> = BTreeMap<String, Loss<'a>>;
 
+/// What a solution rests on. Without what no route came over, the same state is still stable.
+pub(crate) struct Footing<'a> {
+    solution: &'a Solution<'a>,
+    /// The sessions that have brought the routes that matter.
+    sessions: BTreeSet<usize>,
+    has_aggregators: bool,
+}
+
 impl Solution<'_> {
-    /// The sessions that have brought what some router passes on.
-    pub(crate) fn used_sessions(&self) -> impl Iterator<Item = usize> {
-        let surplus = self.surplus.iter().flat_map(|more| more.equal.iter().chain(&more.all));
-        let summed = self.surplus.iter().enumerate().filter(|(_, more)| more.bandwidth.is_some());
-        let summed = summed.flat_map(|(router, _)| self.forwarding_set(router, None));
-        let overs = self.kept.iter().flatten().chain(surplus).map(|offer| offer.over);
-        overs.chain(summed.map(|offer| offer.over)).filter_map(|over| Some(over?.0))
+    /// For what routers keep and pass on.
+    pub(crate) fn footing(&self) -> Footing<'_> {
+        self.footing_with(|router| {
+            self.surplus.get(router).is_some_and(|it| it.bandwidth.is_some())
+        })
     }
 
-    /// Without what no route came over, the same state is still stable. Routes came over those `used`.
-    pub(crate) fn may_change(&self, used: &BTreeSet<usize>, worse: &Outage) -> bool {
-        // A failure can also bring an aggregate about, or keep a session within its limit.
+    /// The same, and for where all their packets go.
+    pub(crate) fn footing_of_packets(&self) -> Footing<'_> {
+        self.footing_with(|_| true)
+    }
+
+    fn footing_with(&self, forwarding_matters: impl Fn(usize) -> bool) -> Footing<'_> {
+        let surplus = self.surplus.iter().flat_map(|more| more.equal.iter().chain(&more.all));
+        let routers = (0..self.plan.routers.len()).filter(|&router| forwarding_matters(router));
+        let forwarding = routers.flat_map(|router| self.forwarding_set(router, None));
+        let overs = self.kept.iter().flatten().chain(surplus).map(|offer| offer.over);
+        let overs = overs.chain(forwarding.map(|offer| offer.over));
         let entries = self.plan.prefixes.get(&self.prefix);
-        self.unsettled.is_none()
-            && (!worse.sessions.is_disjoint(used)
-                || worse.changes != self.outage.changes
-                || entries.is_some_and(|entries| !entries.aggregators.is_empty())
-                || !worse.sessions.is_superset(&self.outage.sessions)
-                || worse.sessions.iter().any(|&at| self.plan.is_served(at))
+        Footing {
+            solution: self,
+            sessions: overs.filter_map(|over| Some(over?.0)).collect(),
+            has_aggregators: entries.is_some_and(|entries| !entries.aggregators.is_empty()),
+        }
+    }
+}
+
+impl Footing<'_> {
+    pub(crate) fn may_change(&self, worse: &Outage) -> bool {
+        let Solution { plan, outage, unsettled, .. } = self.solution;
+        // A failure can also bring an aggregate about, or keep a session within its limit.
+        unsettled.is_none()
+            && (!worse.sessions.is_disjoint(&self.sessions)
+                || worse.changes != outage.changes
+                || self.has_aggregators
+                || !worse.sessions.is_superset(&outage.sessions)
+                || worse.sessions.iter().any(|&at| plan.is_served(at))
                 || !worse.flapping.is_empty())
     }
 }
@@ -50,8 +76,8 @@ impl Plan {
         let failures = self.outages_after_one_more_failure(outage);
         let outcomes = work::map("failing each in turn", &self.kinds, |kind| {
             let before = self.solve(kind[0], outage);
-            let used = before.used_sessions().collect();
-            let relevant = failures.iter().filter(|(_, worse)| before.may_change(&used, worse));
+            let footing = before.footing();
+            let relevant = failures.iter().filter(|(_, worse)| footing.may_change(worse));
             let outcomes = relevant.map(|(name, worse)| {
                 let after = self.solve(kind[0], worse);
                 let lost = |router: &usize| {

@@ -217,9 +217,9 @@ fn a_failure_that_a_sweep_skips_changes_nothing_that_any_router_keeps_or_passes_
         };
         for &prefix in plan.prefixes.keys() {
             let before = plan.solve(prefix, &outage);
-            let used = before.used_sessions().collect();
+            let footing = before.footing();
             for (name, worse) in failures.iter().filter(|_| before.unsettled.is_none()) {
-                if before.may_change(&used, worse) {
+                if footing.may_change(worse) {
                     continue;
                 }
                 let after = plan.solve(prefix, worse);

@@ -226,11 +226,12 @@ impl Watcher {
         }
         let socket = make()?;
         steadyd_kernel::socket::mark((&socket).into(), to.is_ipv6(), u8::MAX, link)?;
-        let bind = |_| {
-            let port = source_port.unwrap_or_else(|| fastrand::u16(SOURCE_PORTS));
-            socket.bind(&scoped(local.unwrap_or(any), port, link).into())
-        };
-        (0..64).map(bind).find(Result::is_ok).unwrap_or_else(|| bind(0))?;
+        let bind = |port| socket.bind(&scoped(local.unwrap_or(any), port, link).into());
+        let at_random = || bind(fastrand::u16(SOURCE_PORTS));
+        match source_port {
+            Some(port) => bind(port)?,
+            None => (0..64).fold(at_random(), |outcome, _| outcome.or_else(|_| at_random()))?,
+        }
         Ok(socket)
     }
 

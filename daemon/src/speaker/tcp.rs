@@ -150,26 +150,27 @@ impl TcpNeighbor {
         tokio::task::yield_now().await;
     }
 
+    /// Reads the socket. Gives its stream and the driver for that input, unless it has broken.
+    fn fill(&mut self, side: Side) -> Option<(&mut Stream, &mut TcpDriver)> {
+        let outcome = self.sockets.streams[side as usize].as_mut()?.read();
+        outcome.inspect_err(|error| self.broke(side, error)).ok()?;
+        Some((self.sockets.streams[side as usize].as_mut()?, &mut self.driver))
+    }
+
     async fn read_in_turns(&mut self, side: Side) {
-        let Some(stream) = &mut self.sockets.streams[side as usize] else { return };
-        if let Err(error) = stream.read() {
-            return self.broke(side, &error);
-        }
+        let Some((stream, driver)) = self.fill(side) else { return };
         let mut used = 0;
         for end in (TURN_LEN..stream.input.len()).step_by(TURN_LEN) {
-            used += self.driver.receive(side, &stream.input[used..end], Instant::now());
+            used += driver.receive(side, &stream.input[used..end], Instant::now());
             tokio::task::yield_now().await;
         }
-        used += self.driver.receive(side, &stream.input[used..], Instant::now());
+        used += driver.receive(side, &stream.input[used..], Instant::now());
         stream.consume(used);
     }
 
     fn read(&mut self, side: Side) {
-        let Some(stream) = &mut self.sockets.streams[side as usize] else { return };
-        if let Err(error) = stream.read() {
-            return self.broke(side, &error);
-        }
-        let used = self.driver.receive(side, &stream.input, Instant::now());
+        let Some((stream, driver)) = self.fill(side) else { return };
+        let used = driver.receive(side, &stream.input, Instant::now());
         stream.consume(used);
     }
 

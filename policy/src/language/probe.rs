@@ -222,11 +222,18 @@ impl<'p, T: Copy> Memo<'p, T> {
         }
         let mut probe = Probe { known, ..Probe::new(prefix) };
         let result = run(&mut probe);
-        if self.runs.len() == Self::MAX_RUNS {
+        if self.is_full() {
             self.runs.remove(0);
         }
         self.runs.push((is_routable, probe.asked, result));
         result
+    }
+
+    /// Whether each further run displaces an earlier one, which may then be repeated.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.runs.len() == Self::MAX_RUNS
     }
 
     /// Whether the last run asked nothing, so that its result holds for every routable prefix.

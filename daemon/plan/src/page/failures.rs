@@ -38,13 +38,9 @@ impl Plan {
         }
         let steps = Vec::from_iter(self.traffic().map(|(_, traffic)| before.all_steps(traffic)));
         let routers = || 0..self.routers.len();
-        let offers = before.solutions.iter().flat_map(|solution| {
-            routers().flat_map(|router| solution.forwarding_set(router, None))
-        });
-        let passed_on = before.solutions.iter().flat_map(|solution| solution.used_sessions());
-        let used = offers.filter_map(|offer| Some(offer.over?.0)).chain(passed_on).collect();
+        let footings = Vec::from_iter(before.solutions.iter().map(|it| it.footing_of_packets()));
         let effect = |(name, worse): &(String, Outage)| {
-            before.solutions.iter().find(|solution| solution.may_change(&used, worse))?;
+            footings.iter().find(|footing| footing.may_change(worse))?;
             let after = self.forwarding(prefix, worse);
             let is_lost_with_origin = self.only_origin(prefix) == Some(name);
             let mut effect =

@@ -10,7 +10,6 @@ use crate::loc_rib::{
 use crate::session::Adjacency;
 use crate::store::bits::Row;
 use smallvec::SmallVec;
-use std::sync::Arc;
 use std::time::Instant;
 use steadyd_policy::{Reach, Reject};
 use steadyd_proto::{Attributes, Community, CompactAttributes, Family, NextHop, Nlri};
@@ -49,7 +48,7 @@ impl AdjRibIn {
         let verdicts = match updates.verdicts(&loc_rib.config) {
             Some(verdicts) => verdicts,
             None => {
-                own_verdicts = updates.judge(&self.importer(loc_rib));
+                own_verdicts = updates.judge(self.importer(loc_rib));
                 &own_verdicts
             }
         };
@@ -143,14 +142,14 @@ impl AdjRibIn {
         &mut self,
         path: Path<'_>,
         rows: &[Row],
-        (importer, verdicts): &mut (Importer, Verdicts),
+        importer: &mut Importer,
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
-        let received = Arc::new(Attributes::expand(path.attributes));
         let prefixes = rows.iter().map(|&row| loc_rib.table[row].prefix());
-        verdicts.clear();
-        importer.judge((&received, path.next_hop), prefixes, verdicts);
+        importer.verdicts.clear();
+        importer.judge_compact((path.attributes, path.next_hop), prefixes);
+        let verdicts = &importer.verdicts;
         self.learn(path, rows, (verdicts, &verdicts.of_routes), false, loc_rib, host);
     }
 
@@ -255,7 +254,7 @@ impl AdjRibIn {
 
     /// Imports what the neighbor has sent for these rows again, after a change of policy or next hop.
     pub(crate) fn import_again(&mut self, rows: &[Row], loc_rib: &mut LocRib, host: &Host) {
-        let judge = &mut (self.importer(loc_rib), Verdicts::default());
+        let importer = &mut self.importer(loc_rib);
         for rows in rows.chunks(WARM_ROWS) {
             loc_rib.warm(rows.iter().copied(), WARM_CANDIDATES);
             let held = |&row: &Row| {
@@ -277,10 +276,10 @@ impl AdjRibIn {
                     .map(|&(_, row)| row)
                     .partition(|&row| self.stale[family].is_long_lived(row, path.id));
                 if !live.is_empty() {
-                    self.learn_again(path, &live, judge, loc_rib, host);
+                    self.learn_again(path, &live, importer, loc_rib, host);
                 }
                 if !stale.is_empty() {
-                    self.keep_as_last_resort(path, &stale, judge, loc_rib, host);
+                    self.keep_as_last_resort(path, &stale, importer, loc_rib, host);
                 }
             }
         }
@@ -292,7 +291,7 @@ impl AdjRibIn {
         &mut self,
         path: Path<'_>,
         rows: &[Row],
-        judge: &mut (Importer, Verdicts),
+        importer: &mut Importer,
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
@@ -300,7 +299,7 @@ impl AdjRibIn {
         marked.add_community(Community::LLGR_STALE);
         let mut words = Vec::new();
         marked.compact_into(&mut words);
-        self.learn_again(Path { attributes: &words, ..path }, rows, judge, loc_rib, host);
+        self.learn_again(Path { attributes: &words, ..path }, rows, importer, loc_rib, host);
         let must_go = |attributes: &Attributes| attributes.has_community(Community::NO_LLGR);
         for &row in rows {
             let by_policy = loc_rib.sent_by(row, self.source).any(|id| {
@@ -324,7 +323,7 @@ impl AdjRibIn {
     ) {
         let family = loc_rib.table[row].prefix().family();
         let path = Path { id: path_id, family, next_hop, attributes };
-        let judge = &mut (self.importer(loc_rib), Verdicts::default());
-        self.learn_again(path, &[row], judge, loc_rib, host);
+        let importer = &mut self.importer(loc_rib);
+        self.learn_again(path, &[row], importer, loc_rib, host);
     }
 }

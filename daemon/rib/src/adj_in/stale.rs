@@ -4,8 +4,7 @@
 //! A stale route is only an old message that is still believed. It goes within a bounded time,
 //! which is all that convergence asks of a link.
 
-use super::Event;
-use super::{AdjRibIn, OverLimit, allowance, closing_limit};
+use super::{AdjRibIn, Event, OverLimit, allowance, closing_limit};
 use crate::loc_rib::{LocRib, SourceId, Status};
 use crate::session::Adjacency;
 use crate::store::bits::{Bits, Row, Word};

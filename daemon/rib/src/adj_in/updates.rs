@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use steadyd_config::Config;
 use steadyd_proto::session::Agreement;
-use steadyd_proto::{Attributes, Family, NextHop, Nlri, Update};
+use steadyd_proto::{Family, NextHop, Nlri, Update};
 
 /// The RIB turns to the next neighbor after so many prefixes. Each step counts as some prefixes too.
 const TURN_WORK: usize = 1024;
@@ -32,7 +32,7 @@ pub struct Updates {
     pub(crate) routes: Vec<Nlri>,
     pub(crate) words: Vec<u32>,
     /// With the verdicts on all announced routes.
-    judged: Option<Box<(Importer, Verdicts)>>,
+    judged: Option<Box<Importer>>,
 }
 
 impl std::fmt::Debug for Updates {
@@ -46,36 +46,36 @@ impl Updates {
     /// for as much as the `last` holds.
     pub fn new(config: &Arc<Config>, name: &str, with: &Agreement, last: &Updates) -> Updates {
         let neighbor = config.neighbor(name).filter(|of| of.import.steps() <= MAX_POLICY_STEPS);
-        let verdicts = last.judged.as_ref().map(|judged| judged.1.with_same_room());
-        let importer = neighbor.map(|neighbor| Importer::new(config, neighbor, with));
+        let mut judged = neighbor.map(|neighbor| Box::new(Importer::new(config, neighbor, with)));
+        if let Some((new, last)) = judged.as_mut().zip(last.judged.as_ref()) {
+            new.verdicts = last.verdicts.with_same_room();
+        }
         Updates {
             steps: same_room(&last.steps),
             routes: same_room(&last.routes),
             words: same_room(&last.words),
-            judged: importer.map(|importer| Box::new((importer, verdicts.unwrap_or_default()))),
+            judged,
         }
     }
 
     /// `None` unless they were reached under this very configuration.
     pub(crate) fn verdicts(&self, config: &Arc<Config>) -> Option<&Verdicts> {
-        let (importer, verdicts) = self.judged.as_deref()?;
-        Arc::ptr_eq(&importer.config, config).then_some(verdicts)
+        let importer = self.judged.as_deref()?;
+        Arc::ptr_eq(&importer.config, config).then_some(&importer.verdicts)
     }
 
     /// Reaches the verdicts anew.
-    pub(crate) fn judge(&self, importer: &Importer) -> Verdicts {
-        let mut verdicts = Verdicts::default();
+    pub(crate) fn judge(&self, mut importer: Importer) -> Verdicts {
         let mut rest = &self.routes[..];
         for (step, len) in &self.steps {
             let routes;
             (routes, rest) = rest.split_at(*len as usize);
             if let Step::Announce(place, next_hop) = step {
-                let received = Arc::new(Attributes::expand(&self.words[place.clone()]));
                 let prefixes = routes.iter().map(|route| route.prefix);
-                importer.judge((&received, *next_hop), prefixes, &mut verdicts);
+                importer.judge_compact((&self.words[place.clone()], *next_hop), prefixes);
             }
         }
-        verdicts
+        importer.verdicts
     }
 
     pub(crate) fn has_end_of_rib(&self) -> bool {
@@ -100,10 +100,10 @@ impl Updates {
             routes.attributes.compact_into(&mut self.words);
             self.add(Step::Announce(start..self.words.len(), routes.next_hop), &routes.prefixes);
             let size = (self.words.len() - start) * routes.prefixes.len();
-            self.judged.take_if(|judged| judged.0.steps().saturating_mul(size) > MAX_POLICY_WORK);
-            if let Some((importer, verdicts)) = self.judged.as_deref_mut() {
+            self.judged.take_if(|judged| judged.steps().saturating_mul(size) > MAX_POLICY_WORK);
+            if let Some(importer) = &mut self.judged {
                 let prefixes = routes.prefixes.iter().map(|route| route.prefix);
-                importer.judge((&routes.attributes, routes.next_hop), prefixes, verdicts);
+                importer.judge((&routes.attributes, routes.next_hop), prefixes);
             }
         }
         if let Some(family) = update.end_of_rib {
@@ -122,7 +122,7 @@ impl Updates {
 mod tests {
     use super::*;
     use steadyd_proto::session::{ExpectedAs, Parameters};
-    use steadyd_proto::{Announcement, Asn, Prefix, RouterId};
+    use steadyd_proto::{Announcement, Asn, Attributes, Prefix, RouterId};
 
     /// One UPDATE, whose prefixes take turns among sixteen classes that the policy tells apart.
     fn pushed(path_length: usize, prefixes: u32) -> (Arc<Config>, Importer, Updates) {
@@ -164,7 +164,7 @@ mod tests {
     #[test]
     fn many_classes_in_turn_share_their_verdicts() {
         let (_, importer, updates) = pushed(5, 800);
-        let verdicts = updates.judge(&importer);
+        let verdicts = updates.judge(importer);
         let changes = Vec::from_iter(verdicts.of_routes.iter().map(|&at| verdicts.get(at).1));
         assert!(changes.chunks(16).all(|round| round == &changes[..16]));
         assert_eq!(std::collections::BTreeSet::from_iter(&changes).len(), 16);

@@ -10,15 +10,13 @@ use steadyd_policy::{Feature, Memo, Reject};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Asn, Attributes, NextHop, Prefix, RouterId};
 
-/// After so many runs for one path, the next may repeat one that the memo has forgotten.
-const FEW_RUNS: usize = 8;
-
-/// A neighbor's import under one configuration.
+/// A neighbor's import under one configuration, and the verdicts that it has reached.
 pub(crate) struct Importer {
     pub(crate) config: Arc<Config>,
     neighbor: Arc<Neighbor>,
     sender: (Asn, RouterId),
     validates: bool,
+    pub(crate) verdicts: Verdicts,
 }
 
 /// What has become of a path, for the prefixes that the policy does not tell apart.
@@ -92,6 +90,7 @@ impl Importer {
             neighbor: neighbor.clone(),
             sender: (with.asn, with.id),
             validates: neighbor.import.uses(Feature::Rpki).is_some(),
+            verdicts: Verdicts::default(),
         }
     }
 
@@ -99,22 +98,32 @@ impl Importer {
         self.neighbor.import.steps()
     }
 
+    /// [`Importer::judge`] for attributes in their compact form.
+    pub(crate) fn judge_compact(
+        &mut self,
+        (attributes, next_hop): (&[u32], NextHop),
+        prefixes: impl Iterator<Item = Prefix> + Clone,
+    ) {
+        self.judge((&Arc::new(Attributes::expand(attributes)), next_hop), prefixes);
+    }
+
     /// Runs import on one path, once for each class of prefixes that the policy tells apart.
     #[inline]
     pub(crate) fn judge(
-        &self,
+        &mut self,
         (received, next_hop): (&Arc<Attributes>, NextHop),
         prefixes: impl Iterator<Item = Prefix> + Clone,
-        verdicts: &mut Verdicts,
     ) {
+        let verdicts = &mut self.verdicts;
         let Neighbor { import, terms, peering, .. } = &*self.neighbor;
         let domain = &self.config.domain;
         if self.validates {
             domain.records.roas.warm(prefixes.clone());
         }
         let mut memo = Memo::default();
-        let (first, mut seen) = (verdicts.distinct.len(), None);
+        let mut seen = None;
         for prefix in prefixes {
+            let may_repeat = memo.is_full();
             let place = memo.get(prefix, |probe| {
                 probe.arrive_by(next_hop, peering.address);
                 let Verdicts { distinct, changes, .. } = verdicts;
@@ -127,7 +136,7 @@ impl Importer {
                         Merit::of(&route, domain)
                     });
                 distinct.push(Verdict { outcome, changes: start..changes.len() });
-                if distinct.len() - first > FEW_RUNS {
+                if may_repeat {
                     verdicts.merge_last(seen.get_or_insert_default())
                 } else {
                     distinct.len() as u32 - 1

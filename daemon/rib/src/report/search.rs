@@ -50,6 +50,13 @@ pub struct Scan {
     next_row: usize,
 }
 
+/// What a condition says of a route.
+struct Finding {
+    holds: bool,
+    /// Whether it says the same for every prefix.
+    is_for_all: bool,
+}
+
 /// A filter at work on a table.
 pub struct Search<'a> {
     pub(super) report: Report<'a>,
@@ -173,12 +180,11 @@ impl Search<'_> {
         let sender = learned
             .and_then(|learned| self.report.adj_in.get(loc_rib.source(learned.from).neighbor?));
         let next_hop = learned.map(|learned| loc_rib.candidates.hops[learned.hop].next_hop);
-        let (holds, is_for_all) = self.test(condition, prefix, route, sender, next_hop);
+        let Finding { holds, is_for_all } = self.test(condition, prefix, route, sender, next_hop);
         recent.set(is_for_all.then_some((id, holds)));
         holds
     }
 
-    /// Also says whether the answer is the same for every prefix.
     fn test(
         &self,
         condition: &Query,
@@ -186,7 +192,7 @@ impl Search<'_> {
         route: Route,
         peer: Option<&AdjRibIn>,
         next_hop: Option<NextHop>,
-    ) -> (bool, bool) {
+    ) -> Finding {
         let bound = peer.and_then(|peer| condition.bound_to(&peer.neighbor().sets));
         let neighbor = peer.map(|peer| (peer.adjacency.agreement.asn, &peer.neighbor().terms));
         let domain = &self.report.loc_rib.config.domain;
@@ -197,7 +203,7 @@ impl Search<'_> {
             }
             bound.as_ref().unwrap_or(condition).holds(route, domain, neighbor, probe)
         });
-        (holds, memo.is_for_all())
+        Finding { holds, is_for_all: memo.is_for_all() }
     }
 
     fn advertised(&self, row: Row) -> Vec<Exported> {
@@ -214,7 +220,7 @@ impl Search<'_> {
             out.held(sent.path_id, index) & bit != 0
                 && self.filter.condition.as_ref().is_none_or(|condition| {
                     let route = on_the_wire(Arc::new(sent.attributes.clone()));
-                    self.test(condition, prefix, route, Some(peer), Some(sent.next_hop)).0
+                    self.test(condition, prefix, route, Some(peer), Some(sent.next_hop)).holds
                 })
         });
         routes
