@@ -354,6 +354,17 @@ impl SessionContext {
         }
     }
 
+    /// Hands events to the RIB if it has room. A task that is about to yield would otherwise keep them until
+    /// every other session has had its turn.
+    pub(super) fn hand_over(&mut self) -> Option<Call> {
+        (!self.unsent.is_empty() && self.queue.try_send(&mut self.unsent)).then(|| self.caught_up())
+    }
+
+    fn caught_up(&mut self) -> Call {
+        self.unsent_routes = 0;
+        Call::CaughtUp
+    }
+
     /// Hands events to the RIB until there is something for the transport. Safe to cancel.
     pub async fn next(&mut self, wants_routes: bool) -> Call {
         loop {
@@ -383,10 +394,7 @@ impl SessionContext {
                     Some(Call::Host)
                 }
                 Ok(()) = self.channels.host.changed() => Some(Call::Host),
-                () = self.queue.send(&mut self.unsent), if has_unsent => {
-                    self.unsent_routes = 0;
-                    Some(Call::CaughtUp)
-                }
+                () = self.queue.send(&mut self.unsent), if has_unsent => Some(self.caught_up()),
                 call = from_rib => Some(call),
             };
             let Some(call) = call.or_else(|| self.follow_bfd()) else { continue };

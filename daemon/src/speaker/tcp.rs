@@ -146,6 +146,9 @@ impl TcpNeighbor {
             Err(error) => self.broke(side, &error),
         }
         self.act();
+        if let Some(call) = self.driver.context.hand_over() {
+            self.driver.answer(call, &mut self.sockets, Instant::now());
+        }
         // One busy neighbor must not keep the others' keepalives waiting.
         tokio::task::yield_now().await;
     }

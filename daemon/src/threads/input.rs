@@ -55,10 +55,19 @@ pub(crate) struct InputQueue {
 impl InputQueue {
     /// Hands over all these inputs once there is room. Safe to cancel.
     pub(crate) async fn send(&self, inputs: &mut VecDeque<Input>) {
-        if let Ok(_credit) = self.credit.clone().acquire_owned().await {
-            let inputs = std::mem::take(inputs);
-            self.input.0.send(Batch { from: self.from, inputs, _credit }).ok();
+        if let Ok(credit) = self.credit.clone().acquire_owned().await {
+            self.send_on(credit, inputs);
         }
+    }
+
+    /// The same if there is room now, which it says.
+    pub(crate) fn try_send(&self, inputs: &mut VecDeque<Input>) -> bool {
+        self.credit.clone().try_acquire_owned().map(|credit| self.send_on(credit, inputs)).is_ok()
+    }
+
+    fn send_on(&self, _credit: OwnedSemaphorePermit, inputs: &mut VecDeque<Input>) {
+        let inputs = std::mem::take(inputs);
+        self.input.0.send(Batch { from: self.from, inputs, _credit }).ok();
     }
 
     /// Waits until the RIB has taken everything, so that neighbors that come and go cannot pile up batches.
@@ -156,9 +165,10 @@ mod tests {
         let queue = input.queue(NeighborId(1));
         let mut third = inputs([2]);
         (0..2).for_each(|n| queue.send(&mut inputs([n])).now_or_never().unwrap());
+        assert!(!queue.try_send(&mut third));
         assert!(queue.send(&mut third).now_or_never().is_none() && third.len() == 1);
         assert_eq!(next(&mut inbox), Some((1, 0)));
-        queue.send(&mut third).now_or_never().unwrap();
+        assert!(queue.try_send(&mut third));
         let mut closing = Box::pin(queue.close());
         for n in 1..3 {
             assert!(closing.as_mut().now_or_never().is_none());
