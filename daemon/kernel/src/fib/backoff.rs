@@ -22,7 +22,10 @@ impl Backoff {
     }
 
     pub(super) fn remove(&mut self, to: Destination) {
-        self.waiting.remove(&to);
+        // Even an empty set hashes the key, and a lost neighbor brings a million.
+        if !self.waiting.is_empty() {
+            self.waiting.remove(&to);
+        }
     }
 
     pub(super) fn len(&self) -> usize {

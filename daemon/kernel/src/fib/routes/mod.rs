@@ -134,7 +134,7 @@ impl Routes {
         let mut plans = Plans::new();
         let mut unwanted = Vec::new();
         for (to, set) in batch.routes {
-            let mut route = self.routes.get(to).unwrap_or_default();
+            let route = self.routes.get_or_default(to);
             let want = sets[usize::from(set)];
             // Having no route yet is no reason to remove an inherited one before the sweep.
             route.inherited &= want.is_none();
@@ -142,9 +142,8 @@ impl Routes {
                 self.sets.retain(set);
             }
             unwanted.extend(std::mem::replace(&mut route.want, want));
-            if self.goes_with_its_object(&route) {
-                self.routes.insert(to, route);
-            } else {
+            let route = *route;
+            if !self.goes_with_its_object(&route) {
                 self.settle(to, route, &mut plans);
             }
         }

@@ -56,6 +56,17 @@ impl<T: Copy> Record<T> {
         };
     }
 
+    #[inline]
+    pub(super) fn get_or_default(&mut self, to: Destination) -> &mut T
+    where
+        T: Default,
+    {
+        match Key::new(to) {
+            Some(key) => self.short.entry(key).or_default(),
+            None => self.long.entry(to).or_default(),
+        }
+    }
+
     pub(super) fn remove(&mut self, to: Destination) {
         match Key::new(to) {
             Some(key) => self.short.remove(&key),
