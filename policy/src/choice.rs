@@ -46,6 +46,12 @@ pub trait Contending<'a>: Copy {
     /// The whole of it, which can be slow to make.
     fn route(self) -> Route;
 
+    /// The first number of its path. That decides most ties, so a table may keep it nearer to hand.
+    #[inline]
+    fn path_start(self) -> Option<u32> {
+        self.path().first().copied()
+    }
+
     /// Whether this router originates it.
     #[inline]
     fn is_own(self) -> bool {
@@ -106,6 +112,7 @@ pub fn compare_any<'a, 'b>(a: impl Contending<'a>, b: impl Contending<'b>) -> Or
         //    Routes that tie here can share traffic.
         .then_with(|| a.rank().cmp(b.rank()))
         // 3. The smaller path, number by number.
+        .then_with(|| a.path_start().cmp(&b.path_start()))
         .then_with(|| a.path().cmp(b.path()))
         // 4. The neighbor's router ID, address and interface.
         .then_with(|| a.source().cmp(&b.source()))

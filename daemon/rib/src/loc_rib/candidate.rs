@@ -38,12 +38,13 @@ pub(crate) enum Status {
     Rejected(Reject),
 }
 
-/// All that choice looks at, unless two routes tie.
+/// All that choice looks at, unless two routes tie and their paths begin alike.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Merit {
     pub(crate) pref: Pref,
     pub(crate) standing: Standing,
     pub(crate) rank: Rank,
+    pub(crate) path_start: Option<u32>,
     pub(crate) link_bandwidth: Option<LinkBandwidth>,
 }
 
@@ -55,6 +56,7 @@ impl Merit {
             pref: route.pref,
             standing: route.standing(),
             rank: domain.order().rank(route),
+            path_start: route.attributes.path.numbers().first().copied(),
             link_bandwidth: LinkBandwidth::stated(&route.attributes),
         }
     }

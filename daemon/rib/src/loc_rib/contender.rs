@@ -31,6 +31,11 @@ impl<'a> Contending<'a> for Contender<'a> {
     }
 
     #[inline]
+    fn path_start(self) -> Option<u32> {
+        self.merit.path_start
+    }
+
+    #[inline]
     fn source(self) -> Option<(&'a Source, u32)> {
         self.candidate.sender().map(|(id, path_id)| (&self.loc_rib.source(id).tie_breaks, path_id))
     }

@@ -55,13 +55,20 @@ impl Entry {
         }
     }
 
+    /// Whether the rows alone show that their candidates are the same. It reads no list outside them.
     #[inline]
-    pub(super) fn has_candidates_of(&self, other: &Entry) -> bool {
+    pub(super) fn is_copy_of(&self, other: &Entry) -> bool {
         match (self, other) {
             (Entry::Few(_, ours), Entry::Few(_, theirs)) => ours == theirs,
-            (Entry::Many(_, ours), Entry::Many(_, theirs)) if Arc::ptr_eq(ours, theirs) => true,
-            _ => self.candidates() == other.candidates(),
+            (Entry::Many(_, ours), Entry::Many(_, theirs)) => Arc::ptr_eq(ours, theirs),
+            _ => false,
         }
+    }
+
+    #[inline]
+    pub(super) fn has_candidates_of(&self, other: &Entry) -> bool {
+        let are_few = matches!((self, other), (Entry::Few(..), Entry::Few(..)));
+        self.is_copy_of(other) || !are_few && self.candidates() == other.candidates()
     }
 
     /// Whether the same change has the same effect on both.

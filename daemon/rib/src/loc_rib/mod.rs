@@ -31,8 +31,8 @@ use table::Table;
 
 /// So many rows, with their candidates, fit the processor's nearer caches.
 pub(crate) const WARM_ROWS: usize = 256;
-/// So many candidates are fetched ahead for a row that is about to change.
-pub(crate) const WARM_CANDIDATES: usize = 4;
+/// So many candidates are fetched ahead for a row that is about to change. Any of them may be compared.
+pub(crate) const WARM_CANDIDATES: usize = 32;
 
 /// What came of replacing one candidate in a row.
 #[derive(Clone, Copy, Default)]
@@ -176,18 +176,20 @@ impl LocRib {
         !changed.is_empty()
     }
 
-    /// Fetches these rows and then their first candidates, so that the waits for memory overlap.
+    /// Fetches these rows, then their lists, and then their first candidates, so that the waits for memory overlap.
     pub(crate) fn warm(&self, rows: impl Iterator<Item = Row> + Clone, candidates: usize) {
         rows.clone().for_each(|row| prefetch(&self.table[row]));
-        let mut wanted = Vec::with_capacity(WARM_ROWS);
+        let mut lists = Vec::with_capacity(WARM_ROWS);
         let mut last = None;
-        for row in rows {
-            let held = self.table[row].candidates();
-            if std::mem::replace(&mut last, held.first()) != held.first() {
-                wanted.extend(held.iter().take(candidates));
+        for entry in rows.map(|row| &self.table[row]) {
+            if !last.replace(entry).is_some_and(|last| last.is_copy_of(entry)) {
+                prefetch(entry.candidates());
+                lists.push(entry.candidates());
             }
         }
-        wanted.into_iter().for_each(|&id| prefetch(&self.candidates[id]));
+        for list in lists {
+            list.iter().take(candidates).for_each(|&id| prefetch(&self.candidates[id]));
+        }
     }
 
     /// The candidates of a row that are advertised: the best, or a minimal set.
