@@ -174,7 +174,10 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::End));
     };
 
-    prober.during(trial, "no event, from a neighbor's first route on", || ())?;
+    // The first probe has the kernel rebuild its trie, so the FIB's thread wants a core too.
+    let name = "a listing of all routes, from a neighbor's first route on";
+    prober.during(trial, name, || drop(host.sh("steadyd show routes > /dev/null")))?;
+    prober.during(trial, "no event", || ())?;
     if trial.daemon != Contender::Released {
         queries(trial, &mut prober)?;
         collectors(trial, &generator, &mut prober)?;
