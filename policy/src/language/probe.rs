@@ -1,4 +1,4 @@
-//! What a run learns about a route's prefix, and how runs are shared between prefixes.
+//! What a run learns about a route's prefix.
 
 use super::sets::PrefixTest;
 use super::{KernelRoute, Named, PrefixSet, Span};
@@ -21,37 +21,66 @@ pub struct Step {
     has_acted: bool,
 }
 
-/// A question about the prefix, with its answer.
+/// A question about the prefix, to which the answer is yes or no.
 #[derive(Debug)]
-enum Answer<'p> {
-    Test(&'p PrefixTest, bool),
-    InSet(Arc<PrefixSet>, bool),
+pub(super) enum Question<'p> {
+    Test(&'p PrefixTest),
+    InSet(Arc<PrefixSet>),
     /// For a route of this origin.
-    Validity(Arc<Roas>, Option<Asn>, Validity),
-    Family(Family),
+    HasValidity(Arc<Roas>, Option<Asn>, Validity),
+    HasFamily(Family),
 }
 
-type Answers<'p> = SmallVec<[Answer<'p>; 2]>;
+impl Question<'_> {
+    #[inline]
+    pub(super) fn holds(&self, prefix: Prefix, known: &mut Option<Lookup>) -> bool {
+        match self {
+            Question::Test(test) => test.holds(prefix),
+            Question::InSet(set) => set.contains(prefix),
+            Question::HasValidity(roas, origin, validity) => {
+                look_up(roas, prefix, *origin, known) == *validity
+            }
+            Question::HasFamily(family) => prefix.family() == *family,
+        }
+    }
+
+    /// Whether it is the very same question. Another may happen to mean the same.
+    #[inline]
+    pub(super) fn is(&self, other: &Question<'_>) -> bool {
+        match (self, other) {
+            (Question::Test(a), Question::Test(b)) => std::ptr::eq(*a, *b),
+            (Question::InSet(a), Question::InSet(b)) => Arc::ptr_eq(a, b),
+            (Question::HasValidity(a, origin, ours), Question::HasValidity(b, other, theirs)) => {
+                Arc::ptr_eq(a, b) && (origin, ours) == (other, theirs)
+            }
+            (Question::HasFamily(a), Question::HasFamily(b)) => a == b,
+            _ => false,
+        }
+    }
+}
+
+/// In the order in which they were asked.
+pub(super) type Answers<'p> = SmallVec<[(Question<'p>, bool); 2]>;
 
 /// What a run knows of a route apart from its attributes: its prefix and its next hop. It remembers
 /// what policy asked about the prefix.
 #[derive(Debug)]
 pub struct Probe<'p> {
     prefix: Prefix,
-    asked: Answers<'p>,
+    pub(super) asked: Answers<'p>,
     /// The next hop that the route came with, and the address of the neighbor that sent it.
     arrival: Option<(NextHop, IpAddr)>,
     /// What `set-next-hop` has named.
     next_hop: Option<IpAddr>,
     /// A look-up that has been made for this prefix already.
-    known: Option<Lookup>,
+    pub(super) known: Option<Lookup>,
     named: Option<Box<Named>>,
     kernel_route: Option<Box<KernelRoute>>,
     trace: Option<Vec<Step>>,
 }
 
 /// The identity of some ROAs, an origin, and what they say of it.
-type Lookup = (usize, Option<Asn>, Validity);
+pub(super) type Lookup = (usize, Option<Asn>, Validity);
 
 #[inline]
 fn look_up(
@@ -98,7 +127,7 @@ impl<'p> Probe<'p> {
         self.arrival = Some((next_hop, neighbor));
     }
 
-    /// Before a route is redistributed, says what it is in the kernel. A [`Memo`] does not tell these apart.
+    /// Before a route is redistributed, says what it is in the kernel. A [`Memo`](super::Memo) does not tell these apart.
     pub fn take_from(&mut self, route: KernelRoute) {
         self.kernel_route = Some(Box::new(route));
     }
@@ -128,7 +157,7 @@ impl<'p> Probe<'p> {
 
     /// An address is the next hop only of the routes of its family.
     pub(super) fn set_next_hop(&mut self, address: IpAddr) {
-        self.asked.push(Answer::Family(self.prefix.family()));
+        self.asked.push((Question::HasFamily(self.prefix.family()), true));
         if Family::of(address) == self.prefix.family() {
             self.next_hop = Some(address);
         }
@@ -165,85 +194,19 @@ impl<'p> Probe<'p> {
     #[inline]
     pub(super) fn ask(&mut self, test: &'p PrefixTest) -> bool {
         let answer = test.holds(self.prefix);
-        self.asked.push(Answer::Test(test, answer));
+        self.asked.push((Question::Test(test), answer));
         answer
     }
 
     pub(crate) fn ask_set(&mut self, set: &Arc<PrefixSet>) -> bool {
         let answer = set.contains(self.prefix);
-        self.asked.push(Answer::InSet(set.clone(), answer));
+        self.asked.push((Question::InSet(set.clone()), answer));
         answer
     }
 
     pub(super) fn ask_validity(&mut self, roas: &Arc<Roas>, origin: Option<Asn>) -> Validity {
         let answer = look_up(roas, self.prefix, origin, &mut self.known);
-        self.asked.push(Answer::Validity(roas.clone(), origin, answer));
+        self.asked.push((Question::HasValidity(roas.clone(), origin, answer), true));
         answer
-    }
-}
-
-/// Runs policy once for all the prefixes of one attribute set that it cannot tell apart.
-///
-/// A run depends on the prefix only through the answers of its [`Probe`], so another prefix
-/// that gives the same answers has the same result.
-#[derive(Debug)]
-pub struct Memo<'p, T> {
-    /// Each with whether its prefix was routable.
-    runs: SmallVec<[(bool, Answers<'p>, T); 2]>,
-}
-
-impl<T> Default for Memo<'_, T> {
-    fn default() -> Self {
-        Memo { runs: SmallVec::new() }
-    }
-}
-
-impl<'p, T: Copy> Memo<'p, T> {
-    /// Beyond this, searching earlier runs would cost more than running again.
-    const MAX_RUNS: usize = 8;
-
-    /// The result of `run` for this prefix, from an earlier run if one applies.
-    #[inline]
-    pub fn get(&mut self, prefix: Prefix, run: impl FnOnce(&mut Probe<'p>) -> T) -> T {
-        let is_routable = prefix.is_routable();
-        let mut known = None;
-        let mut is_same = |answer: &Answer| match answer {
-            Answer::Test(test, was) => test.holds(prefix) == *was,
-            Answer::InSet(set, was) => set.contains(prefix) == *was,
-            Answer::Validity(roas, origin, was) => {
-                look_up(roas, prefix, *origin, &mut known) == *was
-            }
-            Answer::Family(was) => prefix.family() == *was,
-        };
-        for (was_routable, answers, result) in self.runs.iter().rev() {
-            if *was_routable == is_routable && answers.iter().all(&mut is_same) {
-                return *result;
-            }
-        }
-        let mut probe = Probe { known, ..Probe::new(prefix) };
-        let result = run(&mut probe);
-        if self.is_full() {
-            self.runs.remove(0);
-        }
-        self.runs.push((is_routable, probe.asked, result));
-        result
-    }
-
-    /// Whether each further run displaces an earlier one, which may then be repeated.
-    #[doc(hidden)]
-    #[inline]
-    pub fn is_full(&self) -> bool {
-        self.runs.len() == Self::MAX_RUNS
-    }
-
-    /// Whether the last run asked nothing, so that its result holds for every routable prefix.
-    #[inline]
-    pub fn is_for_all(&self) -> bool {
-        self.runs.last().is_some_and(|(is_routable, answers, _)| *is_routable && answers.is_empty())
-    }
-
-    /// Forgets all runs, before another attribute set.
-    pub fn clear(&mut self) {
-        self.runs.clear();
     }
 }

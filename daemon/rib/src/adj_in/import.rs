@@ -18,8 +18,6 @@ use steadyd_proto::{Attributes, Community, CompactAttributes, Family, NextHop, N
 const MAX_PATHS: usize = 256;
 /// So many steps have their rows fetched together.
 const WARM_STEPS: usize = 32;
-/// Beyond so many, to search those of one path would cost more than to intern a candidate again.
-const RECENT_VERDICTS: usize = 8;
 
 /// One path as the neighbor sent it, which several prefixes of one family can share.
 #[derive(Clone, Copy)]
@@ -33,6 +31,25 @@ struct Path<'a> {
 
 /// Verdicts, and for each route in question the place of its own.
 type Judged<'a> = (&'a Verdicts, &'a [u32]);
+
+/// Gives each place among the verdicts once, with the rows that have it.
+#[inline]
+fn for_each_class(places: &[u32], rows: &[Row], mut each: impl FnMut(u32, &[Row])) {
+    let mut sorted = (SmallVec::<[u32; 32]>::new(), SmallVec::<[Row; 32]>::new());
+    let (places, mut rows) = if places.is_sorted() {
+        (places, rows)
+    } else {
+        let mut both = SmallVec::<[_; 32]>::from_iter(places.iter().zip(rows));
+        both.sort_by_key(|&(place, _)| place);
+        sorted.extend(both.into_iter().map(|(&place, &row)| (place, row)));
+        (&sorted.0[..], &sorted.1[..])
+    };
+    for same in places.chunk_by(|a, b| a == b) {
+        let these;
+        (these, rows) = rows.split_at(same.len());
+        each(same[0], these);
+    }
+}
 
 impl AdjRibIn {
     pub(crate) fn import(
@@ -153,7 +170,7 @@ impl AdjRibIn {
         self.learn(path, rows, (verdicts, &verdicts.of_routes), false, loc_rib, host);
     }
 
-    /// Stores one path. Of new routes that have looped, only so many are kept.
+    /// Stores one path.
     fn learn(
         &mut self,
         path: Path<'_>,
@@ -163,47 +180,39 @@ impl AdjRibIn {
         loc_rib: &mut LocRib,
         host: &Host,
     ) {
-        let sender = (self.source, path.id);
         let hop = self.hop(path, loc_rib, host);
         let learned = Some(Learned { from: self.source, path_id: path.id, hop });
         let expected = loc_rib.candidates.expect(learned, path.attributes);
         let reach = loc_rib.candidates.hops[hop].resolution.reach;
-        let mut made = SmallVec::<[(u32, CandidateId); 4]>::new();
-        let mut rest = rows;
-        for same in places.chunk_by(|a, b| a == b) {
-            let rows;
-            (rows, rest) = rest.split_at(same.len());
-            let mut recent = made.iter().rev().take(RECENT_VERDICTS);
-            let known = recent.find(|&&(place, _)| place == same[0]).map(|&(_, id)| id);
-            let id = known.unwrap_or_else(|| {
-                let (verdict, changes) = verdicts.get(same[0]);
-                let status = match &verdict.outcome {
-                    Ok(merit) => merit.status(&loc_rib.config, reach),
-                    Err(reject) => Status::Rejected(reject.clone()),
-                };
-                let attributes = CompactAttributes::changed(path.attributes, changes);
-                let id = loc_rib.candidates.intern(expected, learned, status, attributes);
-                made.push((same[0], id));
-                id
-            });
+        for_each_class(places, rows, |place, rows| {
+            let (verdict, changes) = verdicts.get(place);
+            let status = match &verdict.outcome {
+                Ok(merit) => merit.status(&loc_rib.config, reach),
+                Err(reject) => Status::Rejected(reject.clone()),
+            };
+            let attributes = CompactAttributes::changed(path.attributes, changes);
+            let id = loc_rib.candidates.intern(expected, learned, status, attributes);
             if self.must_hold_some(id, path.family, rows.len(), loc_rib) {
                 self.admit_within_limit(id, rows, loc_rib);
-                continue;
+            } else {
+                self.store(id, rows, is_new, loc_rib);
             }
-            let has_looped =
-                matches!(loc_rib.candidates.status(id), Status::Rejected(Reject::Loop));
-            let room =
-                if has_looped && is_new { self.room_for_looped(loc_rib) } else { usize::MAX };
-            let (kept, surplus) = rows.split_at(rows.len().min(room));
-            loc_rib.set_all(kept, Some(sender), Some(id));
-            // No policy could ever accept these, so they count as withdrawals.
-            for &row in surplus {
-                loc_rib.set(row, Some(sender), None);
-                loc_rib.table.note_emptied(row);
-            }
-        }
-        for (_, id) in made {
             loc_rib.candidates.release(id, 1);
+        });
+    }
+
+    /// Of new routes that have looped, only so many are kept.
+    #[inline]
+    fn store(&self, id: CandidateId, rows: &[Row], is_new: bool, loc_rib: &mut LocRib) {
+        let sender = loc_rib.candidates[id].sender();
+        let has_looped = matches!(loc_rib.candidates.status(id), Status::Rejected(Reject::Loop));
+        let room = if has_looped && is_new { self.room_for_looped(loc_rib) } else { usize::MAX };
+        let (kept, surplus) = rows.split_at(rows.len().min(room));
+        loc_rib.set_all(kept, sender, Some(id));
+        // No policy could ever accept these, so they count as withdrawals.
+        for &row in surplus {
+            loc_rib.set(row, sender, None);
+            loc_rib.table.note_emptied(row);
         }
     }
 

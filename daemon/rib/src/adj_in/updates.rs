@@ -168,6 +168,6 @@ mod tests {
         let changes = Vec::from_iter(verdicts.of_routes.iter().map(|&at| verdicts.get(at).1));
         assert!(changes.chunks(16).all(|round| round == &changes[..16]));
         assert_eq!(std::collections::BTreeSet::from_iter(&changes).len(), 16);
-        assert!(verdicts.of_routes.iter().all(|&place| place < 32), "{:?}", verdicts.of_routes);
+        assert!(verdicts.of_routes.iter().all(|&place| place < 16), "{:?}", verdicts.of_routes);
     }
 }
