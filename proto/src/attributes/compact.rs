@@ -31,15 +31,9 @@ const PARTIAL: u8 = 15;
 pub struct CompactAttributes(Box<[u32]>);
 
 impl CompactAttributes {
-    /// From words that [`Attributes::compact_into`] has written.
+    /// From the words of [`Attributes::compact_into`], and any of [`Attributes::compact_changes_into`].
     #[inline]
-    pub fn unchanged(original: &[u32]) -> CompactAttributes {
-        CompactAttributes(original.into())
-    }
-
-    /// The same, with what [`Attributes::compact_changes_into`] has written.
-    #[inline]
-    pub fn changed(original: &[u32], changes: &[u32]) -> CompactAttributes {
+    pub fn new(original: &[u32], changes: &[u32]) -> CompactAttributes {
         CompactAttributes([original, changes].concat().into())
     }
 
@@ -54,6 +48,12 @@ impl CompactAttributes {
     pub fn original(&self) -> &[u32] {
         let before = sections(&self.0).take_while(|&(kind, _)| kind != CHANGES);
         &self.0[..before.map(|(_, values)| 1 + values.len()).sum()]
+    }
+
+    /// The two that [`CompactAttributes::new`] takes.
+    #[inline]
+    pub fn parts(&self) -> (&[u32], &[u32]) {
+        self.0.split_at(self.original().len())
     }
 
     /// The path after the policy, as [`AsPath::numbers`] gives it.
@@ -298,7 +298,8 @@ mod tests {
             before.compact_changes_into(&before, &mut changes);
             assert_eq!(changes, []);
             after.compact_changes_into(&before, &mut changes);
-            let both = CompactAttributes::changed(&words, &changes);
+            let both = CompactAttributes::new(&words, &changes);
+            assert_eq!(both.parts(), (&words[..], &changes[..]));
             assert_eq!(Attributes::expand(both.original()), before);
             assert_eq!(Attributes::expand(both.words()), after);
             assert_eq!(both.path(), after.path.numbers());

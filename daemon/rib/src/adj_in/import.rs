@@ -12,7 +12,7 @@ use crate::store::bits::Row;
 use smallvec::SmallVec;
 use std::time::Instant;
 use steadyd_policy::{Reach, Reject};
-use steadyd_proto::{Attributes, Community, CompactAttributes, Family, NextHop, Nlri};
+use steadyd_proto::{Attributes, Community, Family, NextHop, Nlri};
 
 /// The most paths from one neighbor for one prefix. Each change costs time in proportion.
 const MAX_PATHS: usize = 256;
@@ -182,7 +182,6 @@ impl AdjRibIn {
     ) {
         let hop = self.hop(path, loc_rib, host);
         let learned = Some(Learned { from: self.source, path_id: path.id, hop });
-        let expected = loc_rib.candidates.expect(learned, path.attributes);
         let reach = loc_rib.candidates.hops[hop].resolution.reach;
         for_each_class(places, rows, |place, rows| {
             let (verdict, changes) = verdicts.get(place);
@@ -190,8 +189,7 @@ impl AdjRibIn {
                 Ok(merit) => merit.status(&loc_rib.config, reach),
                 Err(reject) => Status::Rejected(reject.clone()),
             };
-            let attributes = CompactAttributes::changed(path.attributes, changes);
-            let id = loc_rib.candidates.intern(expected, learned, status, attributes);
+            let id = loc_rib.candidates.intern(learned, status, (path.attributes, changes));
             if self.must_hold_some(id, path.family, rows.len(), loc_rib) {
                 self.admit_within_limit(id, rows, loc_rib);
             } else {

@@ -124,9 +124,10 @@ mod tests {
     use steadyd_proto::session::{ExpectedAs, Parameters};
     use steadyd_proto::{Announcement, Asn, Attributes, Prefix, RouterId};
 
-    /// One UPDATE, whose prefixes take turns among sixteen classes that the policy tells apart.
-    fn pushed(path_length: usize, prefixes: u32) -> (Arc<Config>, Importer, Updates) {
-        let mark = |n| format!("if prefix {n}.0.0.0/8 le 24 {{ add-community 1:{n} }}; ");
+    /// One UPDATE, whose prefixes take turns among sixteen classes. The policy tells those apart, and gives
+    /// each one of so many marks.
+    fn pushed(path_length: usize, prefixes: u32, marks: u32) -> (Arc<Config>, Importer, Updates) {
+        let mark = |n| format!("if prefix {n}.0.0.0/8 le 24 {{ add-community 1:{} }}; ", n % marks);
         let import = String::from_iter((20..36).map(mark));
         let text = format!(
             "[router]\nasn = 9\nid = '9.9.9.9'\n\
@@ -156,18 +157,25 @@ mod tests {
         for (path_length, prefixes, is_judged) in
             [(5, 800, true), (400, 8, true), (400, 500, false)]
         {
-            let (config, _, updates) = pushed(path_length, prefixes);
+            let (config, _, updates) = pushed(path_length, prefixes, 16);
             assert_eq!(updates.verdicts(&config).is_some(), is_judged, "{path_length} {prefixes}");
         }
     }
 
     #[test]
     fn many_classes_in_turn_share_their_verdicts() {
-        let (_, importer, updates) = pushed(5, 800);
+        let (_, importer, updates) = pushed(5, 800, 16);
         let verdicts = updates.judge(importer);
         let changes = Vec::from_iter(verdicts.of_routes.iter().map(|&at| verdicts.get(at).1));
         assert!(changes.chunks(16).all(|round| round == &changes[..16]));
         assert_eq!(std::collections::BTreeSet::from_iter(&changes).len(), 16);
         assert!(verdicts.of_routes.iter().all(|&place| place < 16), "{:?}", verdicts.of_routes);
+    }
+
+    #[test]
+    fn beyond_a_few_classes_equal_verdicts_are_kept_once() {
+        let (_, importer, updates) = pushed(5, 16, 2);
+        let places = updates.judge(importer).of_routes;
+        assert_eq!(places, [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 8, 9, 8, 9, 8, 9]);
     }
 }

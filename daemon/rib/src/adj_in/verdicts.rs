@@ -2,12 +2,16 @@
 //! on its own thread.
 
 use crate::loc_rib::Merit;
+use ahash::AHashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::{Feature, Memo, Reject};
 use steadyd_proto::session::Agreement;
 use steadyd_proto::{Asn, Attributes, NextHop, Prefix, RouterId};
+
+/// Different answers can give the same verdict. That is looked for once a path has had so many.
+const FEW_VERDICTS: usize = 8;
 
 /// A neighbor's import under one configuration, and the verdicts that it has reached.
 pub(crate) struct Importer {
@@ -40,6 +44,22 @@ impl Verdicts {
     pub(crate) fn get(&self, place: u32) -> (&Verdict, &[u32]) {
         let verdict = &self.distinct[place as usize];
         (verdict, &self.changes[verdict.changes.clone()])
+    }
+
+    /// Takes the last verdict back if it equals one of those `seen`, which go by their hashes. Gives the
+    /// place of the one that stays.
+    #[cold]
+    fn merge_last(&mut self, seen: &mut AHashMap<u64, u32>) -> u32 {
+        let last = self.distinct.len() as u32 - 1;
+        let content = |place| (&self.get(place).0.outcome, self.get(place).1);
+        let hash = seen.hasher().hash_one(content(last));
+        let earlier = *seen.entry(hash).or_insert(last);
+        if earlier == last || content(earlier) != content(last) {
+            return last;
+        }
+        self.changes.truncate(self.distinct[last as usize].changes.start);
+        self.distinct.pop();
+        earlier
     }
 
     /// None, with room for as many as these.
@@ -104,6 +124,7 @@ impl Importer {
             domain.records.roas.warm(prefixes.clone());
         }
         let mut memo = Memo::default();
+        let (first, mut seen) = (verdicts.distinct.len(), None);
         for prefix in prefixes {
             let place = memo.get(prefix, |probe| {
                 probe.arrive_by(next_hop, peering.address);
@@ -117,7 +138,11 @@ impl Importer {
                         Merit::of(&route, domain)
                     });
                 distinct.push(Verdict { outcome, changes: start..changes.len() });
-                distinct.len() as u32 - 1
+                if distinct.len() - first > FEW_VERDICTS {
+                    verdicts.merge_last(seen.get_or_insert_default())
+                } else {
+                    distinct.len() as u32 - 1
+                }
             });
             verdicts.of_routes.push(place);
         }

@@ -2,7 +2,7 @@
 
 use crate::host::Resolution;
 use crate::store::cache::prefetch;
-use crate::store::interner::{Expected, Id, Interner};
+use crate::store::interner::{Id, Interner};
 use std::hash::{Hash, Hasher};
 use std::{ops::Index, sync::Arc};
 use steadyd_config::Config;
@@ -132,10 +132,10 @@ impl Candidate {
     }
 }
 
-/// Its status follows from the rest, or nearly so for our own, and adds nothing to the hash.
+/// Its status adds little to the hash, and is quick to compare.
 impl Hash for Candidate {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.learned, self.attributes.original()).hash(state);
+        (self.learned, self.attributes.parts()).hash(state);
     }
 }
 
@@ -148,22 +148,18 @@ pub(crate) struct Candidates {
 }
 
 impl Candidates {
-    /// Prepares for the candidates that import will make of what a neighbor sent.
-    #[inline]
-    pub(crate) fn expect(&self, learned: Option<Learned>, original: &[u32]) -> Expected {
-        self.candidates.expect(&(learned, original))
-    }
-
-    /// The candidate stays until the caller releases it.
+    /// From the compact attributes as they came, and what policy has changed. The candidate stays until
+    /// the caller releases it.
     #[inline]
     pub(crate) fn intern(
         &mut self,
-        expected: Expected,
         learned: Option<Learned>,
         status: Status,
-        attributes: CompactAttributes,
+        (original, changes): (&[u32], &[u32]),
     ) -> CandidateId {
+        let expected = self.candidates.expect(&(learned, (original, changes)));
         let (status, _) = self.statuses.intern(status);
+        let attributes = CompactAttributes::new(original, changes);
         let candidate = Candidate { learned, status, attributes };
         let (id, is_new) = self.candidates.intern_expected(expected, candidate);
         if !is_new {
@@ -179,15 +175,13 @@ impl Candidates {
         let mut words = Vec::new();
         route.attributes.compact_into(&mut words);
         let status = Status::Usable(Merit::of(route, &config.domain));
-        self.intern(self.expect(None, &words), None, status, CompactAttributes::unchanged(&words))
+        self.intern(None, status, (&words, &[]))
     }
 
     /// The same for what a neighbor sent as another candidate, if that is rejected after all.
     pub(crate) fn intern_rejected(&mut self, id: CandidateId, why: Reject) -> CandidateId {
-        let Candidate { learned, attributes, .. } = &self[id];
-        let expected = self.expect(*learned, attributes.original());
-        let attributes = CompactAttributes::unchanged(attributes.original());
-        self.intern(expected, *learned, Status::Rejected(why), attributes)
+        let original = self[id].attributes.original().to_vec();
+        self.intern(self[id].learned, Status::Rejected(why), (&original, &[]))
     }
 
     #[inline]
@@ -259,5 +253,29 @@ impl Index<CandidateId> for Candidates {
     #[inline]
     fn index(&self, id: CandidateId) -> &Candidate {
         &self.candidates[id]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use steadyd_proto::Community;
+
+    /// Otherwise each of a path's classes would be compared with all the others, over its whole length.
+    #[test]
+    fn what_policy_has_changed_counts_in_the_hash() {
+        let received = Attributes::default();
+        let mut candidates = Candidates::default();
+        let hasher = ahash::RandomState::new();
+        let hash_of_class = |class| {
+            let mut marked = received.clone();
+            marked.add_community(Community::new(1, class));
+            let mut changes = Vec::new();
+            marked.compact_changes_into(&received, &mut changes);
+            let id = candidates.intern(None, Status::Rejected(Reject::Loop), (&[], &changes));
+            hasher.hash_one(&candidates[id])
+        };
+        let hashes = std::collections::BTreeSet::from_iter([1, 2, 3, 1].map(hash_of_class));
+        assert_eq!((hashes.len(), candidates.len()), (3, 3));
     }
 }
