@@ -74,7 +74,7 @@ struct Question {
     /// Follow packets for an address from each router, in every class
     #[arg(long, value_name = "ADDRESS")]
     trace: Option<Target>,
-    /// Fail each session, link and router in turn, and list what becomes unreachable
+    /// Fail each session, link and router in turn, and list the prefixes whose routes are lost
     #[arg(long)]
     sweep: bool,
     /// List the routes that differ from those of these earlier files

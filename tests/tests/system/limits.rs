@@ -31,6 +31,7 @@ fn held_routes_keep_the_session_and_come_in_when_there_is_room() {
     peer.announce_all(&prefixes(0..5), &attributes(&[1]), "10.0.1.2");
     wait_eq(|| (r.kernel_count(), held()), (3, 2));
     assert!(r.sh("steadyd show neighbors").contains("2 of its routes are held back"));
+    wait_until("the warning", || r.log().contains("3 of its prefixes are accepted"));
     peer.withdraw_all(&prefixes(0..1));
     wait_eq(|| (r.kernel_count(), held()), (3, 1));
     r.change("max-prefixes = 3", "max-prefixes = 4");

@@ -141,9 +141,12 @@ impl AdjRibIn {
         if let Some((key, limit, count)) = near.filter(|_| !was_near)
             && let Some(unlogged) = self.warnings.admit(now)
         {
-            let holds = self.neighbor().max_prefixes_action == LimitAction::Hold;
-            let then = if holds { "; routes beyond that are held back" } else { "" };
-            warn!(neighbor = %self.neighbor().name, unlogged, "it has sent {count} prefixes, and `{key}` is {limit}{then}");
+            let neighbor = &self.neighbor().name;
+            if self.neighbor().max_prefixes_action == LimitAction::Hold {
+                warn!(%neighbor, unlogged, "{count} of its prefixes are accepted, and `{key}` is {limit}: any beyond that will be held back, and `steadyd show neighbors` counts them");
+            } else {
+                warn!(%neighbor, unlogged, "it has sent {count} prefixes, and `{key}` is {limit}");
+            }
         }
         let passed =
             passed_limit(self.neighbor(), self.offered(loc_rib), self.offered_by_family(loc_rib));
