@@ -74,7 +74,10 @@ impl AdjRibIn {
             let mut routes;
             (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
             loc_rib.table.guess(routes.iter().map(|route| route.prefix), &mut guesses);
-            loc_rib.warm(guesses.iter().filter_map(|guess| guess.row), WARM_CANDIDATES);
+            let rows = guesses.iter().filter_map(|guess| guess.row);
+            let held = &loc_rib.source(self.source).rows;
+            rows.clone().for_each(|row| held.warm(row));
+            loc_rib.warm(rows, WARM_CANDIDATES);
             let mut guesses = &guesses[..];
             for &(ref step, len) in steps {
                 let (these, guessed);

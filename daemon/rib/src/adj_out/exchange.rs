@@ -11,7 +11,7 @@ use steadyd_policy::Memo;
 
 /// A round sends about so many routes in all. An urgent one waits for a few rounds.
 const ROUND_ROUTES: usize = 80_000;
-const LEAST_BATCH_ROWS: usize = 192;
+const LEAST_BATCH_ROWS: usize = 128;
 /// So many words of urgent rows go in one batch.
 const URGENT_WORDS: usize = 16;
 /// Once a slice of a comparison has cost this, its other rows are sent again unseen.
