@@ -1,11 +1,15 @@
 //! BFD over one hop or many (RFC 5881, 5883), on a thread of its own so that no table can delay a packet.
+//! A standby on other cores steps in when that thread is late.
 
+use crate::threads::standby;
 use socket2::{Domain, Socket, Type};
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 use steadyd_kernel::arrival;
 use steadyd_kernel::socket::scoped;
@@ -17,6 +21,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
+use tracing::debug;
 
 /// For one hop, and for more.
 const PORTS: [u16; 2] = [3784, 4784];
@@ -24,6 +29,8 @@ const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
 const RETRY: Duration = Duration::from_secs(1);
 /// Packets read before the timers get a turn.
 const BURST: usize = 4096;
+/// The event loop's timers may be so late by themselves.
+const GRACE: Duration = Duration::from_millis(2);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Report {
@@ -58,10 +65,11 @@ type Requests = HashMap<Key, (Target, watch::Sender<Report>)>;
 
 /// The way to the BFD thread. For each neighbor only the latest request waits.
 #[derive(Clone, Default)]
-pub struct Bfd(Arc<Inbox>);
+pub struct Bfd(Arc<Shared>);
 
 #[derive(Default)]
-struct Inbox {
+struct Shared {
+    watcher: Mutex<Watcher>,
     requests: Mutex<Requests>,
     wake: Notify,
     /// Rung each time the thread has been through its sessions.
@@ -71,12 +79,16 @@ struct Inbox {
 impl Bfd {
     pub(crate) fn start(runtime: &Handle) -> Bfd {
         let bfd = Bfd::default();
-        runtime.spawn(Watcher::default().run(bfd.clone()));
+        runtime.spawn(bfd.clone().run());
         bfd
     }
 
     fn requests(&self) -> MutexGuard<'_, Requests> {
         self.0.requests.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn watcher(&self) -> MutexGuard<'_, Watcher> {
+        self.0.watcher.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Waits until the sessions that nobody wants have said goodbye. A pass may be under way
@@ -96,6 +108,55 @@ impl Bfd {
         self.0.wake.notify_one();
         receiver
     }
+
+    async fn run(self) {
+        let bfd = self.clone();
+        let standby = LazyCell::new(move || {
+            standby::start("bfd-standby", move || bfd.stand_by())
+                .inspect_err(|why| debug!("BFD has no standby thread: {why}"))
+        });
+        loop {
+            let (listeners, deadline, retry_at) = {
+                let mut watcher = self.watcher();
+                watcher.pass(&self);
+                (watcher.listeners.clone(), watcher.deadline, watcher.retry_at)
+            };
+            self.0.passed.notify_waiters();
+            let readable = async |hops: usize, family| match &listeners[hops][family] {
+                Some(listener) => drop(listener.readable().await),
+                None => std::future::pending().await,
+            };
+            let is_retry = tokio::select! {
+                () = self.0.wake.notified() => false,
+                () = sleep_until(retry_at) => true,
+                () = readable(0, Family::Ipv4) => continue,
+                () = readable(0, Family::Ipv6) => continue,
+                () = readable(1, Family::Ipv4) => continue,
+                () = readable(1, Family::Ipv6) => continue,
+                () = sleep_until(deadline) => continue,
+            };
+            // With this held, no pass can miss a request that replaces a session.
+            let mut watcher = self.watcher();
+            let requests = if is_retry {
+                watcher.take_failed()
+            } else {
+                std::mem::take(&mut *self.requests())
+            };
+            for (target, reports) in requests.into_values() {
+                watcher.add(target, reports);
+                standby.iter().for_each(Thread::unpark);
+            }
+        }
+    }
+
+    /// Makes the pass that the thread is late for. Gives the time until the next look.
+    fn stand_by(&self) -> Option<Duration> {
+        let mut watcher = self.watcher();
+        if watcher.deadline.is_some_and(|deadline| deadline.elapsed() > GRACE) {
+            watcher.pass(self);
+        }
+        watcher.watched.values().map(|watched| watched.target.settings.interval / 2).min()
+    }
 }
 
 struct Watched {
@@ -110,46 +171,32 @@ struct Watched {
 #[derive(Default)]
 struct Watcher {
     /// Opened when first needed, so that another program can have the port otherwise.
-    listeners: [PerFamily<Option<UdpSocket>>; 2],
+    listeners: [PerFamily<Option<Arc<UdpSocket>>>; 2],
     watched: HashMap<Key, Watched>,
     by_discriminator: HashMap<u32, Key>,
     /// The sessions whose sockets could not be opened, and when to try again.
     failed: Requests,
     retry_at: Option<Instant>,
+    /// When the next pass is due.
+    deadline: Option<Instant>,
 }
 
 impl Watcher {
-    async fn run(mut self, inbox: Bfd) {
-        loop {
-            // Reading comes first: if it is we who were slow, the neighbor's packet is waiting.
-            let now = Instant::now();
-            self.read();
-            for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now, &inbox)) {
-                self.by_discriminator.remove(&gone.discriminator);
-            }
-            inbox.0.passed.notify_waiters();
-            let deadline =
-                self.watched.values().filter_map(|watched| watched.session.poll_timeout(now)).min();
-            let readable = async |hops: usize, family| match &self.listeners[hops][family] {
-                Some(listener) => drop(listener.readable().await),
-                None => std::future::pending().await,
-            };
-            tokio::select! {
-                () = inbox.0.wake.notified() => {
-                    let requests = std::mem::take(&mut *inbox.requests());
-                    requests.into_values().for_each(|(target, reports)| self.add(target, reports));
-                }
-                () = readable(0, Family::Ipv4) => {}
-                () = readable(0, Family::Ipv6) => {}
-                () = readable(1, Family::Ipv4) => {}
-                () = readable(1, Family::Ipv6) => {}
-                () = sleep_until(deadline) => {}
-                () = sleep_until(self.retry_at) => {
-                    self.retry_at = None;
-                    std::mem::take(&mut self.failed).into_values().for_each(|(target, reports)| self.add(target, reports));
-                }
-            }
+    /// Reads, sends, and notes the sessions that have failed.
+    fn pass(&mut self, bfd: &Bfd) {
+        // Reading comes first: if it is we who were slow, the neighbor's packet is waiting.
+        let now = Instant::now();
+        self.read();
+        for (_, gone) in self.watched.extract_if(|_, watched| !watched.act(now, bfd)) {
+            self.by_discriminator.remove(&gone.discriminator);
         }
+        self.deadline =
+            self.watched.values().filter_map(|watched| watched.session.poll_timeout(now)).min();
+    }
+
+    fn take_failed(&mut self) -> Requests {
+        self.retry_at = None;
+        std::mem::take(&mut self.failed)
     }
 
     fn add(&mut self, target: Target, reports: watch::Sender<Report>) {
@@ -222,7 +269,7 @@ impl Watcher {
             socket.set_recv_buffer_size(1 << 20)?;
             steadyd_kernel::socket::prepare_to_hear_all(&socket)?;
             socket.bind(&SocketAddr::new(any, to.port()).into())?;
-            *listener = Some(UdpSocket::from_std(socket.into())?);
+            *listener = Some(Arc::new(UdpSocket::from_std(socket.into())?));
         }
         let socket = make()?;
         steadyd_kernel::socket::mark((&socket).into(), to.is_ipv6(), u8::MAX, link)?;
@@ -281,9 +328,9 @@ impl Watcher {
 
 impl Watched {
     /// False once nobody wants the session.
-    fn act(&mut self, now: Instant, inbox: &Bfd) -> bool {
+    fn act(&mut self, now: Instant, bfd: &Bfd) -> bool {
         // A request that replaces it is made before its receiver is dropped.
-        if self.reports.is_closed() && !inbox.requests().contains_key(&self.target.key()) {
+        if self.reports.is_closed() && !bfd.requests().contains_key(&self.target.key()) {
             self.say_goodbye();
             return false;
         }

@@ -2,6 +2,7 @@
 
 pub(crate) mod input;
 pub(crate) mod rib;
+pub(crate) mod standby;
 
 use anyhow::{Context, anyhow};
 use tokio::runtime::{Builder, Handle, Runtime};

@@ -140,6 +140,8 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
             && status.contains("Seccomp:\t2"),
         "{status}"
     );
+    // BFD's two threads choose their cores.
+    assert!(property("SystemCallFilter").contains("sched_setaffinity"));
     wait_eq(|| property("StatusText"), "1 of 1 sessions up, 1 routes");
     let fed = property("WatchdogTimestampMonotonic");
     wait_until("the watchdog to be fed", || property("WatchdogTimestampMonotonic") != fed);
