@@ -3,6 +3,7 @@
 use super::Sample;
 use super::contender::{Contender, STEADYD_COMMAND, usage};
 use super::heavy::HeavyRoutes;
+use super::kernel::discard_routes;
 use super::load::{self, Receiver};
 use super::table::{self, address, asn};
 use super::workloads::Trial;
@@ -108,6 +109,18 @@ impl Prober<'_> {
         });
         Ok(())
     }
+
+    /// The same for an event after which the receiver is sent the whole table again.
+    fn behind_table(
+        &mut self,
+        trial: &mut Trial<'_>,
+        name: &str,
+        event: impl FnOnce(),
+    ) -> Result<(), String> {
+        let wanted = self.receiver.heard() + trial.table.winners.len();
+        self.during(trial, name, event)?;
+        (self.receiver.heard() >= wanted).then_some(()).ok_or(format!("no table came after {name}"))
+    }
 }
 
 fn queries(trial: &mut Trial<'_>, prober: &mut Prober<'_>) -> Result<(), String> {
@@ -183,7 +196,13 @@ fn heavy_routes(
     ] {
         prober.during(trial, name, || drop(host.sh(command)))?;
     }
-    Ok(())
+    let export = routes.scanning_policy(4);
+    host.write("conf", &configuration_with(import, &routes.policy(3), &export));
+    prober.during(trial, "a reload to an export that scans them 100 times", || {
+        drop(host.sh("steadyd reload"))
+    })?;
+    let receiver = prober.receiver;
+    prober.behind_table(trial, "a refresh through that export", || receiver.ask_for_refresh())
 }
 
 pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
@@ -232,6 +251,11 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
         .during(trial, "a reload that changes every import", || drop(host.sh("steadyd reload")))?;
     prober.during(trial, "the move of a next hop", || route_via(GATEWAYS[1]))?;
     prober.during(trial, "a refresh of one table", || refresh(2, &table.feeds[2]))?;
+    prober.behind_table(trial, "a refresh to the receiver", || receiver.ask_for_refresh())?;
+    host.write("conf", &configuration_with(import, "accept", "add-community 65000:3; accept"));
+    prober.behind_table(trial, "a reload that changes all that it is sent", || {
+        drop(host.sh("steadyd reload"))
+    })?;
     receiver.expect(&table.successors());
     prober.during(trial, "the sweep of one stale table", || refresh(0, &[]))?;
 
@@ -241,5 +265,5 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
     trial.wait_idle(&host);
     receiver.expect(&table.successors());
     prober.during(trial, "the loss of one feeder", || _ = sessions[0].shutdown(Shutdown::Both))?;
-    heavy_routes(trial, &mut prober, &sessions[HEAVY], import)
+    heavy_routes(trial, &mut prober, &sessions[HEAVY], import).inspect(|()| discard_routes(&host))
 }

@@ -30,6 +30,12 @@ impl HeavyRoutes {
         String::from_iter(self.prefixes().step_by(CLASS).enumerate().map(test)) + "accept"
     }
 
+    /// The same, after tests that each read all communities.
+    pub(super) fn scanning_policy(&self, mark: u16) -> String {
+        let test = |n| format!("if community *:{} {{ reject }}; ", COMMUNITIES + n);
+        String::from_iter((0..100).map(test)) + &self.policy(mark)
+    }
+
     /// A thousand classes fit one message. They come in no order.
     pub(super) fn update(&self, speaker: usize) -> Vec<u8> {
         let mut attributes = attributes(&[asn(speaker)]);

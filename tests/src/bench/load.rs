@@ -78,6 +78,8 @@ struct View {
     wrong: usize,
     /// The places and feeders of what has just been read. Applied together, their waits for memory overlap.
     news: Vec<(u32, u16)>,
+    /// How many of those there have been.
+    heard: usize,
     right_since: Instant,
     /// When each prefix that is not of the table arrived.
     others: BTreeMap<Prefix, Instant>,
@@ -98,6 +100,7 @@ impl Receiver {
             expected: table.winners.clone(),
             wrong: 0,
             news: Vec::new(),
+            heard: 0,
             right_since: Instant::now(),
             others: BTreeMap::new(),
             sample: None,
@@ -130,6 +133,15 @@ impl Receiver {
     pub(super) fn right_since(&self) -> Option<Instant> {
         let view = self.view.lock().unwrap();
         (view.wrong == 0).then_some(view.right_since)
+    }
+
+    /// How often it has been told of a prefix of the table.
+    pub(super) fn heard(&self) -> usize {
+        self.view.lock().unwrap().heard
+    }
+
+    pub(super) fn ask_for_refresh(&self) {
+        (&self.stream).write_all(&Message::route_refresh(Family::Ipv4)).unwrap();
     }
 
     /// Whether a sample of its routes has this community.
@@ -181,6 +193,7 @@ impl View {
             }
         }
         let mut has_changed = false;
+        self.heard += self.news.len();
         for (n, feeder) in self.news.drain(..) {
             let old = std::mem::replace(&mut self.held[n as usize], feeder);
             let expected = self.expected[n as usize];

@@ -1,7 +1,7 @@
 //! Workloads for several steadyd routers together.
 
 use super::contender::usage;
-use super::kernel::kernel_prefixes;
+use super::kernel::{discard_routes, kernel_prefixes};
 use super::workloads::Trial;
 use super::{Options, Sample, load};
 use crate::{Host, link};
@@ -134,10 +134,12 @@ pub(super) fn failover(trial: &mut Trial<'_>) -> Result<(), String> {
         .ok_or("no route uses both links")?;
     let moved = || (probe(on_doomed).as_deref() == Some("10.0.9.2")).then(Instant::now);
     // The clock starts before the command, so the time is an upper bound.
-    trial.measure(
-        &far,
-        format!("A silent link failure under {count} prefixes, until traffic moves"),
-        || far.silence("e8"),
-        moved,
-    )
+    trial
+        .measure(
+            &far,
+            format!("A silent link failure under {count} prefixes, until traffic moves"),
+            || far.silence("e8"),
+            moved,
+        )
+        .inspect(|()| discard_routes(&far))
 }

@@ -428,5 +428,6 @@ impl Trial<'_> {
             || load::feed(table, &sessions),
             kernel_watch(&far, count, true, base),
         )
+        .inspect(|()| kernel::discard_routes(&far))
     }
 }
