@@ -9,7 +9,7 @@ use steadyd_policy::{Error, Feature, Query};
 use steadyd_proto::{Escaped, Family, Prefix};
 use steadyd_rib::report::view::{RouteView, Target};
 use steadyd_rib::report::{Scan, Search};
-use steadyd_rib::{Filter, Selection};
+use steadyd_rib::{Filter, Rib, Selection};
 
 /// For so long the RIB searches, and nothing else.
 const SLICE: Duration = Duration::from_millis(2);
@@ -120,9 +120,8 @@ impl Handles {
         let mut found = Found { filter: Arc::new(filter), prefixes: Vec::new(), routes: 0 };
         if let Some(prefixes) = known {
             let filter = found.filter.clone();
-            let read = move |rib: &mut steadyd_rib::Rib| {
-                rib.report_on(&prefixes).search(&filter).routes(&prefixes)
-            };
+            let read =
+                move |rib: &mut Rib| rib.report_on(&prefixes).search(&filter).routes(&prefixes);
             let routes = self.rib.ask(read).await?;
             found.routes = routes.len();
             found.prefixes = routes.iter().map(|route| route.prefix).collect();
@@ -133,7 +132,7 @@ impl Handles {
         let mut has_more = true;
         while has_more && scan.routes <= budget.routes {
             let filter = found.filter.clone();
-            let slice = move |rib: &mut steadyd_rib::Rib| {
+            let slice = move |rib: &mut Rib| {
                 let start = Instant::now();
                 let search = rib.report().search(&filter);
                 let mut has_more = search.scan(&mut scan);
@@ -165,15 +164,12 @@ impl Handles {
         len: usize,
         read: impl FnOnce(Search<'_>, &[Prefix]) -> R + Send + 'static,
     ) -> anyhow::Result<R> {
-        let page = rest[..rest.len().min(len)].to_vec();
         let filter = found.filter.clone();
-        let turn = move |rib: &mut steadyd_rib::Rib| {
-            let page = rib.report().search(&filter).page(&page);
+        let turn = move |rib: &mut Rib, page: &[Prefix]| {
+            let page = rib.report().search(&filter).page(page);
             (read(rib.report_on(page).search(&filter), page), page.len())
         };
-        let (result, count) = self.rib.ask(turn).await?;
-        *rest = &rest[count..];
-        Ok(result)
+        self.rib.take_page(rest, len, turn).await
     }
 
     /// The routes that a search finds now for the next page of its prefixes.

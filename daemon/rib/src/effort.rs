@@ -1,9 +1,10 @@
 //! How long policy takes, so that work can be cut into pieces of a few milliseconds however long the policy
 //! and the attributes are. The unit is a step of policy or a byte of attributes, which take about as long.
 
+use steadyd_config::Neighbor;
 use steadyd_policy::Length;
 
-/// The most for one turn of a neighbor's UPDATEs, and for one batch of exports.
+/// The most for one turn of a neighbor's UPDATEs, and for one round of exports.
 pub(crate) const TURN: usize = 1 << 20;
 /// The lengths of slices and pages suit runs that take up to this.
 const USUAL_RUN: usize = 1024;
@@ -27,6 +28,10 @@ pub(crate) fn of_run(policy: Length, words: usize) -> usize {
 /// The factor by which a slice or a page must be shorter for such a policy.
 pub(crate) fn weight_of_policy(policy: Length) -> usize {
     (of_run(policy, USUAL_WORDS) / USUAL_RUN).max(1)
+}
+
+pub(crate) fn weight_of_export(to: &Neighbor) -> usize {
+    weight_of_policy(to.export.length())
 }
 
 /// The same for so many words of attributes.

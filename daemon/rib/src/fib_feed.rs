@@ -1,5 +1,6 @@
 //! From chosen routes to what the kernel should hold.
 
+use crate::effort;
 use crate::host::{Captures, Gateway, Host, Shares, Victim, shares};
 use crate::loc_rib::{HopId, Interest, LocRib, Reader, SourceId};
 use crate::store::bits::{self, Bits, Dirty, Row, Word};
@@ -12,6 +13,8 @@ use steadyd_policy::{Contending, LinkBandwidth, Probe, Route};
 use steadyd_proto::{Family, Prefix};
 
 const BATCH_ROWS: usize = 2048;
+/// A round's rows are sorted in one step, so it takes no further word once it has so many.
+const ROUND_ROWS: usize = 1 << 20;
 
 /// A prefix in one kernel table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -249,7 +252,7 @@ impl FibFeed {
         })
     }
 
-    /// Takes all that is dirty, in the order of addresses: the kernel's trie fills much faster so.
+    /// Takes the oldest dirty rows, in the order of addresses: the kernel's trie fills much faster so.
     pub(crate) fn begin_round(&mut self, loc_rib: &LocRib) {
         if !self.round.is_empty() {
             return;
@@ -258,23 +261,26 @@ impl FibFeed {
             IpAddr::V4(address) => address.to_bits(),
             IpAddr::V6(address) => (address.to_bits() >> 96) as u32,
         };
-        let mut keys = Vec::with_capacity(self.dirty.len());
-        while let Some(word) = self.dirty.pop() {
+        let mut keys = Vec::with_capacity(self.dirty.len().min(ROUND_ROWS + 64));
+        while keys.len() < ROUND_ROWS
+            && let Some(word) = self.dirty.pop()
+        {
             self.in_round.add(word);
             keys.extend(bits::rows(word).map(|row| u64::from(place(row)) << 32 | u64::from(row)));
         }
         keys.sort_unstable();
         self.round = keys.iter().rev().map(|&key| key as Row).collect();
-        self.round_since = self.since.take();
+        self.round_since = if self.dirty.is_empty() { self.since.take() } else { self.since };
     }
 
     /// The rows that the next batch may have.
     pub(crate) fn next_rows(&self, loc_rib: &LocRib) -> impl ExactSizeIterator<Item = Row> {
-        self.round
-            .iter()
-            .rev()
-            .take(BATCH_ROWS / (1 + loc_rib.config.domain.classes.len()))
-            .copied()
+        let Config { kernel, domain, .. } = &*loc_rib.config;
+        let weight = kernel.filter.as_ref().map_or(1, |filter| {
+            effort::weight_of_policy(filter.length()) * loc_rib.candidates.weight()
+        });
+        let rows = BATCH_ROWS.div_ceil(weight * (1 + domain.classes.len()));
+        self.round.iter().rev().take(rows).copied()
     }
 
     /// A batch with so many of those rows, if there is anything to say. `is_busy` says whether the RIB has

@@ -77,27 +77,7 @@ impl<T: Task> Jobs<T> {
     /// The first of these rows, as far as their jobs fit in one slice. That is always at least one row.
     /// The slice is shorter by the `weight` of the routes.
     pub(crate) fn fit(&self, words: impl Iterator<Item = Word>, weight: usize) -> Vec<Word> {
-        let mut fitting = Vec::new();
-        let mut left = self.slice / weight;
-        for word in words {
-            if let Some(rest) = left.checked_sub(self.cost(word)) {
-                left = rest;
-                fitting.push(word);
-                continue;
-            }
-            if fitting.is_empty() {
-                let mut part = (word.0, 0);
-                for (_, bit) in bits::rows(word).map(bits::word_of) {
-                    if part.1 != 0 && self.cost((part.0, part.1 | bit)) > left {
-                        break;
-                    }
-                    part.1 |= bit;
-                }
-                fitting.push(part);
-            }
-            break;
-        }
-        fitting
+        bits::fit(words, self.slice / weight, |word| self.cost(word))
     }
 
     /// The rows to do next when no reader asks for any. The jobs take turns to name them.

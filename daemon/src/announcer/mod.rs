@@ -114,14 +114,17 @@ fn entries(leases: &Leases) -> Vec<Entry> {
 /// Gives the prefixes that `originate-policy` rejects.
 async fn tell(
     rib: &Remote<Rib>,
-    prefixes: &[Prefix],
+    mut prefixes: &[Prefix],
     route: Option<Route>,
 ) -> anyhow::Result<Vec<Prefix>> {
     let mut rejected = Vec::new();
-    for page in prefixes.chunks(PAGE).map(<[_]>::to_vec) {
+    while !prefixes.is_empty() {
         let route = route.clone();
-        rejected
-            .extend(rib.ask(move |rib| rib.announce(&page, route.as_ref(), Instant::now())).await?);
+        let turn = move |rib: &mut Rib, page: &[Prefix]| {
+            let len = page.len().min(PAGE.div_ceil(rib.weight_of_origination()));
+            (rib.announce(&page[..len], route.as_ref(), Instant::now()), len)
+        };
+        rejected.extend(rib.take_page(&mut prefixes, PAGE, turn).await?);
     }
     Ok(rejected)
 }

@@ -142,16 +142,14 @@ async fn list(wanted: Wanted, daemon: &Handles, reply: &mut Reply) -> anyhow::Re
     let install = daemon.config.borrow().kernel.install;
     let mut rest = &found.prefixes[..];
     while !rest.is_empty() {
-        let page = rest[..rest.len().min(4 * PAGE)].to_vec();
         let filter = found.filter.clone();
-        let read = move |rib: &mut steadyd_rib::Rib| {
+        let read = move |rib: &mut steadyd_rib::Rib, page: &[Prefix]| {
             // While there are jobs, each prefix has those done first.
             let page = &page[..page.len().min(if rib.has_work() { PAGE } else { usize::MAX })];
             let page = rib.report().search(&filter).page(page);
             rib.report_on(page).search(&filter).listing(page)
         };
-        let (mut listing, count) = daemon.rib.ask(read).await?;
-        rest = &rest[count..];
+        let mut listing = daemon.rib.take_page(&mut rest, 4 * PAGE, read).await?;
         if install {
             let annotate = move |fib: &mut steadyd_kernel::Fib| {
                 listing.ask_kernel(|prefix| fib.status(prefix));

@@ -6,7 +6,7 @@ use crate::search::{Budget, Wanted};
 use anyhow::{anyhow, ensure};
 use std::sync::Arc;
 use steadyd_config::{Config, LimitAction, Neighbor};
-use steadyd_proto::{Family, PerFamily};
+use steadyd_proto::{Family, PerFamily, Prefix};
 use steadyd_rib::{DryRun, Rib, Selection, Summary, passed_limit};
 
 /// Prefixes times neighbors that a dry run compares in one turn at the RIB.
@@ -57,14 +57,12 @@ async fn compare(handles: &Handles, old: &Config, new: Arc<Config>) -> anyhow::R
     let mut routes = 0;
     let mut rest = &prefixes[..];
     while !rest.is_empty() {
-        let page = rest[..rest.len().min(page_len)].to_vec();
-        let compare = move |rib: &mut Rib| {
-            let page = dry_run.page(rib.report(), &page);
-            (dry_run.compare(rib.report_on(page), page), page.len(), dry_run)
+        let compare = move |rib: &mut Rib, page: &[Prefix]| {
+            let page = dry_run.page(rib.report(), page);
+            ((dry_run.compare(rib.report_on(page), page), dry_run), page.len())
         };
-        let (changes, count);
-        (changes, count, dry_run) = handles.rib.ask(compare).await?;
-        rest = &rest[count..];
+        let changes;
+        (changes, dry_run) = handles.rib.take_page(&mut rest, page_len, compare).await?;
         ensure!(
             Arc::ptr_eq(&handles.config.borrow().source, &old.source),
             "a reload has come in between: run this again"

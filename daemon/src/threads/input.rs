@@ -127,7 +127,13 @@ impl Inbox {
 
     fn take(&mut self) -> Option<(NeighborId, Input)> {
         self.turns.extend(self.served.take());
-        let from = self.turns.pop_front()?;
+        self.served = self.turns.pop_front();
+        self.more()
+    }
+
+    /// Another input of the neighbor that was served last, if that has arrived with the one before.
+    pub(super) fn more(&mut self) -> Option<(NeighborId, Input)> {
+        let from = self.served.take()?;
         let batches = self.waiting.get_mut(&from)?;
         let input = batches.front_mut()?.inputs.pop_front()?;
         batches.pop_front_if(|batch| batch.inputs.is_empty());
@@ -180,6 +186,19 @@ mod tests {
             let rest: Vec<_> = std::iter::from_fn(|| next(&mut inbox)).collect();
             assert_eq!(rest, [(2, 7), (1, 1), (1, 2)][..2 + later.len()]);
         }
+    }
+
+    #[test]
+    fn a_turn_can_take_in_what_that_neighbor_had_waiting_and_nothing_later() {
+        let (input, mut inbox) = Inbox::new();
+        let [chatty, other] = [1, 2].map(|n| input.queue(NeighborId(n)));
+        (0..2).for_each(|n| chatty.send(&mut inputs([n])).now_or_never().unwrap());
+        other.send(&mut inputs([7])).now_or_never().unwrap();
+        assert_eq!(next(&mut inbox), Some((1, 0)));
+        chatty.send(&mut inputs([2])).now_or_never().unwrap();
+        assert_eq!(std::iter::from_fn(|| inbox.more()).count(), 1);
+        let rest: Vec<_> = std::iter::from_fn(|| next(&mut inbox)).collect();
+        assert_eq!(rest, [(2, 7), (1, 2)]);
     }
 
     #[test]

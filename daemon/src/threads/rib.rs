@@ -1,13 +1,14 @@
 //! The RIB's thread: carries events from sessions to the RIB, and its output to the sessions
 //! and the FIB as they have room. Every channel is bounded.
 
-use super::Closure;
 use super::input::{Inbox, Input, OutputQueue};
+use super::{Closure, Remote};
 use ahash::AHashMap;
 use futures_util::future::{FutureExt, OptionFuture};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd_kernel::sys::sleep_until;
+use steadyd_proto::Prefix;
 use steadyd_proto::session::Restarted;
 use steadyd_rib::host::Host;
 use steadyd_rib::{Event, FibBatch, Names, NeighborId, Rib, Room};
@@ -18,7 +19,7 @@ use tokio::task::coop::unconstrained;
 /// Batches for each neighbor between two looks at the input.
 const ROUNDS: usize = 4;
 /// No further round begins once they have taken this long.
-const ROUNDS_TIME: Duration = Duration::from_millis(5);
+const ROUNDS_TIME: Duration = Duration::from_millis(2);
 /// Each list of suppliers is written out whole. Without a pause that grows with the list, a thousand
 /// sessions that come up together would cost a thousand writes.
 const PAUSE_PER_SUPPLIER: Duration = Duration::from_micros(100);
@@ -102,8 +103,12 @@ impl RibThread {
             }
             // A dry run or a backlog is ready again at once, and `select!` could pick it many times in a row.
             let waiting = || unconstrained(self.inbox.next()).now_or_never().flatten();
-            if let Some((from, input)) = input.or_else(waiting) {
-                self.receive(rib, from, input, Instant::now()).await;
+            input = input.or_else(waiting);
+            while let Some((from, next)) = input {
+                let is_short =
+                    matches!(&next.event, Event::Updates(updates) if updates.is_urgent());
+                self.receive(rib, from, next, Instant::now()).await;
+                input = if is_short { self.inbox.more() } else { None };
             }
         }
     }
@@ -183,5 +188,20 @@ impl RibThread {
                 }
             },
         )
+    }
+}
+
+impl Remote<Rib> {
+    /// Offers up to `len` of the `rest` to one turn at the RIB, and takes off as many as that says it has done.
+    pub(crate) async fn take_page<R: Send + 'static>(
+        &self,
+        rest: &mut &[Prefix],
+        len: usize,
+        turn: impl FnOnce(&mut Rib, &[Prefix]) -> (R, usize) + Send + 'static,
+    ) -> anyhow::Result<R> {
+        let page = rest[..rest.len().min(len)].to_vec();
+        let (result, count) = self.ask(move |rib| turn(rib, &page)).await?;
+        *rest = &rest[count..];
+        Ok(result)
     }
 }

@@ -145,7 +145,8 @@ impl<P: Place> Policy<P> {
         matches!(self.program.first_op(), Some(Op::Reject(_)))
     }
 
-    pub(crate) fn length(&self) -> Length {
+    #[doc(hidden)]
+    pub fn length(&self) -> Length {
         self.program.length
     }
 

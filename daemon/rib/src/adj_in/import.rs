@@ -1,6 +1,6 @@
 //! From what a neighbor sent to candidates.
 
-use super::updates::{Step, Turn};
+use super::updates::{Step, Turn, parts};
 use super::verdicts::{Importer, Verdicts};
 use super::{AdjRibIn, OverLimit};
 use crate::host::{Gateways, Host, Resolution, Sender};
@@ -63,17 +63,13 @@ impl AdjRibIn {
         let mut guesses = Vec::new();
         let mut places = &verdicts.of_routes[..];
         for steps in updates.steps.chunks(WARM_STEPS) {
-            let mut routes;
+            let routes;
             (routes, rest) = rest.split_at(steps.iter().map(|&(_, len)| len as usize).sum());
             loc_rib.table.guess(routes.iter().map(|route| route.prefix), &mut guesses);
             let rows = guesses.iter().filter_map(|guess| guess.row);
             self.expect_candidates(&updates.words, (steps, routes), (verdicts, places), loc_rib);
             loc_rib.warm(rows, WARM_CANDIDATES);
-            let mut guesses = &guesses[..];
-            for &(ref step, len) in steps {
-                let (these, guessed);
-                (these, routes) = routes.split_at(len as usize);
-                (guessed, guesses) = guesses.split_at(len as usize);
+            for ((step, these), (_, guessed)) in parts(steps, routes).zip(parts(steps, &guesses)) {
                 match step {
                     Step::Withdraw => {
                         for (route, &guess) in these.iter().zip(guessed) {
@@ -85,7 +81,7 @@ impl AdjRibIn {
                     Step::Announce(place, next_hop) => {
                         let path = (&updates.words[place.clone()], *next_hop);
                         let judged;
-                        (judged, places) = places.split_at(len as usize);
+                        (judged, places) = places.split_at(these.len());
                         self.announce(path, (these, guessed), (verdicts, judged), loc_rib, host)?
                     }
                     Step::EndOfRib(family) => {
@@ -103,14 +99,13 @@ impl AdjRibIn {
     fn expect_candidates(
         &self,
         words: &[u32],
-        (steps, mut routes): (&[(Step, u32)], &[Nlri]),
+        (steps, routes): (&[(Step, u32)], &[Nlri]),
         (verdicts, mut places): Judged<'_>,
         loc_rib: &LocRib,
     ) {
-        for &(ref step, len) in steps {
-            let (these, judged);
-            (these, routes) = routes.split_at(len as usize);
+        for (step, these) in parts(steps, routes) {
             let (Step::Announce(place, _), Some(first)) = (step, these.first()) else { continue };
+            let judged;
             (judged, places) = places.split_at(these.len());
             let hop = self.last_hop[first.prefix.family()];
             let learned = hop.map(|hop| Learned { from: self.source, path_id: first.path_id, hop });

@@ -3,6 +3,7 @@
 
 use super::verdicts::{Importer, Verdicts, same_room};
 use crate::effort;
+use crate::loc_rib::URGENT_PREFIXES;
 use crate::session::Adjacency;
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use steadyd_proto::{Family, NextHop, Nlri, Update};
 /// The RIB turns to the next neighbor after so many prefixes. Each step counts as some prefixes too.
 const TURN_WORK: usize = 1024;
 const STEP_WORK: usize = 6;
-const SMALL_ROUTES: usize = 16;
+/// What fits a message of the usual size.
+const URGENT_WORDS: usize = 1024;
 /// A longer policy is left to the RIB, since keepalives must not wait for it. So is an UPDATE that could
 /// take more than a turn.
 const MAX_POLICY_STEPS: usize = 200;
@@ -24,6 +26,18 @@ pub(crate) enum Step {
     /// With the place of its attributes in `words`.
     Announce(Range<usize>, NextHop),
     EndOfRib(Family),
+}
+
+/// Each step with its part of a list that has an item for each route.
+pub(super) fn parts<'a, T>(
+    steps: &'a [(Step, u32)],
+    mut items: &'a [T],
+) -> impl Iterator<Item = (&'a Step, &'a [T])> {
+    steps.iter().map(move |(step, len)| {
+        let part;
+        (part, items) = items.split_at(*len as usize);
+        (step, part)
+    })
 }
 
 #[derive(Default)]
@@ -88,10 +102,7 @@ impl Updates {
     /// how many routes of that step it has judged.
     fn judge(&self, importer: &mut Importer) -> Option<(usize, u32)> {
         let mut left = effort::TURN;
-        let mut rest = &self.routes[..];
-        for (at, (step, len)) in self.steps.iter().enumerate() {
-            let routes;
-            (routes, rest) = rest.split_at(*len as usize);
+        for (at, (step, routes)) in parts(&self.steps, &self.routes).enumerate() {
             let Step::Announce(place, next_hop) = step else { continue };
             let per_run = effort::of_run(importer.policy(), place.len());
             // Each path number is stored with a copy of the attributes.
@@ -128,8 +139,8 @@ impl Updates {
     }
 
     /// Whether it is plainly news, and no part of a whole table.
-    pub(crate) fn is_small(&self) -> bool {
-        self.routes.len() <= SMALL_ROUTES
+    pub fn is_urgent(&self) -> bool {
+        self.routes.len() <= URGENT_PREFIXES && self.words.len() <= URGENT_WORDS
     }
 
     pub fn is_full(&self) -> bool {

@@ -9,8 +9,7 @@ use std::ops::Range;
 use steadyd_policy::{LinkBandwidth, Memo};
 use steadyd_proto::{EncodedAttributes, Family, NextHop, Nlri};
 
-/// A batch runs the policy no further once it has so many bytes of attributes, or has taken a whole
-/// [turn](effort::TURN). The rows that it leaves out stay dirty.
+/// A batch runs the policy no further once it has so many bytes of attributes.
 pub(super) const BATCH_BYTES: usize = 256 * 1024;
 
 /// Prefixes of one family that share what is sent.
@@ -44,7 +43,7 @@ struct Span {
     path_id: u32,
 }
 
-/// The routes of these rows, with those that are the same together.
+/// The routes of these rows, with those that are the same together, from the first row on.
 fn spans(rows: &[Row], rule: ExportRule<'_>, loc_rib: &LocRib) -> Vec<Span> {
     let paths = rule.most_paths();
     loc_rib.warm(rows.iter().copied(), 1);
@@ -64,14 +63,22 @@ fn spans(rows: &[Row], rule: ExportRule<'_>, loc_rib: &LocRib) -> Vec<Span> {
         }
     }
     spans.sort_by_key(|span| (span.key, span.bandwidth));
+    let first = spans.iter().position(|span| span.rows.start == 0);
+    spans.rotate_left(first.unwrap_or(0));
     spans
 }
 
 impl Batch {
-    pub(super) fn new(words: &[Word], rule: ExportRule<'_>, loc_rib: &LocRib) -> Batch {
+    /// It has the first row, and others until the `allowance` of [`effort`] is spent. Where a row has several
+    /// routes, it has all. The rows that it leaves out stay dirty.
+    pub(super) fn new(
+        words: &[Word],
+        rule: ExportRule<'_>,
+        allowance: usize,
+        loc_rib: &LocRib,
+    ) -> Batch {
         let paths = rule.most_paths();
-        let mut rows =
-            Vec::with_capacity(words.iter().map(|word| word.1.count_ones() as usize).sum());
+        let mut rows = Vec::with_capacity(words.iter().copied().map(bits::count).sum());
         words.iter().for_each(|&word| rows.extend(bits::rows(word)));
         let mut batch = Batch {
             prefixes: Vec::with_capacity(rows.len() * paths),
@@ -93,9 +100,6 @@ impl Batch {
             let rows = &rows[span.rows.start as usize..span.rows.end as usize];
             rows.iter().map(move |&row| (row, path_id))
         };
-        // The oldest word always goes whole, so that busy routes cannot starve any other. Its rows come first
-        // among those of a route, so the memo cannot have noted that their class is left out.
-        let must_go = |row| paths > 1 || bits::word_of(row).0 == words[0].0;
         let (mut bytes, mut spent) = (0, 0);
         let mut memo = Memo::default();
         // The different results of the policy for one route, and which of them each item has.
@@ -107,7 +111,7 @@ impl Batch {
             memo.clear();
             for (row, path_id) in items.clone() {
                 let class = memo.get(loc_rib.table[row].prefix(), |probe| {
-                    if (bytes > BATCH_BYTES || spent > effort::TURN) && !must_go(row) {
+                    if paths == 1 && (bytes > BATCH_BYTES || spent > allowance) {
                         return None;
                     }
                     let sent = id.and_then(|id| {

@@ -1,14 +1,12 @@
 //! What the Adj-RIB-Out of a route server's client needs beyond that of any neighbor.
 
-use crate::store::bits::{Bits, Dirty, Word};
+use crate::store::bits::{Bits, Word};
 use ahash::AHashMap;
 
 #[derive(Default)]
 pub(super) struct Client {
     /// The rows in which it may not have the first route. Only there can a later one concern it.
     pub(super) passed_over: Bits,
-    /// Dirty rows that go ahead of the others.
-    pub(super) urgent: Dirty,
     /// With ADD-PATH, for each word the rows in which it holds a second path, a third, and so on. Few
     /// words have many.
     further: AHashMap<u32, Vec<u64>>,

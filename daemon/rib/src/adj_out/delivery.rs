@@ -6,8 +6,6 @@
 use super::batch::Batch;
 use super::outgoing::Outgoing;
 use super::peer::{AdjRibOut, next_hop_kinds, rule_of};
-use super::rule::ExportRule;
-use crate::loc_rib::LocRib;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Bits, Row, Word};
 use std::sync::Arc;
@@ -50,8 +48,7 @@ fn word_with_all(rows: &[Row]) -> Option<Word> {
 }
 
 impl Delivery {
-    pub(super) fn new(words: Vec<Word>, rule: ExportRule<'_>, loc_rib: &LocRib) -> Delivery {
-        let batch = Batch::new(&words, rule, loc_rib);
+    pub(super) fn new(words: Vec<Word>, batch: Batch) -> Delivery {
         let mut sources = Bits::default();
         for from in batch.runs.iter().filter_map(|run| run.from) {
             sources.insert(from.0);
@@ -74,6 +71,12 @@ impl Delivery {
         } else {
             self.go_through(id, peer, domain)
         };
+        peer.has_skipped_ahead = peer.skips_ahead();
+        if !peer.urgent.is_empty() {
+            for &(index, rows) in &self.words {
+                peer.urgent.take((index, rows & !peer.dirty.word(index)));
+            }
+        }
         peer.conclude(outgoing)
     }
 

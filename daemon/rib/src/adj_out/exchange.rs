@@ -3,15 +3,13 @@
 use super::decision::{Difference, Judge, News, RUN_COST, Roster};
 use super::peer::{AdjRibOut, rule_of};
 use super::serving::Serving;
-use super::{AdjRibsOut, BATCH_ROWS, ExportChange, Outgoing, Round};
+use super::{AdjRibsOut, ExportChange, Outgoing, Round, batch_rows};
+use crate::effort;
 use crate::loc_rib::{Interest, LocRib};
 use crate::session::NeighborId;
 use crate::store::bits::{self, Word};
 use steadyd_policy::Memo;
 
-/// A round sends about so many routes in all. An urgent one waits for a few rounds.
-const ROUND_ROUTES: usize = 80_000;
-const LEAST_BATCH_ROWS: usize = 128;
 /// So many words of urgent rows go in one batch.
 const URGENT_WORDS: usize = 16;
 /// Once a slice of a comparison has cost this, its other rows are sent again unseen.
@@ -21,11 +19,7 @@ impl AdjRibOut {
     /// For a client, those of its urgent words that go next. They go ahead of any backlog, such as a
     /// reload's, which can take seconds for hundreds of clients.
     fn urgent_words(&self) -> impl Iterator<Item = Word> {
-        self.client.iter().flat_map(|client| client.urgent.words()).take(URGENT_WORDS)
-    }
-
-    pub(super) fn has_urgent_rows(&self) -> bool {
-        self.urgent_words().next().is_some()
+        self.urgent.words().take(URGENT_WORDS)
     }
 
     /// A client's next batch, when so many have news: its urgent words, and then the oldest.
@@ -34,8 +28,8 @@ impl AdjRibOut {
         let is_other = |word: &Word| oldest.is_none_or(|oldest| oldest.0 != word.0);
         let mut words: Vec<Word> = self.urgent_words().filter(is_other).collect();
         let urgent = words.len();
-        let rows = (ROUND_ROUTES / clients).clamp(LEAST_BATCH_ROWS, BATCH_ROWS);
-        let mut left = rows.div_ceil(self.export_weight());
+        let weight = effort::weight_of_export(&self.adjacency.neighbor);
+        let mut left = batch_rows(clients).div_ceil(weight);
         for word in self.dirty.words() {
             match words[..urgent].iter_mut().find(|known| known.0 == word.0) {
                 Some(known) => *known = word,
@@ -68,14 +62,13 @@ impl AdjRibsOut {
         if !loc_rib.has_clients {
             return false;
         }
-        let [first, later, urgent] =
-            [Interest::FirstServed, Interest::LaterServed, Interest::Urgent]
-                .map(|interest| loc_rib.take_changes(interest));
+        let [first, later] = [Interest::FirstServed, Interest::LaterServed]
+            .map(|interest| loc_rib.take_changes(interest));
         if first.is_empty() && later.is_empty() {
             return false;
         }
         for peer in self.peers.values_mut() {
-            let Some(mut client) = peer.client.take() else { continue };
+            let Some(client) = peer.client.take() else { continue };
             peer.mark(first.iter().copied(), loc_rib);
             let add_path = peer.adjacency.agreement.encoding.add_path;
             let concerns = |&(index, rows): &Word| {
@@ -84,9 +77,6 @@ impl AdjRibsOut {
                 (index, rows & with_all.fold(client.passed_over.word(index), |a, b| a | b))
             };
             peer.mark(later.iter().map(concerns), loc_rib);
-            for &(index, rows) in &urgent {
-                client.urgent.add((index, rows & peer.dirty.word(index)));
-            }
             peer.client = Some(client);
         }
         true

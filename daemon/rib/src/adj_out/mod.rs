@@ -2,6 +2,7 @@
 //!
 //! Neighbors with the same export form an update group. One neighbor's oldest dirty rows are made into
 //! a batch, and every neighbor of its group that has room takes its own dirty rows from that batch.
+//! Small changes are urgent, and pass a neighbor's backlog.
 //! A route server's clients take different routes from one batch: see `decision` and `serving`.
 
 mod batch;
@@ -26,19 +27,29 @@ use crate::loc_rib::{Interest, LocRib, Reader};
 use crate::session::{Adjacency, NeighborId, PerNeighbor};
 use crate::store::bits::{self, Bits, Word};
 use ahash::AHashSet;
+use batch::Batch;
 use delivery::Delivery;
 use std::sync::Arc;
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::Memo;
 use steadyd_proto::Family;
 
+/// A round makes about so many routes in all. An urgent one waits for a few rounds.
+const ROUND_ROUTES: usize = 80_000;
 const BATCH_ROWS: usize = 4096;
+/// A round is cut into no more shares than this, since smaller batches would be slow.
+const MOST_SHARES: usize = 625;
 /// Where a row has several routes they go together, whatever their size, so a batch has fewer rows.
 const BATCH_ROWS_OF_SETS: usize = 128;
 /// A round makes so many batches for a route server's clients, however far they are out of step.
 const ROUND_BATCHES: usize = 4;
 /// Comparing a row for a route server's clients takes about so many runs of the policy.
 const SERVED_WEIGHT: usize = 2;
+
+/// For a round that so many share.
+fn batch_rows(shares: usize) -> usize {
+    (ROUND_ROUTES / shares.clamp(1, MOST_SHARES)).min(BATCH_ROWS)
+}
 
 /// How much a session can take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,7 +85,7 @@ impl ExportChange {
         } else {
             rule_of(&self.after, &self.config_before.domain).most_paths()
         };
-        let weight = |of: &Adjacency| effort::weight_of_policy(of.neighbor.export.length());
+        let weight = |of: &Adjacency| effort::weight_of_export(&of.neighbor);
         runs * weight(&self.before).max(weight(&self.after))
     }
 }
@@ -90,6 +101,8 @@ pub(crate) struct Round {
     waiting: Vec<(NeighborId, Room)>,
     /// The groups in which some neighbor has no room.
     lagging: AHashSet<u64>,
+    /// How many groups were waiting at first. They share the round.
+    groups: usize,
     /// How many of a route server's clients have news, and how many batches they have had.
     clients: usize,
     client_batches: usize,
@@ -171,6 +184,19 @@ impl AdjRibsOut {
         let takes_them = |peer: &&mut AdjRibOut| peer.advertised.len() > 1;
         for peer in self.peers.values_mut().take_while(|_| !changed.is_empty()).filter(takes_them) {
             peer.mark(changed.iter().copied(), loc_rib);
+        }
+    }
+
+    /// Has the urgent changes, which have been marked, go ahead of each neighbor's backlog.
+    pub(crate) fn mark_urgent(&mut self, loc_rib: &mut LocRib) {
+        let urgent = loc_rib.take_changes(Interest::Urgent);
+        let count: usize = urgent.iter().copied().map(bits::count).sum();
+        // A client can also be behind the others, which are served first if they have urgent rows.
+        let may_wait = |peer: &&mut AdjRibOut| peer.dirty.len() > count || peer.client.is_some();
+        for peer in self.peers.values_mut().take_while(|_| count > 0).filter(may_wait) {
+            for &(index, rows) in &urgent {
+                peer.urgent.add((index, rows & peer.dirty.word(index)));
+            }
         }
     }
 
@@ -310,24 +336,25 @@ impl AdjRibsOut {
     }
 
     pub(crate) fn begin_round(&self, room: impl Fn(NeighborId) -> Room) -> Round {
-        let mut round =
-            Round { waiting: Vec::new(), lagging: AHashSet::new(), clients: 0, client_batches: 0 };
+        let (mut waiting, mut clients) = (Vec::new(), 0);
+        let (mut groups, mut lagging) = (AHashSet::new(), AHashSet::new());
         for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.has_news()) {
-            round.clients += usize::from(peer.client.is_some());
+            clients += usize::from(peer.client.is_some());
             match room(id) {
-                Room::None => drop(round.lagging.insert(peer.group)),
-                room => round.waiting.push((id, room)),
+                Room::None => drop(lagging.insert(peer.group)),
+                room => {
+                    waiting.push((id, room));
+                    groups.insert(peer.group);
+                }
             }
         }
-        if round.clients > 0 {
-            round.waiting.sort_by_key(|&(id, _)| {
-                !self.peers.get(id).is_some_and(AdjRibOut::has_urgent_rows)
-            });
+        if clients > 0 {
+            waiting.sort_by_key(|&(id, _)| self.peers.get(id).map(|peer| peer.urgent.is_empty()));
         }
-        round
+        Round { waiting, lagging, groups: groups.len(), clients, client_batches: 0 }
     }
 
-    /// The neighbor for which the next batch is made, and its oldest dirty rows.
+    /// The neighbor for which the next batch is made, and the rows that are due.
     pub(crate) fn next_rows(
         &self,
         round: &Round,
@@ -343,17 +370,15 @@ impl AdjRibsOut {
         if leader.client.is_some() {
             return Some((id, leader.next_served_rows(round.clients)));
         }
-        let rows = match leader.advertised.len() {
-            1 => BATCH_ROWS,
-            _ => BATCH_ROWS_OF_SETS.div_ceil(loc_rib.candidates.weight()),
+        let due = leader.next_queue().due();
+        let weight = effort::weight_of_export(&leader.adjacency.neighbor);
+        let words = match leader.advertised.len() {
+            1 => bits::fit(due, batch_rows(round.groups) / weight, bits::count),
+            _ => bits::fit(due, BATCH_ROWS_OF_SETS / weight, |word| {
+                bits::rows(word).map(|row| loc_rib.weight(row)).sum()
+            }),
         };
-        let mut left = rows.div_ceil(leader.export_weight());
-        let has_room = |word: &Word| {
-            let before = left;
-            left = left.saturating_sub(word.1.count_ones() as usize);
-            before > 0
-        };
-        Some((id, leader.dirty.words().take_while(has_room).collect()))
+        Some((id, words))
     }
 
     /// Makes a batch of these rows, and gives it to the leader and to those of its group that need it.
@@ -372,11 +397,13 @@ impl AdjRibsOut {
         let domain = &loc_rib.config.domain;
         let group = peer.group;
         let (index, rows) = words.first().copied().unwrap_or_default();
-        let mut delivery = Delivery::new(words, rule_of(&peer.adjacency, domain), loc_rib);
+        let allowance = effort::TURN / round.groups.min(MOST_SHARES);
+        let batch = Batch::new(&words, rule_of(&peer.adjacency, domain), allowance, loc_rib);
+        let mut delivery = Delivery::new(words, batch);
         round.waiting.retain(|&(id, _)| {
             let Some(peer) = self.peers.get_mut(id) else { return false };
             let takes_part =
-                id == leader || peer.group == group && peer.dirty.word(index) & rows != 0;
+                id == leader || peer.group == group && peer.next_queue().word(index) & rows != 0;
             if takes_part && let Some(outgoing) = delivery.serve(id, peer, domain) {
                 send(id, outgoing);
             }

@@ -4,7 +4,6 @@
 use super::client::Client;
 use super::outgoing::Outgoing;
 use super::rule::ExportRule;
-use crate::effort;
 use crate::loc_rib::LocRib;
 use crate::session::Adjacency;
 use crate::store::bits::{Bits, Dirty, Row, Word};
@@ -31,6 +30,10 @@ pub(crate) struct AdjRibOut {
     /// While we restart, it is told our own routes only.
     pub(super) held_back: bool,
     pub(super) dirty: Dirty,
+    /// Those of the dirty rows that go ahead of the others.
+    pub(super) urgent: Dirty,
+    /// Whether its last batch was of those.
+    pub(super) has_skipped_ahead: bool,
     /// For each path number, the rows in which it holds a route of ours. A client has only the first here.
     pub(super) advertised: Vec<Bits>,
     /// Set if we are its route server.
@@ -70,6 +73,8 @@ impl AdjRibOut {
             silent: rule.is_silent(),
             held_back: true,
             dirty: Dirty::default(),
+            urgent: Dirty::default(),
+            has_skipped_ahead: false,
             advertised: vec![Bits::default(); if rule.is_served() { 1 } else { rule.most_paths() }],
             client: rule.is_served().then(Box::default),
             withheld: Dirty::default(),
@@ -182,11 +187,9 @@ impl AdjRibOut {
 
     /// Has a client's rows wait behind all others, and whatever is due after them too.
     pub(super) fn defer(&mut self, words: &[Word]) {
-        let Some(client) = self.client.as_mut().filter(|_| !words.is_empty()) else { return };
         for &word in words {
-            client.urgent.take(word);
+            self.urgent.take(word);
         }
-        client.urgent.trim();
         let is_deferred =
             |oldest: Word| words.iter().any(|word| word.0 == oldest.0 && oldest.1 & !word.1 == 0);
         let mut moved = Vec::new();
@@ -197,15 +200,17 @@ impl AdjRibOut {
             self.dirty.add(word);
         }
         if !moved.is_empty() {
-            let later = |mark: Option<u64>| mark.map(|_| self.dirty.mark());
-            self.end_of_rib = later(self.end_of_rib);
-            self.refresh_ends = PerFamily::from_fn(|family| later(self.refresh_ends[family]));
+            let later = self.dirty.mark();
+            self.end_of_rib = self.end_of_rib.and(Some(later));
+            self.refresh_ends =
+                PerFamily::from_fn(|family| self.refresh_ends[family].and(Some(later)));
         }
     }
 
     /// What follows each batch. `None` if that leaves nothing to say.
     pub(super) fn conclude(&mut self, mut outgoing: Outgoing) -> Option<Outgoing> {
         self.dirty.trim();
+        self.urgent.trim();
         self.admit_withheld();
         let mut passed = |mark: &mut u64| self.dirty.has_passed(*mark);
         if self.end_of_rib.take_if(&mut passed).is_some() {
@@ -217,9 +222,14 @@ impl AdjRibOut {
         (!outgoing.is_empty()).then_some(outgoing)
     }
 
-    /// Its batches have fewer rows by this factor.
-    pub(super) fn export_weight(&self) -> usize {
-        effort::weight_of_policy(self.adjacency.neighbor.export.length())
+    /// Urgent rows and the backlog take turns, a batch each. A route server's clients get both in one.
+    pub(super) fn skips_ahead(&self) -> bool {
+        !self.urgent.is_empty() && !self.has_skipped_ahead
+    }
+
+    /// The rows that its next batch comes from.
+    pub(super) fn next_queue(&self) -> &Dirty {
+        if self.skips_ahead() { &self.urgent } else { &self.dirty }
     }
 
     pub(super) fn has_news(&self) -> bool {

@@ -248,7 +248,7 @@ impl Serving {
         for ((at, &(index, _)), &due) in
             (0..).zip(&self.words).zip(due).filter(|(_, due)| **due != 0)
         {
-            client.urgent.take((index, due));
+            peer.urgent.take((index, due));
             client.passed_over.take((index, due));
             if let passed_over @ 1.. = helping.passed_over.word(at) & due {
                 client.passed_over.add((index, passed_over));
@@ -276,7 +276,6 @@ impl Serving {
                 withdrawn.extend(bits::rows((index, old & !new)).map(name));
             }
         }
-        client.urgent.trim();
         withdrawn
     }
 }

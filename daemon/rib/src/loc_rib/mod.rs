@@ -33,6 +33,8 @@ use table::Table;
 pub(crate) const WARM_ROWS: usize = 256;
 /// So many candidates are fetched ahead for a row that is about to change. Any of them may be compared.
 pub(crate) const WARM_CANDIDATES: usize = 32;
+/// A change of more prefixes is not urgent.
+pub(crate) const URGENT_PREFIXES: usize = 16;
 
 /// What came of replacing one candidate in a row.
 #[derive(Clone, Copy, Default)]
@@ -64,7 +66,7 @@ pub(crate) enum Interest {
     FirstServed,
     /// The others that they are offered.
     LaterServed,
-    /// Either of those two, while [`LocRib::is_urgent`].
+    /// Any route that a neighbor is offered, while [`LocRib::is_urgent`].
     Urgent,
 }
 
@@ -98,7 +100,7 @@ pub(crate) struct LocRib {
     pub(crate) monitored: Option<Box<Changes>>,
     /// The most that any session has been sent.
     widest_export: SendPaths,
-    /// Whether the changes that are being made should reach clients ahead of their backlog.
+    /// Whether the changes that are being made should reach neighbors ahead of their backlog.
     pub(crate) is_urgent: bool,
     /// How many prefixes have a chosen route, or one for clients.
     chosen: PerFamily<u64>,
@@ -190,6 +192,12 @@ impl LocRib {
         for list in lists {
             list.iter().take(candidates).for_each(|&id| prefetch(&self.candidates[id]));
         }
+    }
+
+    /// That of the row's longest attributes.
+    pub(crate) fn weight(&self, row: Row) -> usize {
+        let candidates = self.table[row].candidates().iter();
+        candidates.map(|&id| self.candidates[id].weight()).fold(1, usize::max)
     }
 
     /// The candidates of a row that are advertised: the best, or a minimal set.
@@ -304,9 +312,9 @@ impl LocRib {
         }
         if let Some(interest) = change.served {
             self.note_change(interest, rows);
-            if self.is_urgent {
-                self.note_change(Interest::Urgent, rows);
-            }
+        }
+        if self.is_urgent && (change.choice || change.alternatives || change.served.is_some()) {
+            self.note_change(Interest::Urgent, rows);
         }
         if let Some(monitored) = &mut self.monitored {
             monitored.note(rows, sender, &change);

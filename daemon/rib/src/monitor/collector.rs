@@ -12,8 +12,8 @@ use steadyd_proto::bmp::View;
 use steadyd_proto::session::Down;
 use steadyd_proto::{Announcement, Family, Nlri, PerFamily};
 
-/// So many words of rows are read in one call, where each has one path.
-const BATCH_WORDS: usize = 16;
+/// So many rows are read in one call, where each has one path.
+const BATCH_ROWS: usize = 1024;
 
 /// Something to tell a collector. Where there is no session, it is about the Loc-RIB.
 pub enum Notice {
@@ -179,8 +179,8 @@ impl Collector {
         let later = self.ready.range(self.last_served..).find(|&&key| key != self.last_served);
         let key = *later.or(self.ready.first())?;
         let paths = key.and_then(|id| adj_in.get(NeighborId(id))).map_or(1, |peer| peer.most_paths);
-        let words = BATCH_WORDS.div_ceil(paths * loc_rib.candidates.weight());
-        Some((key, self.feeds[&key].dirty.words().take(words).collect()))
+        let rows = BATCH_ROWS / (paths * loc_rib.candidates.weight());
+        Some((key, bits::fit(self.feeds[&key].dirty.due(), rows, bits::count)))
     }
 
     pub(crate) fn read(&mut self, key: FeedKey, words: &[Word], loc_rib: &LocRib) -> Vec<Notice> {

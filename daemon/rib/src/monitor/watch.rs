@@ -7,8 +7,8 @@ use crate::store::bits::{self, Bits, Dirty, Word};
 use std::sync::Arc;
 use steadyd_proto::Prefix;
 
-/// So many words of rows are read in one call.
-const BATCH_WORDS: usize = 8;
+/// So many rows are read in one call.
+const BATCH_ROWS: usize = 512;
 
 /// A prefix whose routes have changed.
 pub struct RouteChange {
@@ -79,10 +79,10 @@ impl Watch {
         self.shown.word(index)
     }
 
-    /// The rows to read next.
-    pub(crate) fn next_rows(&self, loc_rib: &LocRib) -> Vec<Word> {
+    /// The rows to read next, and fewer by the weight of its search.
+    pub(crate) fn next_rows(&self, weight: usize) -> Vec<Word> {
         let rows = if self.unread.is_empty() { &self.dirty } else { &self.unread };
-        rows.words().take(BATCH_WORDS.div_ceil(loc_rib.candidates.weight())).collect()
+        bits::fit(rows.due(), BATCH_ROWS / weight, bits::count)
     }
 
     pub(crate) fn read(

@@ -12,6 +12,7 @@ use crate::runtime::renamed;
 use crate::session::{Adjacency, PerNeighbor};
 use crate::store::bits::{self, Row};
 use crate::{effort, fib_feed, own};
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use steadyd_config::{Config, LimitAction, Neighbor};
@@ -238,9 +239,10 @@ impl DryRun {
         let config = &self.loc_rib.config;
         outcome.is_anchored = config.kernel.install && own::is_anchored(config, prefix, aggregated);
         if !self.aggregates.is_empty() {
-            let bests =
-                [running_row.and_then(|row| running.loc_rib.best(row)), self.loc_rib.best(row)];
-            let origins = bests.map(|best| best.map(|best| best.route().attributes.origin));
+            let origins = LazyCell::new(|| {
+                [running_row.and_then(|row| running.loc_rib.best(row)), self.loc_rib.best(row)]
+                    .map(|best| best.map(|best| best.route().attributes.origin))
+            });
             for outer in (0..prefix.length()).filter_map(|length| prefix.truncate(length)) {
                 self.aggregates.entry(outer).and_modify(|worst| {
                     *worst = [0, 1].map(|side| worst[side].max(origins[side]));

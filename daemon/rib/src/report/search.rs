@@ -84,9 +84,8 @@ impl<'a> Report<'a> {
         }
         let mut spent = 0;
         let is_last = |&prefix: &Prefix| {
-            let ids = table.find(prefix).map_or(&[][..], |row| table[row].candidates());
-            let weight = ids.iter().map(|&id| candidates[id].weight()).fold(1, usize::max);
-            spent += weight * weight_of_policy;
+            spent +=
+                table.find(prefix).map_or(1, |row| self.loc_rib.weight(row)) * weight_of_policy;
             spent >= prefixes.len() * PAGE_SLACK
         };
         prefixes.iter().position(is_last).map_or(prefixes, |last| &prefixes[..=last])
@@ -103,7 +102,12 @@ impl Search<'_> {
     fn weight_of_policy(&self) -> usize {
         let is_export = matches!(self.filter.selection, Selection::Advertised(_));
         let sent_to = self.named.filter(|_| is_export);
-        sent_to.map_or(1, |(_, peer)| effort::weight_of_policy(peer.neighbor().export.length()))
+        sent_to.map_or(1, |(_, peer)| effort::weight_of_export(peer.neighbor()))
+    }
+
+    /// The factor by which it must take fewer rows at a time, in case they have the longest attributes.
+    pub(crate) fn weight(&self) -> usize {
+        self.report.loc_rib.candidates.weight() * self.weight_of_policy()
     }
 
     /// The first of these prefixes, as far as their routes can be read in one turn.
@@ -114,8 +118,7 @@ impl Search<'_> {
     /// Looks at the next few rows, and says whether more are left.
     pub fn scan(&self, scan: &mut Scan) -> bool {
         let loc_rib = self.report.loc_rib;
-        let weight = loc_rib.candidates.weight() * self.weight_of_policy();
-        let end = loc_rib.table.capacity().min(scan.next_row + PAGE_ROWS.div_ceil(weight));
+        let end = loc_rib.table.capacity().min(scan.next_row + PAGE_ROWS.div_ceil(self.weight()));
         let rows = scan.next_row as Row..end as Row;
         loc_rib.warm(rows.clone(), 1);
         for row in rows {

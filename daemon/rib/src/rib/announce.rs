@@ -1,7 +1,8 @@
 //! Routes that programs announce and withdraw.
 
 use super::Rib;
-use crate::own;
+use crate::loc_rib::URGENT_PREFIXES;
+use crate::{effort, own};
 use std::time::Instant;
 use steadyd_policy::Route;
 use steadyd_proto::Prefix;
@@ -18,6 +19,7 @@ impl Rib {
     ) -> Vec<Prefix> {
         self.now = now;
         let mut rejected = Vec::new();
+        self.loc_rib.is_urgent = prefixes.len() <= URGENT_PREFIXES;
         for &prefix in prefixes {
             let row = self.loc_rib.table.find_or_add(prefix);
             self.announced.set(row, route.cloned());
@@ -26,8 +28,14 @@ impl Rib {
                 rejected.push(prefix);
             }
         }
+        self.loc_rib.is_urgent = false;
         self.conclude();
         rejected
+    }
+
+    /// The factor by which those pages must be shorter for `originate-policy`.
+    pub fn weight_of_origination(&self) -> usize {
+        effort::weight_of_policy(self.loc_rib.config.origination.policy.length())
     }
 
     pub(super) fn update_own_route(&mut self, prefix: Prefix) {

@@ -53,7 +53,8 @@ impl Rib {
         if (has_new_rules || old.origination.policy != config.origination.policy)
             && self.announced.counts() != [0, 0]
         {
-            self.jobs.add(Work::OriginateAgain, 1, self.announced.rows().words());
+            let weight = self.weight_of_origination();
+            self.jobs.add(Work::OriginateAgain, weight, self.announced.rows().words());
         }
         if old.origination.aggregates != config.origination.aggregates {
             self.jobs.add(Work::Aggregate, 1, self.loc_rib.table.words());

@@ -154,3 +154,49 @@ fn a_turn_is_shorter_for_many_path_numbers_and_for_a_policy_that_scans() {
     });
     assert!(testing.min(adding) > 5 * plain, "{testing} and {adding} turns against {plain}");
 }
+
+/// Its run on the heavy route takes over a third of a turn.
+fn scanning_each() -> String {
+    "if community *:9999 { reject }; ".repeat(150) + &marking_each()
+}
+
+#[test]
+fn a_slow_export_takes_a_few_rows_at_a_time_and_busy_ones_hold_up_neither_others_nor_a_refresh() {
+    let mut bench = Bench::new();
+    bench.rib.configure(config(&scanning_each()), bench.rib.now);
+    bench.deliver(&[2]);
+    bench.rib.handle(NeighborId(1), heavy_update(), bench.rib.now);
+    bench.ask_for_refresh(2);
+    for round in 0.. {
+        assert!(round < 300, "{} routes", bench.told.len());
+        let before = bench.told.len();
+        bench.round(&[2]);
+        assert!(bench.told.len() - before <= 4, "{before} to {}", bench.told.len());
+        if bench.ends == 1 {
+            break;
+        }
+        // The first rows change again, and are not urgent.
+        let busy = || (0..4).map(|n| prefix(n).into());
+        bench.rib.handle(NeighborId(1), heavy_update_of(0..4, busy().take(0)), bench.rib.now);
+        bench.rib.handle(NeighborId(1), heavy_update_of([], busy()), bench.rib.now);
+    }
+    assert_each_is_marked(&bench);
+}
+
+#[test]
+fn a_long_kernel_filter_and_a_long_originate_policy_shorten_their_steps() {
+    let steps = |tests: usize| {
+        let policy = "if med > 5 { reject }; ".repeat(tests) + "accept";
+        let text = format!(
+            "[router]\nasn = 9\nid = '9.9.9.9'\noriginate-policy = '{policy}'\n[kernel]\nfilter = '{policy}'"
+        );
+        let mut rib = Bench::new().rib;
+        let route = steadyd_policy::Route::learned(Arc::default());
+        rib.announce(&Vec::from_iter((0..4096).map(prefix)), Some(&route), rib.now);
+        rib.configure(Arc::new(Config::parse("test", &text).unwrap()), rib.now);
+        let slices = std::iter::from_fn(|| rib.has_work().then(|| rib.work(rib.now))).count();
+        [slices, std::iter::from_fn(|| rib.poll_fib()).count()]
+    };
+    let [short, long] = [1, 2000].map(steps);
+    assert!(long[0] >= 3 * short[0] && long[1] >= 3 * short[1], "{long:?} against {short:?}");
+}

@@ -12,6 +12,8 @@ mod monitor_tests;
 mod output;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod urgent_tests;
 mod work;
 
 use crate::adj_in::{AdjRibIn, Event, OverLimit};
@@ -145,7 +147,7 @@ impl Rib {
             (Event::Up(adjacency), _) => self.open(id, *adjacency),
             (_, None) => {}
             (Event::Updates(updates), Some(peer)) => {
-                self.loc_rib.is_urgent = updates.is_small();
+                self.loc_rib.is_urgent = updates.is_urgent();
                 let turn;
                 (turn, rest) = updates.into_turn(&peer.adjacency, &self.loc_rib.config);
                 let outcome = peer.import(&turn, &mut self.loc_rib, &self.host, now);

@@ -57,13 +57,14 @@ impl Rib {
 
     /// The next changes for a watch. `None` if it has read all.
     pub fn poll_watch(&mut self, subscription: &Subscription) -> Option<Watched> {
-        let words = Some(self.monitors.watches.get(subscription).next_rows(&self.loc_rib))
+        let filter = self.monitors.watches.get(subscription).filter.clone();
+        let weight = self.report().search(&filter).weight();
+        let words = Some(self.monitors.watches.get(subscription).next_rows(weight))
             .filter(|words| !words.is_empty())?;
         let words = self.catch_up(words);
         // The report borrows the whole RIB.
         let mut watches = std::mem::take(&mut self.monitors.watches);
         let watch = watches.get(subscription);
-        let filter = watch.filter.clone();
         let watched = watch.read(&words, &self.report().search(&filter), &self.loc_rib);
         self.monitors.watches = watches;
         Some(watched)

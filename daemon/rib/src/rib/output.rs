@@ -45,6 +45,7 @@ impl Rib {
         if self.loc_rib.publish(&mut self.adj_out) | self.adj_out.mark_clients(&mut self.loc_rib) {
             self.last_change = self.now;
         }
+        self.adj_out.mark_urgent(&mut self.loc_rib);
     }
 
     /// The next batch for the kernel, if anything has changed.

@@ -35,6 +35,8 @@ pub(super) struct Bench {
     pub(super) rib: Rib,
     pub(super) told: BTreeMap<(u32, Prefix), String>,
     messages: u64,
+    /// How many refreshes have ended.
+    pub(super) ends: u64,
 }
 
 impl Bench {
@@ -62,7 +64,7 @@ impl Bench {
             };
             rib.handle(NeighborId(n), Event::Up(Box::new(adjacency)), rib.now);
         }
-        Bench { rib, told: BTreeMap::new(), messages: 0 }
+        Bench { rib, told: BTreeMap::new(), messages: 0, ends: 0 }
     }
 
     /// An empty path withdraws.
@@ -101,6 +103,10 @@ impl Bench {
         self.rib.handle(NeighborId(from), Event::from(update), self.rib.now);
     }
 
+    pub(super) fn ask_for_refresh(&mut self, from: u32) {
+        self.rib.handle(NeighborId(from), Event::Refresh(Family::Ipv4), self.rib.now);
+    }
+
     fn finish_jobs(&mut self) {
         while self.rib.has_work() {
             self.rib.work(self.rib.now);
@@ -116,7 +122,13 @@ impl Bench {
 
     fn read(&mut self, readers: &[u32]) {
         while self.rib.poll_fib().is_some() {}
-        let mut record = |NeighborId(to), outgoing: Outgoing| {
+        while self.round(readers) {}
+    }
+
+    /// Each reads at most one batch. Says whether there was any.
+    pub(super) fn round(&mut self, readers: &[u32]) -> bool {
+        let record = |NeighborId(to), outgoing: Outgoing| {
+            self.ends += u64::from(outgoing.refresh_ends[Family::Ipv4]);
             let mut wire = Vec::new();
             outgoing.pack(&mut wire, Encoding::MODERN);
             while let Ok(Some((Message::Update(update), len))) =
@@ -138,7 +150,7 @@ impl Bench {
                 }
             }
         };
-        while self.rib.poll_exports(|id| readers.contains(&id.0), &mut record) {}
+        self.rib.poll_exports(|id| readers.contains(&id.0), record)
     }
 }
 
@@ -152,10 +164,12 @@ fn neighbors_that_read_at_random_times_all_end_with_the_chosen_routes() {
             let from = rng.u32(1..=4);
             let first = rng.u32(0..400);
             let path = vec![from; rng.usize(0..3)];
-            let prefixes = first..first + rng.u32(1..200);
+            let most = if rng.bool() { 200 } else { 5 };
+            let prefixes = first..first + rng.u32(1..most);
             sent.extend(prefixes.clone().map(|n| ((prefix(n), from), path.clone())));
             bench.send(from, &path, prefixes);
-            bench.deliver(&[rng.u32(0..8), rng.u32(0..8)]);
+            bench.round(&[rng.u32(0..8), rng.u32(0..8)]);
+            bench.deliver(&[rng.u32(0..16)]);
         }
         bench.deliver(&[1, 2, 3, 4]);
         let mut expected = BTreeMap::new();

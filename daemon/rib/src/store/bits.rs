@@ -17,6 +17,11 @@ pub(crate) fn rows((index, mut bits): Word) -> impl Iterator<Item = Row> + Clone
 }
 
 #[inline]
+pub(crate) fn count(word: Word) -> usize {
+    word.1.count_ones() as usize
+}
+
+#[inline]
 pub(crate) fn word_of(row: Row) -> Word {
     (row / 64, 1 << (row % 64))
 }
@@ -27,6 +32,35 @@ pub(crate) fn words_of(rows: Range<Row>) -> impl Iterator<Item = Word> {
     let below = |end: Row, index: u32| !u64::MAX.unbounded_shl(end.saturating_sub(index * 64));
     (rows.start / 64..rows.end.div_ceil(64))
         .map(move |index| (index, below(rows.end, index) & !below(rows.start, index)))
+}
+
+/// The first of these rows, as far as their cost fits. That is whole words, or else at least one row.
+pub(crate) fn fit(
+    words: impl Iterator<Item = Word>,
+    mut left: usize,
+    cost: impl Fn(Word) -> usize,
+) -> Vec<Word> {
+    let mut fitting = Vec::new();
+    for word in words {
+        if let Some(rest) = left.checked_sub(cost(word)) {
+            left = rest;
+            fitting.push(word);
+            continue;
+        }
+        if fitting.is_empty() {
+            let (mut part, mut spent) = (0, 0);
+            for row in rows(word).map(word_of) {
+                spent += cost(row);
+                if part != 0 && spent > left {
+                    break;
+                }
+                part |= row.1;
+            }
+            fitting.push((word.0, part));
+        }
+        break;
+    }
+    fitting
 }
 
 const PAGE_WORDS: u32 = 64;
@@ -127,6 +161,8 @@ pub(crate) struct Dirty {
     /// How many words have ever left the queue.
     served: u64,
     len: usize,
+    /// The rows of the first word that have waited since it came first, once [`Dirty::trim`] has seen it.
+    owed: Option<u64>,
 }
 
 impl Dirty {
@@ -184,7 +220,16 @@ impl Dirty {
         self.queue.iter().map(|&index| (index, self.bits.word(index))).filter(|word| word.1 != 0)
     }
 
+    /// The same without the latecomers of the first word. A reader that takes at least the first of these
+    /// rows between two trims starves none, however often they change.
+    pub(crate) fn due(&self) -> impl Iterator<Item = Word> {
+        let mut owed = self.owed;
+        let due = move |&index| (index, self.bits.word(index) & owed.take().unwrap_or(u64::MAX));
+        self.queue.iter().map(due).filter(|word| word.1 != 0)
+    }
+
     pub(crate) fn pop(&mut self) -> Option<Word> {
+        self.owed = None;
         loop {
             let index = self.queue.pop_front()?;
             self.served += 1;
@@ -197,16 +242,27 @@ impl Dirty {
         }
     }
 
-    /// Drops the emptied words at the front, so that they queue anew when they next change.
+    /// Drops the words at the front that have been read. They queue anew when they have changed again.
     pub(crate) fn trim(&mut self) {
-        while let Some(index) = self.queue.pop_front_if(|index| self.bits.word(*index) == 0) {
+        while let Some(&index) = self.queue.front() {
+            let bits = self.bits.word(index);
+            if let owed @ 1.. = bits & self.owed.take().unwrap_or(bits) {
+                self.owed = Some(owed);
+                return;
+            }
+            self.queue.pop_front();
             self.served += 1;
-            self.queued.remove(index);
+            if bits == 0 {
+                self.queued.remove(index);
+            } else {
+                self.queue.push_back(index);
+            }
         }
     }
 
     /// A mark that [`Dirty::has_passed`] once everything now waiting has been read.
-    pub(crate) fn mark(&self) -> u64 {
+    pub(crate) fn mark(&mut self) -> u64 {
+        self.owed = None;
         self.served + self.queue.len() as u64
     }
 
@@ -235,5 +291,30 @@ mod tests {
         }
         assert!(bits.iter().eq(rows) && !bits.contains(500_000) && !bits.remove(2_000_000));
         assert_eq!(bits.0.iter().flatten().count(), 3);
+    }
+
+    #[test]
+    fn a_reader_of_single_rows_passes_a_mark_after_all_before_it_however_busy_they_are() {
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut dirty = Dirty::default();
+            let mut step = |dirty: &mut Dirty| {
+                (0..3).for_each(|_| _ = dirty.insert(rng.u32(..3) * 64 + rng.u32(..8)));
+                let row = dirty.due().flat_map(rows).next().unwrap();
+                dirty.remove(row);
+                dirty.trim();
+                row
+            };
+            (0..seed).for_each(|_| _ = step(&mut dirty));
+            let mut unread = BTreeSet::from_iter(dirty.words().flat_map(rows));
+            let mark = dirty.mark();
+            let mut steps = 0;
+            while !dirty.has_passed(mark) {
+                unread.remove(&step(&mut dirty));
+                steps += 1;
+                assert!(steps <= 3 * 8 + 1, "seed {seed}");
+            }
+            assert!(unread.is_empty(), "seed {seed}: {unread:?}");
+        }
     }
 }
