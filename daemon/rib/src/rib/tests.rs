@@ -48,11 +48,12 @@ impl Bench {
         Arc::make_mut(&mut host.addresses).push(Address::new(1, local, subnet));
         let mut rib = Rib::new(config("accept"), Arc::new(host.clone()), Instant::now());
         for (n, neighbor) in (1..).zip(rib.loc_rib.config.neighbors.clone()) {
-            let theirs = Parameters::new(
+            let mut theirs = Parameters::new(
                 Asn::new(n).unwrap(),
                 RouterId::new(n).unwrap(),
                 ExpectedAs::Exactly(rib.loc_rib.config.domain.own),
             );
+            theirs.enhanced_refresh = true;
             let agreement = neighbor.peering.session.negotiate(&theirs.open()).unwrap();
             let next_hops = host.own_next_hops(local, Some(1), false);
             let adjacency = Adjacency {
