@@ -21,7 +21,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
-use tracing::debug;
+use tracing::warn;
 
 /// For one hop, and for more.
 const PORTS: [u16; 2] = [3784, 4784];
@@ -113,7 +113,10 @@ impl Bfd {
         let bfd = self.clone();
         let standby = LazyCell::new(move || {
             standby::start("bfd-standby", move || bfd.stand_by())
-                .inspect_err(|why| debug!("BFD has no standby thread: {why}"))
+                .inspect_err(|why| {
+                    warn!("BFD has no standby thread, since it cannot choose its cores: {why}")
+                })
+                .ok()?
         });
         loop {
             let (listeners, deadline, retry_at) = {

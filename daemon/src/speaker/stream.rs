@@ -14,6 +14,8 @@ use tokio_util::task::TaskTracker;
 
 /// One read is one batch for the RIB. With much smaller ones the two threads wait for each other.
 const READ_LEN: usize = 64 * 1024;
+/// The kernel takes no more once so much is unsent. It would take megabytes, which no urgent route could pass.
+const UNSENT_LEN: u32 = 32 * 1024;
 /// How long a last NOTIFICATION may take to leave, and how many connections may wait for that.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
 const MAX_LINGERING: usize = 2048;
@@ -58,6 +60,7 @@ pub(super) struct Stream {
 impl Stream {
     pub(super) fn new(socket: TcpStream) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
+        SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_LEN)?;
         let local = socket.local_addr()?;
         let peer_port = socket.peer_addr().map_or(0, |peer| peer.port());
         Ok(Stream { socket, local, peer_port, input: Vec::new(), output: Vec::new(), written: 0 })

@@ -125,7 +125,13 @@ impl Inbox {
         }
     }
 
-    fn take(&mut self) -> Option<(NeighborId, Input)> {
+    /// How many neighbors wait, apart from the one that was served last.
+    pub(super) fn others(&self) -> usize {
+        self.turns.len()
+    }
+
+    /// The next neighbor's input, among those that had arrived at the last [`Inbox::next`].
+    pub(super) fn take(&mut self) -> Option<(NeighborId, Input)> {
         self.turns.extend(self.served.take());
         self.served = self.turns.pop_front();
         self.more()

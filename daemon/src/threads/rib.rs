@@ -72,6 +72,7 @@ impl RibThread {
             let may_have_more = (0..ROUNDS)
                 .take_while(|_| start.elapsed() < ROUNDS_TIME)
                 .all(|_| self.deliver_in_step(rib, &mut clients));
+            let delivering = start.elapsed();
             if clients == Clients::Served {
                 // Tasks run in the order in which they were woken, so this one ends after the clients' turns.
                 writing.get_or_insert_with(|| sessions.spawn(tokio::task::yield_now()));
@@ -103,12 +104,24 @@ impl RibThread {
             }
             // A dry run or a backlog is ready again at once, and `select!` could pick it many times in a row.
             let waiting = || unconstrained(self.inbox.next()).now_or_never().flatten();
-            input = input.or_else(waiting);
-            while let Some((from, next)) = input {
-                let is_short =
-                    matches!(&next.event, Event::Updates(updates) if updates.is_urgent());
-                self.receive(rib, from, next, Instant::now()).await;
-                input = if is_short { self.inbox.more() } else { None };
+            if let Some(first) = input.or_else(waiting) {
+                self.take_turns(rib, first, Instant::now() + delivering).await;
+            }
+        }
+    }
+
+    /// Gives this input's neighbor a turn, and until that time each of the others that wait. Otherwise each would
+    /// cost the next a round of exports.
+    async fn take_turns(&mut self, rib: &mut Rib, first: (NeighborId, Input), until: Instant) {
+        let mut others = self.inbox.others();
+        let mut next = Some(first);
+        while let Some((from, input)) = next {
+            let is_short = matches!(&input.event, Event::Updates(updates) if updates.is_urgent());
+            self.receive(rib, from, input, Instant::now()).await;
+            next = if is_short { self.inbox.more() } else { None };
+            if next.is_none() && others > 0 && Instant::now() < until {
+                others -= 1;
+                next = self.inbox.take();
             }
         }
     }

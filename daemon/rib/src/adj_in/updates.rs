@@ -15,7 +15,7 @@ use steadyd_proto::{Family, NextHop, Nlri, Update};
 const TURN_WORK: usize = 1024;
 const STEP_WORK: usize = 6;
 /// What fits a message of the usual size.
-const URGENT_WORDS: usize = 1024;
+const URGENT_ATTRIBUTE_WORDS: usize = 1024;
 /// A longer policy is left to the RIB, since keepalives must not wait for it. So is an UPDATE that could
 /// take more than a turn.
 const MAX_POLICY_STEPS: usize = 200;
@@ -140,7 +140,7 @@ impl Updates {
 
     /// Whether it is plainly news, and no part of a whole table.
     pub fn is_urgent(&self) -> bool {
-        self.routes.len() <= URGENT_PREFIXES && self.words.len() <= URGENT_WORDS
+        self.routes.len() <= URGENT_PREFIXES && self.words.len() <= URGENT_ATTRIBUTE_WORDS
     }
 
     pub fn is_full(&self) -> bool {

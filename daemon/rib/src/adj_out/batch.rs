@@ -30,6 +30,8 @@ pub(super) struct Batch {
     /// The row of each of them. A route server's clients do without.
     pub(super) rows: Vec<Row>,
     pub(super) runs: Vec<Run>,
+    /// What the policy has taken for it.
+    pub(super) effort: usize,
 }
 
 /// Rows that follow each other, and have the same route of one path number.
@@ -83,7 +85,7 @@ impl Batch {
         let mut batch = Batch {
             prefixes: Vec::with_capacity(rows.len() * paths),
             rows: Vec::with_capacity(rows.len() * paths),
-            runs: Vec::new(),
+            ..Batch::default()
         };
         if rule.originates(default_prefix(Family::Ipv4)) {
             for row in rows.extract_if(.., |row| rule.originates(loc_rib.table[*row].prefix())) {
@@ -146,7 +148,7 @@ impl Batch {
             }
             classes.clear();
         }
-        batch
+        Batch { effort: spent, ..batch }
     }
 
     /// Each item is a row and a path number. There is at least one, and all are of one family.

@@ -2,8 +2,9 @@
 
 use super::decision::{Difference, Judge, News, RUN_COST, Roster};
 use super::peer::{AdjRibOut, rule_of};
+use super::round::{Round, batch_rows};
 use super::serving::Serving;
-use super::{AdjRibsOut, ExportChange, Outgoing, Round, batch_rows};
+use super::{AdjRibsOut, ExportChange, Outgoing};
 use crate::effort;
 use crate::loc_rib::{Interest, LocRib};
 use crate::session::NeighborId;
@@ -172,9 +173,8 @@ impl AdjRibsOut {
             loc_rib,
         );
         let whole = 1 + first.urgent_words().count();
-        self.batches_served += 1;
         round.client_batches += 1;
-        let serving = Serving::new(words, whole, self.batches_served, judge, &roster);
+        let serving = Serving::new(words, whole, self.batches_made, judge, &roster);
         for (place, id) in roster.ids().enumerate() {
             let Some(peer) = self.peers.get_mut(id) else { continue };
             let outgoing = serving.serve(place, peer, loc_rib);

@@ -13,6 +13,7 @@ mod exchange;
 mod lots;
 mod outgoing;
 mod peer;
+mod round;
 mod rule;
 mod serving;
 
@@ -26,30 +27,16 @@ use crate::effort;
 use crate::loc_rib::{Interest, LocRib, Reader};
 use crate::session::{Adjacency, NeighborId, PerNeighbor};
 use crate::store::bits::{self, Bits, Word};
-use ahash::AHashSet;
 use batch::Batch;
 use delivery::Delivery;
+use round::Round;
 use std::sync::Arc;
 use steadyd_config::{Config, Neighbor};
 use steadyd_policy::Memo;
 use steadyd_proto::Family;
 
-/// A round makes about so many routes in all. An urgent one waits for a few rounds.
-const ROUND_ROUTES: usize = 80_000;
-const BATCH_ROWS: usize = 4096;
-/// A round is cut into no more shares than this, since smaller batches would be slow.
-const MOST_SHARES: usize = 625;
-/// Where a row has several routes they go together, whatever their size, so a batch has fewer rows.
-const BATCH_ROWS_OF_SETS: usize = 128;
-/// A round makes so many batches for a route server's clients, however far they are out of step.
-const ROUND_BATCHES: usize = 4;
 /// Comparing a row for a route server's clients takes about so many runs of the policy.
 const SERVED_WEIGHT: usize = 2;
-
-/// For a round that so many share.
-fn batch_rows(shares: usize) -> usize {
-    (ROUND_ROUTES / shares.clamp(1, MOST_SHARES)).min(BATCH_ROWS)
-}
 
 /// How much a session can take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -96,26 +83,13 @@ impl PartialEq for ExportChange {
     }
 }
 
-/// The neighbors that have news and room, and have not had a batch in this round.
-pub(crate) struct Round {
-    waiting: Vec<(NeighborId, Room)>,
-    /// The groups in which some neighbor has no room.
-    lagging: AHashSet<u64>,
-    /// How many groups were waiting at first. They share the round.
-    groups: usize,
-    /// How many of a route server's clients have news, and how many batches they have had.
-    clients: usize,
-    client_batches: usize,
-}
-
 /// Owns each established neighbor's Adj-RIB-Out. To send, the RIB begins a round, and then asks for the
 /// next rows and serves them until there are none.
 #[derive(Default)]
 pub(crate) struct AdjRibsOut {
     peers: PerNeighbor<AdjRibOut>,
     groups_made: u64,
-    /// To a route server's clients.
-    batches_served: u64,
+    batches_made: u64,
 }
 
 impl Reader for AdjRibsOut {
@@ -336,22 +310,7 @@ impl AdjRibsOut {
     }
 
     pub(crate) fn begin_round(&self, room: impl Fn(NeighborId) -> Room) -> Round {
-        let (mut waiting, mut clients) = (Vec::new(), 0);
-        let (mut groups, mut lagging) = (AHashSet::new(), AHashSet::new());
-        for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.has_news()) {
-            clients += usize::from(peer.client.is_some());
-            match room(id) {
-                Room::None => drop(lagging.insert(peer.group)),
-                room => {
-                    waiting.push((id, room));
-                    groups.insert(peer.group);
-                }
-            }
-        }
-        if clients > 0 {
-            waiting.sort_by_key(|&(id, _)| self.peers.get(id).map(|peer| peer.urgent.is_empty()));
-        }
-        Round { waiting, lagging, groups: groups.len(), clients, client_batches: 0 }
+        Round::new(&self.peers, room)
     }
 
     /// The neighbor for which the next batch is made, and the rows that are due.
@@ -360,25 +319,7 @@ impl AdjRibsOut {
         round: &Round,
         loc_rib: &LocRib,
     ) -> Option<(NeighborId, Vec<Word>)> {
-        // One that has work in hand waits for those of its group that are full.
-        let (id, leader) = round.waiting.iter().find_map(|&(id, room)| {
-            let peer = self.peers.get(id)?;
-            let must_wait = room != Room::Plenty && round.lagging.contains(&peer.group)
-                || peer.client.is_some() && round.client_batches == ROUND_BATCHES;
-            (!must_wait).then_some((id, peer))
-        })?;
-        if leader.client.is_some() {
-            return Some((id, leader.next_served_rows(round.clients)));
-        }
-        let due = leader.next_queue().due();
-        let weight = effort::weight_of_export(&leader.adjacency.neighbor);
-        let words = match leader.advertised.len() {
-            1 => bits::fit(due, batch_rows(round.groups) / weight, bits::count),
-            _ => bits::fit(due, BATCH_ROWS_OF_SETS / weight, |word| {
-                bits::rows(word).map(|row| loc_rib.weight(row)).sum()
-            }),
-        };
-        Some((id, words))
+        round.next_rows(&self.peers, loc_rib)
     }
 
     /// Makes a batch of these rows, and gives it to the leader and to those of its group that need it.
@@ -391,19 +332,24 @@ impl AdjRibsOut {
         send: &mut impl FnMut(NeighborId, Outgoing),
     ) {
         let Some(peer) = self.peers.get(leader) else { return };
+        self.batches_made += 1;
         if peer.client.is_some() {
             return self.serve_clients(leader, &words, round, loc_rib, send);
         }
         let domain = &loc_rib.config.domain;
         let group = peer.group;
         let (index, rows) = words.first().copied().unwrap_or_default();
-        let allowance = effort::TURN / round.groups.min(MOST_SHARES);
-        let batch = Batch::new(&words, rule_of(&peer.adjacency, domain), allowance, loc_rib);
+        let batch =
+            Batch::new(&words, rule_of(&peer.adjacency, domain), round.allowance(), loc_rib);
+        let slow_batch = round.charge(batch.effort).then_some(self.batches_made);
         let mut delivery = Delivery::new(words, batch);
         round.waiting.retain(|&(id, _)| {
             let Some(peer) = self.peers.get_mut(id) else { return false };
             let takes_part =
                 id == leader || peer.group == group && peer.next_queue().word(index) & rows != 0;
+            if takes_part && (slow_batch.is_some() || !peer.skips_ahead()) {
+                peer.slow_batch = slow_batch;
+            }
             if takes_part && let Some(outgoing) = delivery.serve(id, peer, domain) {
                 send(id, outgoing);
             }

@@ -99,14 +99,17 @@ impl Outgoing {
         packed
     }
 
-    /// Copies the common runs that it takes whole, and packs the rest. Withdrawals come last: with
-    /// ADD-PATH a route can move to a lower number.
+    /// Copies the common runs that it takes whole, and packs the rest. Prefixes that go make room under
+    /// a limit first. Further paths are withdrawn last, since a route can move to a lower number.
     fn pack_share(&self, share: &Share, out: &mut Vec<u8>, encoding: Encoding) -> u64 {
         let common = &self.batch.runs[..share.common];
         let packed = self.packed.get_or_init(|| self.pack_common(common, encoding));
         out.reserve(packed.bytes.len() + packed.bytes.len() / 8);
+        let withdrawn = self.withdrawn.iter().copied();
+        let mut packer = Packer::new(out, encoding);
+        packer.withdraw(withdrawn.clone().filter(|route| route.path_id == 0));
+        let mut messages = packer.messages();
         let mut rest = Vec::new();
-        let mut messages = 0;
         // The bytes that wait to be copied in one piece.
         let mut piece = 0..0;
         for (run, &(end, count)) in common.iter().zip(&packed.runs) {
@@ -128,7 +131,7 @@ impl Outgoing {
         {
             packer.announce(attributes, next_hop, prefixes);
         }
-        packer.withdraw(self.withdrawn.iter().copied());
+        packer.withdraw(withdrawn.filter(|route| route.path_id > 0));
         messages + packer.messages()
     }
 

@@ -34,6 +34,8 @@ pub(crate) struct AdjRibOut {
     pub(super) urgent: Dirty,
     /// Whether its last batch was of those.
     pub(super) has_skipped_ahead: bool,
+    /// The number of its last slow batch, until one from its backlog is quick.
+    pub(super) slow_batch: Option<u64>,
     /// For each path number, the rows in which it holds a route of ours. A client has only the first here.
     pub(super) advertised: Vec<Bits>,
     /// Set if we are its route server.
@@ -75,6 +77,7 @@ impl AdjRibOut {
             dirty: Dirty::default(),
             urgent: Dirty::default(),
             has_skipped_ahead: false,
+            slow_batch: None,
             advertised: vec![Bits::default(); if rule.is_served() { 1 } else { rule.most_paths() }],
             client: rule.is_served().then(Box::default),
             withheld: Dirty::default(),

@@ -132,7 +132,7 @@ impl Candidate {
     }
 
     #[inline]
-    pub(crate) fn weight(&self) -> usize {
+    fn weight(&self) -> usize {
         effort::weight_of_attributes(self.attributes.words().len())
     }
 

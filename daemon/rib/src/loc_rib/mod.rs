@@ -34,7 +34,7 @@ pub(crate) const WARM_ROWS: usize = 256;
 /// So many candidates are fetched ahead for a row that is about to change. Any of them may be compared.
 pub(crate) const WARM_CANDIDATES: usize = 32;
 /// A change of more prefixes is not urgent.
-pub(crate) const URGENT_PREFIXES: usize = 16;
+pub(crate) const URGENT_PREFIXES: usize = 64;
 
 /// What came of replacing one candidate in a row.
 #[derive(Clone, Copy, Default)]
@@ -194,10 +194,10 @@ impl LocRib {
         }
     }
 
-    /// That of the row's longest attributes.
-    pub(crate) fn weight(&self, row: Row) -> usize {
+    /// The words of the row's longest attributes.
+    pub(crate) fn longest(&self, row: Row) -> usize {
         let candidates = self.table[row].candidates().iter();
-        candidates.map(|&id| self.candidates[id].weight()).fold(1, usize::max)
+        candidates.map(|&id| self.candidates[id].attributes.words().len()).fold(0, usize::max)
     }
 
     /// The candidates of a row that are advertised: the best, or a minimal set.

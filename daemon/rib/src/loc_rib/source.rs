@@ -68,6 +68,10 @@ impl Source {
         }
     }
 
+    pub(crate) fn received(&self) -> u64 {
+        self.tally.values().map(Tally::received).sum()
+    }
+
     pub(crate) fn rejected(&self, kind: RejectKind) -> u64 {
         self.tally.values().map(|tally| tally.rejected[kind as usize]).sum()
     }

@@ -84,8 +84,8 @@ impl<'a> Report<'a> {
         }
         let mut spent = 0;
         let is_last = |&prefix: &Prefix| {
-            spent +=
-                table.find(prefix).map_or(1, |row| self.loc_rib.weight(row)) * weight_of_policy;
+            let words = table.find(prefix).map_or(0, |row| self.loc_rib.longest(row));
+            spent += effort::weight_of_attributes(words) * weight_of_policy;
             spent >= prefixes.len() * PAGE_SLACK
         };
         prefixes.iter().position(is_last).map_or(prefixes, |last| &prefixes[..=last])

@@ -28,7 +28,6 @@ impl Rib {
                 rejected.push(prefix);
             }
         }
-        self.loc_rib.is_urgent = false;
         self.conclude();
         rejected
     }

@@ -1,6 +1,6 @@
 //! Long attributes and long policies are worked on in short pieces, with the same results.
 
-use super::tests::{Bench, config, config_with, prefix};
+use super::tests::{Bench, config, config_text, config_with, prefix};
 use super::*;
 use steadyd_proto::{Announcement, Asn, Attributes, Community, NextHop, Nlri, Update};
 
@@ -199,4 +199,50 @@ fn a_long_kernel_filter_and_a_long_originate_policy_shorten_their_steps() {
     };
     let [short, long] = [1, 2000].map(steps);
     assert!(long[0] >= 3 * short[0] && long[1] >= 3 * short[1], "{long:?} against {short:?}");
+}
+
+#[test]
+fn neighbors_of_one_group_that_are_out_of_step_share_a_round() {
+    let routes_in_round = |readers: &[u32]| {
+        let mut bench = Bench::new();
+        bench.rib.configure(config(&marking_each()), bench.rib.now);
+        bench.rib.handle(NeighborId(1), heavy_update(), bench.rib.now);
+        // Neighbor 2 comes first, and has yet to hear of rows that neighbor 3 has had.
+        while (0..64).any(|n| !bench.told.contains_key(&(3, prefix(n)))) {
+            bench.round(&[3]);
+        }
+        let before = bench.told.len();
+        bench.round(readers);
+        bench.told.len() - before
+    };
+    let [alone, both] = [&[2][..], &[2, 3]].map(routes_in_round);
+    assert!(both <= alone + 2, "{both} against {alone}");
+}
+
+#[test]
+fn slow_exports_take_turns_among_rounds_and_a_quick_one_is_in_each() {
+    let slow = "if community *:9999 { reject }; ".repeat(500);
+    let mut text = config_text("accept", "accept");
+    for n in [2, 3] {
+        let export = format!("export = '{slow}add-community 8:{n}; {}'", marking_each());
+        let at = text.find(&format!("neighbor.n{n}")).unwrap();
+        let (before, after) = text.split_at(at);
+        text = before.to_owned() + &after.replacen("export = 'accept'", &export, 1);
+    }
+    let mut bench = Bench::new();
+    bench.rib.configure(Arc::new(Config::parse("test", &text).unwrap()), bench.rib.now);
+    bench.deliver(&[2, 3, 4]);
+    bench.rib.handle(
+        NeighborId(1),
+        heavy_update_of([], (0..9).map(|n| prefix(n).into())),
+        bench.rib.now,
+    );
+    let mut rounds = Vec::new();
+    for n in 0..6 {
+        bench.send(1, &[1], 1000 + 100 * n..1100 + 100 * n);
+        let mut served = Vec::new();
+        bench.rib.poll_exports(|id| id.0 > 1, |id, _| served.push(id.0));
+        rounds.push(served);
+    }
+    assert_eq!(rounds[2..], [[4, 2], [4, 3], [4, 2], [4, 3]], "{rounds:?}");
 }

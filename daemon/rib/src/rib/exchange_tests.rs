@@ -401,3 +401,18 @@ fn routes_that_name_every_client_take_turns_with_the_others() {
     exchange.settle();
     assert_eq!(exchange.told[&6], exchange.expected(6));
 }
+
+#[test]
+fn a_client_loses_a_prefix_before_it_gets_the_one_that_takes_its_room() {
+    let client = (2..=CLIENTS).find(|&client| client != 3 && !has_add_path(client)).unwrap();
+    let route = || Some(Sent { length: 1, communities: Vec::new() });
+    let mut exchange = Exchange::new(Rules::default());
+    exchange.send(3, route(), 1..2);
+    exchange.settle();
+    exchange.log.clear();
+    exchange.send(3, None, 1..2);
+    exchange.send(3, route(), 2..3);
+    exchange.settle();
+    let sent = exchange.log.iter().filter(|sent| sent.0 == client).map(|sent| sent.1);
+    assert_eq!(Vec::from_iter(sent), [prefix(1), prefix(2)]);
+}

@@ -151,7 +151,6 @@ impl Rib {
                 let turn;
                 (turn, rest) = updates.into_turn(&peer.adjacency, &self.loc_rib.config);
                 let outcome = peer.import(&turn, &mut self.loc_rib, &self.host, now);
-                self.loc_rib.is_urgent = false;
                 if moves_timers && peer.is_complete() {
                     self.monitors.tell_collectors(|collector| collector.end_loading(Some(id.0)));
                 }
@@ -347,7 +346,7 @@ impl Rib {
     }
 
     /// Makes our own routes follow the aggregates, from the longest to the shortest, and tells the FIB
-    /// and the monitors.
+    /// and the monitors. An urgent change ends here.
     #[inline]
     fn publish(&mut self) {
         while self.loc_rib.is_aggregating {
@@ -363,6 +362,7 @@ impl Rib {
                 self.update_anchor(prefix);
             }
         }
+        self.loc_rib.is_urgent = false;
         self.monitors.follow(&mut self.loc_rib);
         if self.loc_rib.publish(&mut self.fib_feed) {
             self.bounces.note_change(&self.loc_rib, self.now);

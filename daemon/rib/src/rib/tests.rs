@@ -16,14 +16,17 @@ pub(super) fn config(export: &str) -> Arc<Config> {
 }
 
 pub(super) fn config_with(import: &str, export: &str) -> Arc<Config> {
+    Arc::new(Config::parse("test", &config_text(import, export)).unwrap())
+}
+
+pub(super) fn config_text(import: &str, export: &str) -> String {
     let neighbor = |n| {
         format!(
             "[neighbor.n{n}]\naddress = '10.0.0.{n}'\nasn = {n}\nimport = '{import}'\nexport = '{export}'\n"
         )
     };
     let neighbors: String = (1..=4).map(neighbor).collect();
-    let text = format!("[router]\nasn = 9\nid = '9.9.9.9'\n[kernel]\nmax-paths = 2\n{neighbors}");
-    Arc::new(Config::parse("test", &text).unwrap())
+    format!("[router]\nasn = 9\nid = '9.9.9.9'\n[kernel]\nmax-paths = 2\n{neighbors}")
 }
 
 pub(super) fn prefix(n: u32) -> Prefix {

@@ -1,6 +1,9 @@
 //! Small changes pass a neighbor's backlog, and do not starve it.
 
-use super::tests::{Bench, prefix};
+use super::tests::{Bench, config_text, prefix};
+use crate::{Event, NeighborId};
+use std::sync::Arc;
+use steadyd_config::Config;
 use steadyd_policy::Route;
 use steadyd_proto::Attributes;
 
@@ -35,7 +38,7 @@ fn a_small_update_a_withdrawal_and_a_programs_route_each_go_in_the_next_batch() 
     assert_eq!(has(&bench, TABLE), [true; 2]);
 
     let mut bench = with_backlog();
-    bench.send(4, &[4], TABLE..TABLE + 17);
+    bench.send(4, &[4], TABLE..TABLE + 65);
     bench.round(&[2, 3]);
     assert_eq!(has(&bench, TABLE), [false; 2]);
 }
@@ -59,4 +62,26 @@ fn endless_small_updates_leave_the_backlog_every_other_batch() {
     }
     let has_all = (0..TABLE + 21).all(|n| bench.told.contains_key(&(2, prefix(n))));
     assert!(has_all && bench.ends == 1, "{} routes, {} markers", bench.told.len(), bench.ends);
+}
+
+#[test]
+fn the_loss_of_a_small_session_and_an_aggregate_that_a_small_update_brings_are_urgent_too() {
+    let aggregate = "[aggregate.'20.255.0.0/16']";
+    let mut bench = Bench::new();
+    let text = config_text("accept", "accept") + aggregate;
+    bench.rib.configure(Arc::new(Config::parse("test", &text).unwrap()), bench.rib.now);
+    bench.deliver(&[2]);
+    bench.send(1, &[1], 0..TABLE);
+    let has_both = |bench: &Bench| {
+        ["20.255.0.0/24", "20.255.0.0/16"]
+            .map(|it| bench.told.contains_key(&(2, it.parse().unwrap())))
+    };
+    bench.send(4, &[4], [255 << 8]);
+    bench.round(&[2]);
+    assert_eq!(has_both(&bench), [true; 2]);
+    bench.round(&[2]);
+    bench.rib.handle(NeighborId(4), Event::Down, bench.rib.now);
+    bench.rib.work(bench.rib.now);
+    bench.round(&[2]);
+    assert_eq!(has_both(&bench), [false; 2]);
 }

@@ -3,7 +3,7 @@
 use super::Rib;
 use crate::adj_out::ExportChange;
 use crate::jobs::Task;
-use crate::loc_rib::{Reader, SourceId};
+use crate::loc_rib::{Reader, SourceId, URGENT_PREFIXES};
 use crate::revalidate::RecordChange;
 use crate::session::NeighborId;
 use crate::store::bits::{self, Row, Word};
@@ -98,7 +98,11 @@ impl Rib {
         for (work, words) in self.jobs.take(words) {
             let rows = || words.iter().copied().flat_map(bits::rows).collect::<Vec<Row>>();
             match work {
-                Work::Clear(source) => self.loc_rib.clear(source, &rows()),
+                Work::Clear(source) => {
+                    let left = self.loc_rib.source(source).received();
+                    self.loc_rib.is_urgent = left <= URGENT_PREFIXES as u64;
+                    self.loc_rib.clear(source, &rows());
+                }
                 Work::SweepStale(id) => {
                     if let Some(peer) = self.adj_in.get_mut(id) {
                         peer.sweep(&rows(), &mut self.loc_rib);
