@@ -4,7 +4,7 @@
 use steadyd_config::Neighbor;
 use steadyd_policy::Length;
 
-/// The most for one turn of a neighbor's UPDATEs, and for one round of exports.
+/// The allowance for one turn of a neighbor's UPDATEs, and for one round of exports.
 pub(crate) const TURN: usize = 1 << 20;
 /// The lengths of slices and pages suit runs that take up to this.
 const USUAL_RUN: usize = 1024;

@@ -90,6 +90,7 @@ pub(crate) struct AdjRibsOut {
     peers: PerNeighbor<AdjRibOut>,
     groups_made: u64,
     batches_made: u64,
+    batches_of_last_round: usize,
 }
 
 impl Reader for AdjRibsOut {
@@ -310,7 +311,7 @@ impl AdjRibsOut {
     }
 
     pub(crate) fn begin_round(&self, room: impl Fn(NeighborId) -> Room) -> Round {
-        Round::new(&self.peers, room)
+        Round::new(&self.peers, self.batches_of_last_round, room)
     }
 
     /// The neighbor for which the next batch is made, and the rows that are due.
@@ -355,5 +356,6 @@ impl AdjRibsOut {
             }
             !takes_part
         });
+        self.batches_of_last_round = round.needs();
     }
 }

@@ -15,6 +15,8 @@ const BATCH_ROWS: usize = 4096;
 const BATCH_ROWS_OF_SETS: usize = 128;
 /// A round is cut into no more shares than this, since smaller batches would be slow.
 const MOST_SHARES: usize = 625;
+/// A batch is slow, and a round is over, once it has taken so many times its allowance.
+const OVERRUN: usize = 2;
 /// A round makes so many batches for a route server's clients, however far they are out of step.
 const CLIENT_BATCHES: usize = 4;
 
@@ -29,34 +31,41 @@ pub(crate) struct Round {
     pub(super) waiting: Vec<(NeighborId, Room)>,
     /// The groups in which some neighbor has no room.
     lagging: AHashSet<u64>,
-    /// How many batches it may come to: one for those of a group that are in step.
+    /// How many batches are expected, and how many have been made.
     shares: usize,
-    /// The effort of the batches that were slow. The round ends when that is a whole turn.
-    overrun: usize,
+    batches: usize,
+    /// Their effort.
+    spent: usize,
     /// How many of a route server's clients have news, and how many batches they have had.
     clients: usize,
     pub(super) client_batches: usize,
 }
 
 impl Round {
-    pub(super) fn new(peers: &PerNeighbor<AdjRibOut>, room: impl Fn(NeighborId) -> Room) -> Round {
+    /// Neighbors that are out of step need more batches than they have groups, so it expects as many as the `last`
+    /// round [needed](Round::needs).
+    pub(super) fn new(
+        peers: &PerNeighbor<AdjRibOut>,
+        last: usize,
+        room: impl Fn(NeighborId) -> Room,
+    ) -> Round {
         let (mut waiting, mut clients) = (Vec::new(), 0);
-        let (mut batches, mut lagging) = (AHashSet::new(), AHashSet::new());
+        let (mut groups, mut lagging) = (AHashSet::new(), AHashSet::new());
         for (id, peer) in peers.iter().filter(|(_, peer)| peer.has_news()) {
             clients += usize::from(peer.client.is_some());
             match room(id) {
                 Room::None => drop(lagging.insert(peer.group)),
                 room => {
                     waiting.push((id, room));
-                    batches.insert((peer.group, peer.next_queue().due().next().map(|word| word.0)));
+                    groups.insert(peer.group);
                 }
             }
         }
         waiting.sort_by_key(|&(id, _)| {
             peers.get(id).filter(|peer| !peer.skips_ahead()).map(|peer| peer.slow_batch)
         });
-        let shares = batches.len().clamp(1, MOST_SHARES);
-        Round { waiting, lagging, shares, overrun: 0, clients, client_batches: 0 }
+        let shares = groups.len().max(last).clamp(1, MOST_SHARES);
+        Round { waiting, lagging, shares, batches: 0, spent: 0, clients, client_batches: 0 }
     }
 
     /// The effort for one batch.
@@ -66,9 +75,18 @@ impl Round {
 
     /// Notes the effort of a batch. Says whether it was slow, as one can be since it has at least one row.
     pub(super) fn charge(&mut self, effort: usize) -> bool {
-        let is_slow = effort > 2 * self.allowance();
-        self.overrun += if is_slow { effort } else { 0 };
-        is_slow
+        self.batches += 1;
+        self.spent += effort;
+        effort > OVERRUN * self.allowance()
+    }
+
+    fn is_over(&self) -> bool {
+        self.spent > OVERRUN * effort::TURN
+    }
+
+    /// How many batches it has needed so far. Once it is over, each neighbor that is left counts as one.
+    pub(super) fn needs(&self) -> usize {
+        self.batches + if self.is_over() { self.waiting.len() } else { 0 }
     }
 
     /// The neighbor for which the next batch is made, and the rows that are due.
@@ -77,7 +95,7 @@ impl Round {
         peers: &PerNeighbor<AdjRibOut>,
         loc_rib: &LocRib,
     ) -> Option<(NeighborId, Vec<Word>)> {
-        if self.overrun > effort::TURN {
+        if self.is_over() {
             return None;
         }
         // One that has work in hand waits for those of its group that are full.

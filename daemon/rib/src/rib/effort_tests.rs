@@ -208,9 +208,10 @@ fn neighbors_of_one_group_that_are_out_of_step_share_a_round() {
         bench.rib.configure(config(&marking_each()), bench.rib.now);
         bench.rib.handle(NeighborId(1), heavy_update(), bench.rib.now);
         // Neighbor 2 comes first, and has yet to hear of rows that neighbor 3 has had.
-        while (0..64).any(|n| !bench.told.contains_key(&(3, prefix(n)))) {
+        while (0..128).any(|n| !bench.told.contains_key(&(3, prefix(n)))) {
             bench.round(&[3]);
         }
+        bench.round(readers);
         let before = bench.told.len();
         bench.round(readers);
         bench.told.len() - before
@@ -221,7 +222,7 @@ fn neighbors_of_one_group_that_are_out_of_step_share_a_round() {
 
 #[test]
 fn slow_exports_take_turns_among_rounds_and_a_quick_one_is_in_each() {
-    let slow = "if community *:9999 { reject }; ".repeat(500);
+    let slow = "if community *:9999 { reject }; ".repeat(1000);
     let mut text = config_text("accept", "accept");
     for n in [2, 3] {
         let export = format!("export = '{slow}add-community 8:{n}; {}'", marking_each());
