@@ -257,9 +257,9 @@ impl SessionContext {
         let next_hops = self.host.own_next_hops(local, link, agreement.encoding.extended_next_hop);
         let families: Vec<_> = agreement.families.enabled().map(Family::name).collect();
         info!(neighbor = %self.neighbor.name, asn = %agreement.asn, families = %families.join(","), "session established");
-        // A route server's urgent routes wait behind these batches, of all its clients.
+        // Urgent routes wait behind these batches, and at a route server behind those of all its clients.
         let is_client = self.neighbor.terms.is_served();
-        let (routes, routes_receiver) = mpsc::channel(if is_client { 1 } else { 4 });
+        let (routes, routes_receiver) = mpsc::channel(if is_client { 1 } else { 2 });
         let (over_limit, limit_receiver) = oneshot::channel();
         self.has_passed_limit = false;
         self.established = Some(Established {

@@ -60,7 +60,7 @@ pub(super) struct Stream {
 impl Stream {
     pub(super) fn new(socket: TcpStream) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
-        SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_LEN)?;
+        SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_LEN).ok();
         let local = socket.local_addr()?;
         let peer_port = socket.peer_addr().map_or(0, |peer| peer.port());
         Ok(Stream { socket, local, peer_port, input: Vec::new(), output: Vec::new(), written: 0 })

@@ -205,7 +205,7 @@ fn heavy_routes(
     prober.behind_table(trial, "a refresh through that export", || receiver.ask_for_refresh())
 }
 
-pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
+pub(super) fn run(trial: &mut Trial<'_>, with_heavy_routes: bool) -> Result<(), String> {
     let host = trial.host("daemon");
     let table = trial.table;
     let generator = trial.generator(&host, GATEWAYS[1] + 1);
@@ -265,5 +265,9 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<(), String> {
     trial.wait_idle(&host);
     receiver.expect(&table.successors());
     prober.during(trial, "the loss of one feeder", || _ = sessions[0].shutdown(Shutdown::Both))?;
-    heavy_routes(trial, &mut prober, &sessions[HEAVY], import).inspect(|()| discard_routes(&host))
+    if with_heavy_routes {
+        heavy_routes(trial, &mut prober, &sessions[HEAVY], import)?;
+    }
+    discard_routes(&host);
+    Ok(())
 }

@@ -70,6 +70,8 @@ pub(super) enum Workload {
     FeedersTenfold,
     /// steadyd alone: the second workload with 500 receivers
     ReceiversTenfold,
+    /// steadyd alone: the waits with 10,000,000 prefixes, up to the huge UPDATE
+    EventsTenfold,
 }
 
 type Once<'a> = Box<dyn Fn(Contender) -> Run + 'a>;
@@ -91,6 +93,7 @@ impl Workload {
             Workload::Plan
             | Workload::PlanTable
             | Workload::Events
+            | Workload::EventsTenfold
             | Workload::Failover
             | Workload::Fabric
             | Workload::Idle
@@ -115,7 +118,7 @@ impl Workload {
             Workload::Feeders | Workload::Events | Workload::Churn => shared(1_000_000, 4),
             Workload::Unshared => Table::unshared(options.scaled(500_000), 4),
             Workload::ManyFeeders => shared(500_000, 24),
-            Workload::FeedersTenfold => shared(10_000_000, 4),
+            Workload::FeedersTenfold | Workload::EventsTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::Exports | Workload::ReceiversTenfold => {
                 shared(200_000, 1)
             }
@@ -172,7 +175,8 @@ impl Workload {
                     super::exchange::run(&mut trial, &exchange)
                 }
                 Workload::Announce => super::announce::run(&mut trial, options.scaled(100_000)),
-                Workload::Events => super::events::run(&mut trial),
+                Workload::Events => super::events::run(&mut trial, true),
+                Workload::EventsTenfold => super::events::run(&mut trial, false),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
                 Workload::Idle => super::networks::idle(&mut trial, options),

@@ -124,7 +124,7 @@ impl AdjRibIn {
     #[inline]
     pub(crate) fn check_limit(&mut self, loc_rib: &LocRib, now: Instant) -> Result<(), OverLimit> {
         let neighbor = self.neighbor();
-        let received: u64 = loc_rib.source(self.source).received();
+        let received = loc_rib.source(self.source).received();
         if received <= neighbor.max_prefixes_warning.min(neighbor.max_prefixes).into()
             && neighbor.max_prefixes_of == PerFamily::default()
         {
