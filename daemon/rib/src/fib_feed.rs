@@ -1,9 +1,10 @@
 //! From chosen routes to what the kernel should hold.
 
 use crate::effort;
+use crate::fib_round::FibRound;
 use crate::host::{Captures, Gateway, Host, Shares, Victim, shares};
 use crate::loc_rib::{HopId, Interest, LocRib, Reader, SourceId};
-use crate::store::bits::{self, Bits, Dirty, Row, Word};
+use crate::store::bits::{self, Dirty, Row, Word};
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
@@ -13,8 +14,6 @@ use steadyd_policy::{Contending, LinkBandwidth, Probe, Route};
 use steadyd_proto::{Family, Prefix};
 
 const BATCH_ROWS: usize = 2048;
-/// A round's rows are sorted in one step, so it takes no further word once it has so many.
-const ROUND_ROWS: usize = 1 << 20;
 
 /// A prefix in one kernel table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,9 +55,8 @@ pub(crate) struct FibFeed {
     dirty: Dirty,
     /// When the first of them was marked.
     since: Option<Instant>,
-    /// The rows that are being handed out, the next one last, and when the first was marked.
-    round: Vec<Row>,
-    in_round: Bits,
+    /// The rows that are being handed out, and when the first was marked.
+    round: FibRound,
     round_since: Option<Instant>,
     lost: AHashSet<Gateway>,
     /// The source whose gateways were last given up.
@@ -83,7 +81,7 @@ impl Reader for FibFeed {
     }
 
     fn holds(&self, index: u32) -> u64 {
-        self.dirty.word(index) | self.in_round.word(index)
+        self.dirty.word(index) | self.round.word(index)
     }
 }
 
@@ -252,25 +250,17 @@ impl FibFeed {
         })
     }
 
-    /// Takes the oldest dirty rows, in the order of addresses: the kernel's trie fills much faster so.
-    pub(crate) fn begin_round(&mut self, loc_rib: &LocRib) {
-        if !self.round.is_empty() {
-            return;
+    /// Gets the next rows ready. If the round is over, the next has all that is dirty.
+    pub(crate) fn advance(&mut self, loc_rib: &LocRib) {
+        if self.round.is_over() {
+            self.round.begin(&self.dirty);
+            self.round_since = self.since.take();
         }
-        let place = |row: Row| match loc_rib.table[row].prefix().address() {
+        let address = |row: Row| match loc_rib.table[row].prefix().address() {
             IpAddr::V4(address) => address.to_bits(),
             IpAddr::V6(address) => (address.to_bits() >> 96) as u32,
         };
-        let mut keys = Vec::with_capacity(self.dirty.len().min(ROUND_ROWS + 64));
-        while keys.len() < ROUND_ROWS
-            && let Some(word) = self.dirty.pop()
-        {
-            self.in_round.add(word);
-            keys.extend(bits::rows(word).map(|row| u64::from(place(row)) << 32 | u64::from(row)));
-        }
-        keys.sort_unstable();
-        self.round = keys.iter().rev().map(|&key| key as Row).collect();
-        self.round_since = if self.dirty.is_empty() { self.since.take() } else { self.since };
+        self.round.advance(BATCH_ROWS, &mut self.dirty, address);
     }
 
     /// The rows that the next batch may have.
@@ -280,7 +270,7 @@ impl FibFeed {
             effort::weight_of_policy(filter.length()) * loc_rib.candidates.weight()
         });
         let rows = BATCH_ROWS.div_ceil(weight * (1 + domain.classes.len()));
-        self.round.iter().rev().take(rows).copied()
+        self.round.next_rows().take(rows)
     }
 
     /// A batch with so many of those rows, if there is anything to say. `is_busy` says whether the RIB has
@@ -292,7 +282,7 @@ impl FibFeed {
         loc_rib: &LocRib,
         now: Instant,
     ) -> Option<FibBatch> {
-        let rows: Vec<Row> = self.round.drain(self.round.len() - count..).rev().collect();
+        let rows = self.round.take(count);
         loc_rib.warm(rows.iter().copied(), 2);
         let mut sets = Vec::new();
         let mut routes = Vec::with_capacity(rows.len());
@@ -305,7 +295,6 @@ impl FibFeed {
         };
         let tables = 0..=loc_rib.config.domain.classes.len() as u8;
         for row in rows {
-            self.in_round.remove(row);
             for table in tables.clone() {
                 let is_allowed = self.victim(row, table, loc_rib).is_none();
                 let way = if is_allowed { Way::of(row, table, loc_rib) } else { Way::NONE };
@@ -323,7 +312,7 @@ impl FibFeed {
         let sweep = self
             .sweep
             .take_if(|mark| {
-                self.round.is_empty()
+                self.round.is_over()
                     && self.changed_anchors.is_empty()
                     && self.dirty.has_passed(*mark)
                     && !is_busy

@@ -35,6 +35,7 @@ mod announced;
 mod bounce;
 mod effort;
 mod fib_feed;
+mod fib_round;
 pub mod host;
 mod jobs;
 mod loc_rib;

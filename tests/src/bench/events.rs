@@ -39,7 +39,7 @@ fn configuration_with(import: &str, heavy_import: &str, export: &str) -> String 
             _ => (import, "reject"),
         };
         text += &format!(
-            "[neighbor.n{n}]\naddress = '{}'\nasn = {}\npassive = true\nmultihop = 2\n\
+            "[neighbor.n{n}]\naddress = '{}'\nasn = {}\npassive = true\nmultihop = 2\nmax-prefixes = 20000000\n\
              import = '{import}'\nexport = '{export}'\n",
             address(n),
             asn(n)

@@ -51,7 +51,7 @@ impl Rib {
     /// The next batch for the kernel, if anything has changed.
     pub fn poll_fib(&mut self) -> Option<FibBatch> {
         if !self.holds_output() {
-            self.fib_feed.begin_round(&self.loc_rib);
+            self.fib_feed.advance(&self.loc_rib);
         }
         let mut count = self.fib_feed.next_rows(&self.loc_rib).len();
         if !self.jobs.is_empty() {

@@ -1,0 +1,125 @@
+//! Puts the rows that the kernel has yet to be told of in the order of their addresses, in which its trie fills
+//! much faster. To sort a whole table in one step would hold up every neighbor's routes.
+
+use crate::store::bits::{self, Bits, Dirty, Row};
+use std::collections::BTreeMap;
+
+/// So many rows are gathered or sorted in one step.
+const STEP_ROWS: usize = 32 * 1024;
+/// Rows whose addresses begin with so many equal bits are sorted together.
+const BLOCK_BITS: u32 = 12;
+
+/// The rows that were dirty at one time.
+#[derive(Default)]
+pub(crate) struct FibRound {
+    /// How many are yet to be gathered.
+    ungathered: usize,
+    blocks: BTreeMap<u32, Vec<Row>>,
+    /// The next one comes last.
+    sorted: Vec<Row>,
+    /// Those in `blocks` and `sorted`.
+    gathered: Bits,
+    len: usize,
+}
+
+impl FibRound {
+    /// How many rows it has taken from the dirty ones, and not handed out.
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        self.len + self.ungathered == 0
+    }
+
+    pub(crate) fn word(&self, index: u32) -> u64 {
+        self.gathered.word(index)
+    }
+
+    /// The last must be over.
+    pub(crate) fn begin(&mut self, dirty: &Dirty) {
+        self.ungathered = dirty.len();
+    }
+
+    /// Sorts further rows if fewer than `wanted` are ready. `address` gives the first bits of a row's.
+    pub(crate) fn advance(
+        &mut self,
+        wanted: usize,
+        dirty: &mut Dirty,
+        address: impl Fn(Row) -> u32,
+    ) {
+        if self.sorted.len() >= wanted {
+            return;
+        }
+        let enough = self.ungathered.saturating_sub(STEP_ROWS);
+        while self.ungathered > enough
+            && let Some(word) = dirty.pop()
+        {
+            self.ungathered = self.ungathered.saturating_sub(bits::count(word));
+            self.len += bits::count(word);
+            self.gathered.add(word);
+            for row in bits::rows(word) {
+                self.blocks.entry(address(row) >> (u32::BITS - BLOCK_BITS)).or_default().push(row);
+            }
+        }
+        let mut next = Vec::new();
+        while next.len() < wanted
+            && let Some(mut block) = self.blocks.first_entry()
+        {
+            match block.get().len().checked_sub(STEP_ROWS) {
+                Some(rest @ 1..) => next.extend(block.get_mut().drain(rest..)),
+                _ => next.extend(block.remove()),
+            }
+        }
+        next.sort_by_cached_key(|&row| std::cmp::Reverse(address(row)));
+        self.sorted.splice(..0, next);
+    }
+
+    /// The rows that are ready, in order.
+    pub(crate) fn next_rows(&self) -> impl ExactSizeIterator<Item = Row> {
+        self.sorted.iter().rev().copied()
+    }
+
+    /// Hands out so many of those.
+    pub(crate) fn take(&mut self, count: usize) -> Vec<Row> {
+        self.len -= count;
+        let rows = Vec::from_iter(self.sorted.drain(self.sorted.len() - count..).rev());
+        rows.iter().for_each(|&row| _ = self.gathered.remove(row));
+        rows
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::cell::Cell;
+
+    #[test]
+    fn a_round_gives_each_row_once_mostly_in_order_and_no_step_looks_at_many() {
+        const ROWS: u32 = 300_000;
+        // Spread evenly, and all in one block.
+        for shift in [0, BLOCK_BITS] {
+            let address = |row: Row| row.wrapping_mul(0x9e37_79b9) >> shift;
+            let (mut dirty, mut round) = (Dirty::default(), FibRound::default());
+            (0..ROWS).for_each(|row| _ = dirty.insert(row));
+            round.begin(&dirty);
+            let mut rows = Vec::new();
+            while !round.is_over() {
+                let looks = Cell::new(0);
+                round.advance(2048, &mut dirty, |row| {
+                    looks.set(looks.get() + 1);
+                    address(row)
+                });
+                assert!(looks.get() <= 3 * STEP_ROWS);
+                let count = round.next_rows().len().min(2048);
+                let taken = round.take(count);
+                dirty.insert(taken[0]);
+                rows.extend(taken);
+            }
+            let steps_back = rows.windows(2).filter(|two| address(two[0]) > address(two[1]));
+            assert!(steps_back.count() <= ROWS as usize / STEP_ROWS + 1);
+            rows.sort_unstable();
+            assert!(rows.into_iter().eq(0..ROWS) && round.gathered.words().next().is_none());
+        }
+    }
+}
