@@ -130,7 +130,14 @@ impl Stream {
     /// Closing with unread input resets the connection, which can destroy a NOTIFICATION on its
     /// way. So we write the rest and read on for a moment.
     pub(super) fn close(mut self, lingering: &TaskTracker) {
-        if self.is_drained() || lingering.len() >= MAX_LINGERING {
+        if self.is_drained() {
+            return;
+        }
+        // The kernel goes on offering what it has taken. The event loop may not know yet that it has room.
+        let socket = SockRef::from(&self.socket);
+        socket.set_tcp_notsent_lowat(u32::MAX).ok();
+        self.written += socket.send(&self.output[self.written..]).unwrap_or(0);
+        if lingering.len() >= MAX_LINGERING {
             return;
         }
         lingering.spawn(async move {
@@ -172,5 +179,31 @@ pub(super) fn explain(error: &io::Error, peering: &Peering) -> String {
                 .into()
         }
         _ => format!("the connection failed: {error}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::io::Read;
+
+    #[test]
+    fn little_waits_in_the_kernel_for_a_neighbor_that_does_not_read_until_the_close_hands_over_the_rest()
+     {
+        const LEN: usize = 150_000;
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        SockRef::from(&listener).set_recv_buffer_size(4096).unwrap();
+        // The event loop ends with this, as it does at a stop.
+        crate::threads::runtime().unwrap().block_on(async {
+            let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            SockRef::from(&socket).set_send_buffer_size(LEN).unwrap();
+            socket.writable().await.unwrap();
+            let mut stream = Stream::new(socket).unwrap();
+            stream.output = vec![7; LEN];
+            while !stream.is_drained() && stream.write().unwrap() {}
+            assert!(!stream.is_drained());
+            stream.close(&TaskTracker::new());
+        });
+        assert_eq!(listener.accept().unwrap().0.read_to_end(&mut Vec::new()).unwrap(), LEN);
     }
 }
