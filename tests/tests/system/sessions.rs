@@ -230,7 +230,8 @@ fn a_neighbor_that_stops_reading_is_closed_though_our_socket_still_has_room() {
     deaf.announce("9.0.0.0/8", &[2], "10.0.2.2");
     wait_eq(|| from.count(), 1);
     deaf.set_deaf(true);
-    from.announce_all(&prefixes(0..50_000), &attributes(&[1]), "10.0.1.2");
+    // That is more than it takes, and less than the kernel may hold unsent.
+    from.announce_all(&prefixes(0..6000), &attributes(&[1]), "10.0.1.2");
     // These are the words for the kernel's timer. Like ours, it shows no restart.
     star.router.wait_down("p2", "send hold timer expired: it took none of our bytes");
     wait_eq(|| from.count(), 0);
