@@ -69,7 +69,7 @@ impl<T: Task> Jobs<T> {
 
     fn cost(&self, (index, rows): Word) -> usize {
         let cost = |job: &Job<T>| {
-            (job.rows.word(index) & rows).count_ones() as usize * job.depth * job.task.cost()
+            bits::count((index, job.rows.word(index) & rows)) * job.depth * job.task.cost()
         };
         self.jobs.iter().map(cost).sum()
     }

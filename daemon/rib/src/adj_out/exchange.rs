@@ -23,7 +23,8 @@ impl AdjRibOut {
         self.urgent.words().take(URGENT_WORDS)
     }
 
-    /// A client's next batch, when so many have news: its urgent words, and then the oldest.
+    /// A client's next batch, when so many have news: its urgent words, and then the oldest. They do not take
+    /// turns as for other neighbors, since most of a round's cost is the write to each client, however short.
     pub(super) fn next_served_rows(&self, clients: usize) -> Vec<Word> {
         let oldest = self.dirty.words().next();
         let is_other = |word: &Word| oldest.is_none_or(|oldest| oldest.0 != word.0);
@@ -36,7 +37,7 @@ impl AdjRibOut {
                 Some(known) => *known = word,
                 None => words.push(word),
             }
-            left = left.saturating_sub(word.1.count_ones() as usize);
+            left = left.saturating_sub(bits::count(word));
             if left == 0 {
                 break;
             }

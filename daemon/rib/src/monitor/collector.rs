@@ -217,8 +217,7 @@ impl Collector {
     /// A neighbor whose routes have not grown since the last count is taken to have sent them all.
     pub(crate) fn counts(&mut self, loc_rib: &LocRib) -> Vec<Notice> {
         let has_stopped = |(&key, feed): (&FeedKey, &mut Feed)| {
-            let tally = loc_rib.source(feed.session.as_ref()?.0).tally;
-            let routes = tally.values().map(|tally| tally.received()).sum();
+            let routes = loc_rib.source(feed.session.as_ref()?.0).received();
             feed.counted.replace(routes).filter(|&before| routes <= before).map(|_| key)
         };
         for key in Vec::from_iter(self.feeds.iter_mut().filter_map(has_stopped)) {

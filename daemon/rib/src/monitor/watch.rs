@@ -79,6 +79,10 @@ impl Watch {
         self.shown.word(index)
     }
 
+    pub(crate) fn has_news(&self) -> bool {
+        !self.unread.is_empty() || !self.dirty.is_empty()
+    }
+
     /// The rows to read next, and fewer by the weight of its search.
     pub(crate) fn next_rows(&self, weight: usize) -> Vec<Word> {
         let rows = if self.unread.is_empty() { &self.dirty } else { &self.unread };

@@ -57,10 +57,10 @@ impl Rib {
 
     /// The next changes for a watch. `None` if it has read all.
     pub fn poll_watch(&mut self, subscription: &Subscription) -> Option<Watched> {
-        let filter = self.monitors.watches.get(subscription).filter.clone();
+        let watch = self.monitors.watches.get(subscription);
+        let filter = watch.has_news().then(|| watch.filter.clone())?;
         let weight = self.report().search(&filter).weight();
-        let words = Some(self.monitors.watches.get(subscription).next_rows(weight))
-            .filter(|words| !words.is_empty())?;
+        let words = self.monitors.watches.get(subscription).next_rows(weight);
         let words = self.catch_up(words);
         // The report borrows the whole RIB.
         let mut watches = std::mem::take(&mut self.monitors.watches);

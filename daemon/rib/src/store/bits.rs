@@ -124,7 +124,7 @@ impl Bits {
     /// How many rows of a range it has.
     #[inline]
     pub(crate) fn count(&self, rows: Range<Row>) -> usize {
-        words_of(rows).map(|(index, bits)| (self.word(index) & bits).count_ones() as usize).sum()
+        words_of(rows).map(|(index, bits)| count((index, self.word(index) & bits))).sum()
     }
 
     pub(crate) fn words(&self) -> impl Iterator<Item = Word> {
@@ -189,7 +189,7 @@ impl Dirty {
             return false;
         }
         let new = self.bits.add(word);
-        self.len += new.count_ones() as usize;
+        self.len += count((word.0, new));
         let fresh = new != 0 && self.queued.insert(word.0);
         if fresh {
             self.queue.push_back(word.0);
@@ -212,7 +212,7 @@ impl Dirty {
     /// Removes rows, and gives those that were there.
     pub(crate) fn take(&mut self, word: Word) -> u64 {
         let found = self.bits.take(word);
-        self.len -= found.count_ones() as usize;
+        self.len -= count((word.0, found));
         found
     }
 
@@ -235,7 +235,7 @@ impl Dirty {
             self.served += 1;
             self.queued.remove(index);
             let bits = self.bits.take((index, u64::MAX));
-            self.len -= bits.count_ones() as usize;
+            self.len -= count((index, bits));
             if bits != 0 {
                 return Some((index, bits));
             }
