@@ -3,11 +3,10 @@
 use super::Sample;
 use super::contender::{Contender, STEADYD_COMMAND, usage};
 use super::heavy::HeavyRoutes;
-use super::kernel::discard_routes;
 use super::load::{self, Receiver};
 use super::table::{self, address, asn};
 use super::workloads::Trial;
-use crate::{Host, attributes};
+use crate::{Host, attributes, link};
 use std::io::Write;
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -21,6 +20,9 @@ const HEAVY: usize = PROBER + 1;
 const RECEIVER: usize = HEAVY + 1;
 /// Two more addresses of the generator, through which feeder 1 can be reached.
 const GATEWAYS: [usize; 2] = [RECEIVER + 1, RECEIVER + 2];
+/// Probes begin next to the table's addresses, and go on far outside them.
+const NEAR_PROBES: u32 = Ipv4Addr::new(10, 2, 0, 0).to_bits();
+const FAR_PROBES: u32 = Ipv4Addr::new(198, 18, 0, 0).to_bits();
 const PROBE_INTERVAL: Duration = Duration::from_millis(5);
 /// An event is over when the daemon uses under a fifth of a core for this long.
 const CALM: Duration = Duration::from_millis(500);
@@ -205,28 +207,39 @@ fn heavy_routes(
     prober.behind_table(trial, "a refresh through that export", || receiver.ask_for_refresh())
 }
 
-pub(super) fn run(trial: &mut Trial<'_>, with_heavy_routes: bool) -> Result<(), String> {
+/// The last of the events that a run goes through.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Until {
+    LostLink,
+    LostFeeder,
+    HeavyRoutes,
+}
+
+pub(super) fn run(trial: &mut Trial<'_>, until: Until) -> Result<(), String> {
     let host = trial.host("daemon");
     let table = trial.table;
     let generator = trial.generator(&host, GATEWAYS[1] + 1);
     let route_via = |gateway| {
-        host.sh(&format!("ip route replace {} via {}", address(1), address(gateway)));
+        host.sh(&format!("ip route replace {} via {} metric 2", address(1), address(gateway)));
     };
     route_via(GATEWAYS[0]);
+    // Feeder 1's routes begin on a link of their own.
+    link(2, &host, &generator);
+    host.sh(&format!("ip route add {} via 10.0.2.2 metric 1", address(1)));
     host.write("conf", &configuration("accept"));
     host.spawn(&STEADYD_COMMAND.split(' ').collect::<Vec<_>>()).unwrap();
     let sessions = trial.connect(&host, &generator, RECEIVER)?;
     let mut open = trial.open(RECEIVER);
     open.capabilities.extended_message = true;
     let deadline = Instant::now() + trial.options.limit();
-    let receiver = Receiver::new(load::connect(&generator, RECEIVER, &open, deadline)?, table);
-    load::feed(table, &sessions[..FEEDERS]);
-    trial.wait(CALM, || receiver.right_since())?;
+    let session = load::connect(&generator, RECEIVER, &open, deadline)?;
     trial.wait_idle(&host);
-
-    let first_probe = Ipv4Addr::new(198, 18, 0, 0).to_bits();
+    let receiver = Receiver::with_tap(session, table, &generator);
     let mut prober =
-        Prober { host: &host, stream: &sessions[PROBER], receiver: &receiver, next: first_probe };
+        Prober { host: &host, stream: &sessions[PROBER], receiver: &receiver, next: NEAR_PROBES };
+    let name = "the arrival of the tables, and their way into the kernel";
+    prober.during(trial, name, || load::feed(table, &sessions[..FEEDERS]))?;
+
     let send = |feeder: usize, bytes: &[u8]| (&sessions[feeder]).write_all(bytes).unwrap();
     let refresh = |feeder, routes: &[u8]| {
         send(feeder, &Message::refresh_mark(Family::Ipv4, RefreshMark::Begin));
@@ -235,8 +248,16 @@ pub(super) fn run(trial: &mut Trial<'_>, with_heavy_routes: bool) -> Result<(), 
     };
 
     // The first probe has the kernel rebuild its trie, so the FIB's thread wants a core too.
-    let name = "a listing of all routes, from a neighbor's first route on";
+    prober.next = FAR_PROBES;
+    let name = "a listing of all routes, from the first prefix far outside the table on";
     prober.during(trial, name, || drop(host.sh(LISTING)))?;
+    prober.during(trial, "the loss of a link under a quarter of the routes", || {
+        generator.sh("ip link set e2 down");
+        host.sh(&format!("ip route delete {} metric 1", address(1)));
+    })?;
+    if until == Until::LostLink {
+        return Ok(());
+    }
     prober.during(trial, "no event", || ())?;
     prober.during(trial, "a listing of all routes", || drop(host.sh(LISTING)))?;
     if trial.daemon != Contender::Released {
@@ -265,9 +286,8 @@ pub(super) fn run(trial: &mut Trial<'_>, with_heavy_routes: bool) -> Result<(), 
     trial.wait_idle(&host);
     receiver.expect(&table.successors());
     prober.during(trial, "the loss of one feeder", || _ = sessions[0].shutdown(Shutdown::Both))?;
-    if with_heavy_routes {
+    if until == Until::HeavyRoutes {
         heavy_routes(trial, &mut prober, &sessions[HEAVY], import)?;
     }
-    discard_routes(&host);
     Ok(())
 }

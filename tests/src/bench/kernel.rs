@@ -86,7 +86,6 @@ fn write_directly(host: &Host, order: &[usize]) -> Result<Duration, String> {
     }
     let time = start.elapsed();
     let added = kernel_prefixes(host) - base;
-    discard_routes(host);
     (added == order.len()).then_some(time).ok_or("routes were refused".into())
 }
 
@@ -128,7 +127,7 @@ pub(super) fn churn(trial: &mut Trial<'_>, updates: usize) -> Result<(), String>
     if !routes.take(churn.winners.len()).eq(churn.winners.iter().enumerate().map(line)) {
         return Err("the kernel ended with a wrong route".into());
     }
-    list(trial, &host).inspect(|()| discard_routes(&host))
+    list(trial, &host)
 }
 
 fn list(trial: &mut Trial<'_>, host: &Host) -> Result<(), String> {
@@ -146,11 +145,6 @@ fn list(trial: &mut Trial<'_>, host: &Host) -> Result<(), String> {
     trial.samples.push(Sample { phase, time, cpu: cpu - cpu_before, mebibytes });
     let listed = host.sh("grep -c '^[0-9.]*/24' /run/routes");
     (listed.trim().parse() == Ok(count + 1)).then_some(()).ok_or("a wrong list of routes".into())
-}
-
-/// Ends a run. The kernel would otherwise free the host's routes a minute later, and keep a core from the next.
-pub(super) fn discard_routes(host: &Host) {
-    host.sh("ip link set group default down");
 }
 
 pub(super) fn kernel_prefixes(host: &Host) -> usize {

@@ -1,7 +1,7 @@
 //! The load generator: feeders that write prepared bytes, and receivers that check every route.
 
 use super::table::{self, NOBODY, Table};
-use crate::Host;
+use crate::{Host, Tap};
 use socket2::{Domain, Socket, Type};
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
@@ -94,6 +94,20 @@ pub(super) struct Receiver {
 
 impl Receiver {
     pub(super) fn new(stream: TcpStream, table: &Arc<Table>) -> Receiver {
+        Receiver::with(stream, table, None)
+    }
+
+    /// The same, with arrivals timed on the link of its host. The daemon must be idle.
+    pub(super) fn with_tap(mut stream: TcpStream, table: &Arc<Table>, host: &Host) -> Receiver {
+        // The tap cannot time what has come already.
+        stream.set_nonblocking(true).unwrap();
+        std::io::copy(&mut stream, &mut std::io::sink()).ok();
+        stream.set_nonblocking(false).unwrap();
+        let SocketAddr::V4(local) = stream.local_addr().unwrap() else { unreachable!() };
+        Receiver::with(stream, table, Some(Tap::open(host, *local.ip())))
+    }
+
+    fn with(stream: TcpStream, table: &Arc<Table>, mut tap: Option<Tap>) -> Receiver {
         let held = vec![NOBODY; table.winners.len()];
         let view = View {
             held,
@@ -114,9 +128,17 @@ impl Receiver {
             let mut buffer = vec![0; 256 * 1024];
             let mut filled = 0;
             while let Ok(len @ 1..) = stream.read(&mut buffer[filled..]) {
-                let used = view.lock().unwrap().read(&buffer[..filled + len], &table);
-                buffer.copy_within(used..filled + len, 0);
-                filled = filled + len - used;
+                let pieces = match &mut tap {
+                    Some(tap) => tap.pieces(len),
+                    None => vec![(len, Instant::now())],
+                };
+                let mut used = 0;
+                for (len, arrived) in pieces {
+                    filled += len;
+                    used += view.lock().unwrap().read(&buffer[used..filled], &table, arrived);
+                }
+                buffer.copy_within(used..filled, 0);
+                filled -= used;
             }
         });
         receiver
@@ -162,9 +184,8 @@ impl Drop for Receiver {
 
 impl View {
     /// Takes the whole messages, and says how many bytes they were.
-    fn read(&mut self, input: &[u8], table: &Table) -> usize {
+    fn read(&mut self, input: &[u8], table: &Table, now: Instant) -> usize {
         let mut rest = input;
-        let now = Instant::now();
         while let Some(&[.., high, low, kind]) = rest.first_chunk::<19>()
             && let Some(message) = rest.split_off(..usize::from(u16::from_be_bytes([high, low])))
         {

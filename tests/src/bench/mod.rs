@@ -78,10 +78,8 @@ struct Sample {
 /// The phases that were completed, and why the next was not.
 type Run = (Vec<Sample>, Option<String>);
 
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let mut values: Vec<f64> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
+fn median(sorted: &[f64]) -> Option<f64> {
+    sorted.get(sorted.len() / 2).copied()
 }
 
 /// Says whether steadyd failed anywhere.
@@ -127,11 +125,14 @@ fn report(results: &[(Contender, Vec<Run>)], out: &mut dyn Write) -> std::io::Re
     for phase in samples.max_by_key(|samples| samples.len()).into_iter().flatten() {
         // What follows a colon can differ from run to run.
         let name = |sample: &Sample| sample.phase.split(": ").next().map(str::to_owned);
+        let values = |runs: &[Run], field: fn(&Sample) -> f64| {
+            let all = runs.iter().flat_map(|run| &run.0);
+            let mut values = Vec::from_iter(all.filter(|it| name(it) == name(phase)).map(field));
+            values.sort_by(f64::total_cmp);
+            values
+        };
         let medians = |runs: &[Run]| {
-            let of = |field: fn(&Sample) -> f64| {
-                let all = runs.iter().flat_map(|run| &run.0);
-                median(all.filter(|sample| name(sample) == name(phase)).map(field))
-            };
+            let of = |field| median(&values(runs, field));
             Some([
                 of(|s| s.time.as_secs_f64())?,
                 of(|s| s.cpu.as_secs_f64())?,
@@ -146,19 +147,22 @@ fn report(results: &[(Contender, Vec<Run>)], out: &mut dyn Write) -> std::io::Re
         let best = [0, 2].map(|column| others.iter().map(|row| row[column]).min_by(f64::total_cmp));
         writeln!(
             out,
-            "\n{}\n  {:12} {:>9} {:>8} {:>8}  runs",
-            phase.phase, "", "seconds", "CPU s", "MiB"
+            "\n{}\n  {:12} {:>9} {:>8} {:>8} {:>9} {:>9}  runs",
+            phase.phase, "", "seconds", "CPU s", "MiB", "least s", "most s"
         )?;
         for (daemon, runs) in results {
             let Some([time, cpu, memory]) = medians(runs) else {
                 writeln!(out, "  {:12} {}", daemon.name(), runs[0].1.as_deref().unwrap_or("-"))?;
                 continue;
             };
+            let times = values(runs, |s| s.time.as_secs_f64());
             write!(
                 out,
-                "  {:12} {time:9.4} {cpu:8.2} {memory:8.1}  {}",
+                "  {:12} {time:9.4} {cpu:8.2} {memory:8.1} {:9.4} {:9.4}  {}",
                 daemon.name(),
-                runs.len()
+                times[0],
+                times[times.len() - 1],
+                times.len()
             )?;
             if let [Some(best_time), Some(least_memory)] = best
                 && daemon.is_ours()

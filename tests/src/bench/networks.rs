@@ -1,7 +1,7 @@
 //! Workloads for several steadyd routers together.
 
 use super::contender::usage;
-use super::kernel::{discard_routes, kernel_prefixes};
+use super::kernel::kernel_prefixes;
 use super::workloads::Trial;
 use super::{Options, Sample, load};
 use crate::{Host, link};
@@ -25,7 +25,7 @@ fn start(host: &Host, n: usize, more: &str) {
 /// Leaves and four spines on unnumbered links, until every kernel has every loopback by every spine.
 pub(super) fn fabric(trial: &mut Trial<'_>, options: &Options) -> Result<(), String> {
     let count = options.scaled(250).max(SPINES + 2);
-    let hosts: Vec<Host> = (0..count).map(|n| trial.host(&format!("r{n}"))).collect();
+    let hosts: Vec<_> = (0..count).map(|n| trial.host(&format!("r{n}"))).collect();
     let (spines, leaves) = hosts.split_at(SPINES);
     for (l, leaf) in leaves.iter().enumerate() {
         for (s, spine) in spines.iter().enumerate() {
@@ -52,7 +52,8 @@ pub(super) fn fabric(trial: &mut Trial<'_>, options: &Options) -> Result<(), Str
         let expected = if n < SPINES { leaves.len() } else { SPINES * leaves.len() };
         trial.wait(50 * POLL, || (hops(host) == expected).then_some(()))?;
     }
-    let (time, used): (_, Vec<_>) = (begin.elapsed(), hosts.iter().map(usage).collect());
+    let time = begin.elapsed();
+    let used = Vec::from_iter(hosts.iter().map(|host| usage(host)));
     trial.samples.push(Sample {
         phase: format!("{count} routers on {} links, from the first start, with the mean memory: {launched:.1?} to launch all", SPINES * leaves.len()),
         time,
@@ -134,12 +135,10 @@ pub(super) fn failover(trial: &mut Trial<'_>) -> Result<(), String> {
         .ok_or("no route uses both links")?;
     let moved = || (probe(on_doomed).as_deref() == Some("10.0.9.2")).then(Instant::now);
     // The clock starts before the command, so the time is an upper bound.
-    trial
-        .measure(
-            &far,
-            format!("A silent link failure under {count} prefixes, until traffic moves"),
-            || far.silence("e8"),
-            moved,
-        )
-        .inspect(|()| discard_routes(&far))
+    trial.measure(
+        &far,
+        format!("A silent link failure under {count} prefixes, until traffic moves"),
+        || far.silence("e8"),
+        moved,
+    )
 }

@@ -1,6 +1,7 @@
 //! What is measured.
 
 use super::contender::{Contender, Job, usage};
+use super::events::{self, Until};
 use super::exchange::Exchange;
 use super::kernel::{self, kernel_prefixes, kernel_watch};
 use super::load::{self, Receiver};
@@ -11,6 +12,7 @@ use crate::{Host, Peer, attributes, link};
 use std::cell::LazyCell;
 use std::io::Write;
 use std::net::{Shutdown, TcpStream};
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use steadyd::lab::NodeSpec;
@@ -56,6 +58,8 @@ pub(super) enum Workload {
     PlanTable,
     /// steadyd alone: one route's longest wait during a reload and other walks of 4 × 1,000,000
     Events,
+    /// steadyd alone: only the first three of those, in which the kernel keeps a core
+    KernelEvents,
     /// steadyd alone: loading 320 prefix sets with 3,200,000 entries in all
     Lists,
     /// steadyd alone: 100,000 prefixes from a program, and single calls before and after
@@ -93,6 +97,7 @@ impl Workload {
             Workload::Plan
             | Workload::PlanTable
             | Workload::Events
+            | Workload::KernelEvents
             | Workload::EventsTenfold
             | Workload::Failover
             | Workload::Fabric
@@ -115,7 +120,9 @@ impl Workload {
         let shared = |prefixes, feeders| Table::shared(options.scaled(prefixes), feeders);
         let table = Arc::new(match self {
             Workload::Plan => return Some(Box::new(super::plan::on_large_networks(options))),
-            Workload::Feeders | Workload::Events | Workload::Churn => shared(1_000_000, 4),
+            Workload::Feeders | Workload::Events | Workload::KernelEvents | Workload::Churn => {
+                shared(1_000_000, 4)
+            }
             Workload::Unshared => Table::unshared(options.scaled(500_000), 4),
             Workload::ManyFeeders => shared(500_000, 24),
             Workload::FeedersTenfold | Workload::EventsTenfold => shared(10_000_000, 4),
@@ -175,8 +182,9 @@ impl Workload {
                     super::exchange::run(&mut trial, &exchange)
                 }
                 Workload::Announce => super::announce::run(&mut trial, options.scaled(100_000)),
-                Workload::Events => super::events::run(&mut trial, true),
-                Workload::EventsTenfold => super::events::run(&mut trial, false),
+                Workload::Events => events::run(&mut trial, Until::HeavyRoutes),
+                Workload::KernelEvents => events::run(&mut trial, Until::LostLink),
+                Workload::EventsTenfold => events::run(&mut trial, Until::LostFeeder),
                 Workload::Failover => super::networks::failover(&mut trial),
                 Workload::Fabric => super::networks::fabric(&mut trial, options),
                 Workload::Idle => super::networks::idle(&mut trial, options),
@@ -195,6 +203,24 @@ enum Relay {
     Tagged,
 }
 
+/// A host whose routes go when it does. The kernel would otherwise free them a minute later, and keep a core
+/// from the next run.
+pub(super) struct TrialHost(Host);
+
+impl Deref for TrialHost {
+    type Target = Host;
+
+    fn deref(&self) -> &Host {
+        &self.0
+    }
+}
+
+impl Drop for TrialHost {
+    fn drop(&mut self) {
+        self.output(&["ip", "link", "set", "group", "default", "down"]).ok();
+    }
+}
+
 pub(super) struct Trial<'a> {
     pub(super) options: &'a Options,
     pub(super) daemon: Contender,
@@ -203,8 +229,8 @@ pub(super) struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    pub(super) fn host(&self, name: &str) -> Host {
-        Host::with(NodeSpec::new(name, &self.options.binary(self.daemon).unwrap()))
+    pub(super) fn host(&self, name: &str) -> TrialHost {
+        TrialHost(Host::with(NodeSpec::new(name, &self.options.binary(self.daemon).unwrap())))
     }
 
     /// Starts the daemon, and gives the generator's host and its established sessions.
@@ -212,14 +238,14 @@ impl Trial<'_> {
         &self,
         host: &Host,
         job: &Job<'_>,
-    ) -> Result<(Host, Vec<TcpStream>), String> {
+    ) -> Result<(TrialHost, Vec<TcpStream>), String> {
         let generator = self.generator(host, job.feeders + job.receivers);
         self.daemon.start(host, job);
         let sessions = self.connect(host, &generator, job.feeders + job.receivers)?;
         Ok((generator, sessions))
     }
 
-    pub(super) fn generator(&self, host: &Host, speakers: usize) -> Host {
+    pub(super) fn generator(&self, host: &Host, speakers: usize) -> TrialHost {
         let generator = self.host("generator");
         link(1, host, &generator);
         host.sh("ip address add 10.1.0.1/16 dev e1");
@@ -432,6 +458,5 @@ impl Trial<'_> {
             || load::feed(table, &sessions),
             kernel_watch(&far, count, true, base),
         )
-        .inspect(|()| kernel::discard_routes(&far))
     }
 }
