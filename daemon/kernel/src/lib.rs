@@ -1,4 +1,4 @@
-//! All that steadyd asks of Linux: the FIB by netlink, and the options of its sockets.
+//! All that steadyd asks of Linux: the FIB by netlink, the options of its sockets, and cores for its threads.
 //!
 //! [`Fib`] runs on a thread of its own. It takes batches of routes from the RIB, keeps them in the
 //! kernel, and publishes the kernel's links, addresses and other routes as a `Host`.
@@ -7,6 +7,7 @@
 #![allow(missing_docs)]
 
 pub mod arrival;
+pub mod cores;
 mod fib;
 pub mod socket;
 pub mod sys;

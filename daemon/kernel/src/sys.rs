@@ -1,6 +1,9 @@
 //! The few calls that no crate offers safely.
 #![allow(unsafe_code)]
 
+use nix::sched::{sched_getaffinity, sched_setaffinity};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, fork};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::{io, net::SocketAddr, time::Instant};
 use steadyd_proto::Prefix;
@@ -103,6 +106,29 @@ pub fn filter_icmp(socket: &impl AsFd, types: [u8; 2]) -> io::Result<()> {
     let mut blocked = [u32::MAX; 8];
     types.into_iter().for_each(|kind| blocked[usize::from(kind / 32)] &= !(1 << (kind % 32)));
     set_option(socket, libc::IPPROTO_ICMPV6, ICMPV6_FILTER, &blocked)
+}
+
+/// Whether we may choose our threads' cores. A filter of system calls, such as systemd's, can kill for that. So
+/// under any filter a child process tries it.
+pub(crate) fn may_set_affinity() -> bool {
+    // SAFETY: it takes no pointer, and changes nothing.
+    if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } <= 0 {
+        return true;
+    }
+    // SAFETY: the child only makes system calls. It neither allocates nor takes a lock.
+    match unsafe { fork() } {
+        Ok(ForkResult::Parent { child }) => {
+            waitpid(child, None) == Ok(WaitStatus::Exited(child, 0))
+        }
+        Ok(ForkResult::Child) => {
+            nix::sys::prctl::set_dumpable(false).ok();
+            let itself = Pid::from_raw(0);
+            let outcome = sched_getaffinity(itself).and_then(|set| sched_setaffinity(itself, &set));
+            // SAFETY: it ends the child without running any of the parent's handlers.
+            unsafe { libc::_exit(outcome.is_err().into()) }
+        }
+        Err(_) => false,
+    }
 }
 
 /// Never completes without a deadline.

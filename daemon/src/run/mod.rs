@@ -14,6 +14,7 @@ use crate::metrics;
 use crate::rpki::{Sources, Validator};
 use crate::speaker::bfd::Bfd;
 use crate::speaker::{Channels, Listeners, Speaker};
+use crate::threads::balancer::Balancer;
 use crate::threads::input::Inbox;
 use crate::threads::rib::RibThread;
 use crate::threads::{self, Remote};
@@ -74,6 +75,8 @@ pub(crate) fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
     getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard))
         .ok();
+    // Its answer is kept.
+    steadyd_kernel::cores::may_choose();
     threads::runtime()?.block_on(serve(path, Arc::new(config)))
 }
 
@@ -259,10 +262,16 @@ impl Daemon {
             news,
             outputs: Default::default(),
         };
-        threads::spawn("rib")?.spawn(async move { rib_thread.run(&mut rib, sessions).await });
+        let rib_loop = threads::spawn("rib")?;
+        let balancer =
+            Balancer::new([threads::id_of(&sessions).await?, threads::id_of(&rib_loop).await?]);
+        rib_loop.spawn(async move { rib_thread.run(&mut rib, sessions).await });
         threads::spawn("fib")?.spawn(async move {
             let installed = |delay: Duration| latency.observe(delay.as_secs_f64());
-            if let Err(error) = fib.run(batches_receiver, fib_closures, room, installed).await {
+            let balance = move || balancer.activate();
+            if let Err(error) =
+                fib.run(batches_receiver, fib_closures, room, installed, balance).await
+            {
                 error!("cannot follow the kernel: {error}");
             }
         });

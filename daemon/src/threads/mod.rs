@@ -1,10 +1,12 @@
 //! Threads that each own one part of the daemon, and the way to ask them things.
 
+pub(crate) mod balancer;
 pub(crate) mod input;
 pub(crate) mod rib;
 pub(crate) mod standby;
 
 use anyhow::{Context, anyhow};
+use steadyd_kernel::cores::ThreadId;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{mpsc, oneshot};
 
@@ -57,4 +59,9 @@ pub(crate) fn spawn(name: &str) -> anyhow::Result<Handle> {
         .spawn(move || runtime.block_on(std::future::pending::<()>()))
         .context("cannot start a thread")?;
     Ok(handle)
+}
+
+/// The thread that runs an event loop.
+pub(crate) async fn id_of(event_loop: &Handle) -> anyhow::Result<ThreadId> {
+    Ok(event_loop.spawn(async { ThreadId::current() }).await?)
 }

@@ -1,12 +1,8 @@
 //! BFD, over one hop and over many.
 
+use super::cores::Thread;
 use super::metrics::{METRICS, metric};
 use super::*;
-use nix::sched::{CpuSet, sched_getaffinity};
-use nix::sys::ptrace;
-use nix::sys::wait::{WaitPidFlag, waitpid};
-use nix::unistd::Pid;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 #[test]
@@ -356,58 +352,23 @@ fn a_start_right_after_a_crash_is_not_reset_by_the_bfd_session_of_the_earlier_ru
     assert_eq!(star.router.neighbor("p1")["flaps"], 0);
 }
 
-/// The directory of a daemon's thread in `/proc`.
-fn thread(router: &Router, name: &str) -> Option<PathBuf> {
-    let tasks = std::fs::read_dir(format!("/proc/{}/task", router.daemon().pid())).unwrap();
-    let is_it = |task: &PathBuf| read(task, "comm").trim() == name;
-    tasks.flatten().map(|task| task.path()).find(is_it)
-}
-
-fn read(thread: &Path, file: &str) -> String {
-    std::fs::read_to_string(thread.join(file)).unwrap_or_default()
-}
-
-/// Stops one thread of a daemon where it waits for events, as if it had woken on a core that the kernel keeps.
-fn hold_up(thread: &Path) -> Pid {
-    let id = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
-    let polls = |call: &str| {
-        let descriptor = u32::from_str_radix(call.split(" 0x").nth(1)?, 16).ok()?;
-        let file = std::fs::read_link(thread.join(format!("fd/{descriptor}"))).ok()?;
-        file.ends_with("anon_inode:[eventpoll]").then_some(())
-    };
-    ptrace::seize(id, ptrace::Options::empty()).unwrap();
-    loop {
-        ptrace::interrupt(id).unwrap();
-        waitpid(id, Some(WaitPidFlag::__WALL)).unwrap();
-        if polls(&read(thread, "syscall")).is_some() {
-            return id;
-        }
-        ptrace::cont(id, None).unwrap();
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
-
 #[test]
 fn a_standby_on_other_cores_keeps_bfd_up_and_finds_failures_while_its_thread_is_held_up() {
     let routers = restart::network(2, &[(1, 2)], "", BFD);
     let [a, b] = &routers[..] else { unreachable!() };
     wait_eq(|| [a.neighbor("r2"), b.neighbor("r1")].map(|mut it| it["bfd"].take()), ["up"; 2]);
-    let Some(standby) = thread(a, "bfd-standby") else {
+    let Some(standby) = Thread::of(a, "bfd-standby") else {
         return assert_eq!(std::thread::available_parallelism().unwrap().get(), 1);
     };
-    let first = thread(a, "bfd").unwrap();
-    let [ours, theirs] = [&first, &standby].map(|thread| {
-        let id = read(thread, "stat").split(' ').next().unwrap().parse().unwrap();
-        sched_getaffinity(Pid::from_raw(id)).unwrap()
-    });
-    assert!((0..CpuSet::count()).all(|n| !(ours.is_set(n).unwrap() && theirs.is_set(n).unwrap())));
+    let first = Thread::of(a, "bfd").unwrap();
+    assert!(first.cores().is_disjoint(&standby.cores()));
 
-    let held = hold_up(&first);
+    first.hold_up();
     // That is twice the time in which the neighbor must hear of it.
     std::thread::sleep(Duration::from_secs(4));
     let flaps = b.neighbor("r1")["flaps"].take();
     b.silence("e1");
     a.wait_down("r2", "BFD");
-    ptrace::detach(held, None).unwrap();
+    first.release();
     assert_eq!(flaps, 0);
 }

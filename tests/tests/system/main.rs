@@ -9,6 +9,7 @@ mod clients;
 mod collectors;
 mod commands;
 mod convergence;
+mod cores;
 mod coverage;
 mod designs;
 mod devices;

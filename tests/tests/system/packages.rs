@@ -140,7 +140,7 @@ fn the_package_installs_and_its_service_routes_unprivileged_under_systemd() {
             && status.contains("Seccomp:\t2"),
         "{status}"
     );
-    // BFD's two threads choose their cores.
+    // Threads choose their cores.
     assert!(property("SystemCallFilter").contains("sched_setaffinity"));
     wait_eq(|| property("StatusText"), "1 of 1 sessions up, 1 routes");
     let fed = property("WatchdogTimestampMonotonic");

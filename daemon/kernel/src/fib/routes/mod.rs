@@ -114,6 +114,10 @@ impl Routes {
         }
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.routes.len()
+    }
+
     fn key(&self, to: Destination) -> RouteKey {
         let class =
             usize::from(to.table).checked_sub(1).map(|class| self.kernel.classes[class].table);

@@ -1,0 +1,155 @@
+//! Which cores the daemon's threads run on.
+
+use super::*;
+use nix::libc::{SYS_futex, SYS_sched_setaffinity, SYS_sendto, c_long};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::ptrace;
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::Pid;
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+/// Enough for a table to count as large.
+const MANY_ROUTES: u32 = 51_000;
+
+/// Runs a command under a filter that kills for `sched_setaffinity`, as systemd's `SystemCallFilter=~@resources` does.
+const UNDER_FILTER: &str = "
+import ctypes, os, struct, sys
+LOAD, JUMP_IF, RETURN, KILL, ALLOW = 0x20, 0x15, 0x06, 0x80000000, 0x7fff0000
+steps = [(LOAD, 0, 0, 0), (JUMP_IF, 0, 1, int(sys.argv[1])), (RETURN, 0, 0, KILL), (RETURN, 0, 0, ALLOW)]
+code = ctypes.create_string_buffer(b''.join(struct.pack('HBBI', *step) for step in steps))
+PR_SET_SECCOMP, FILTER = 22, ctypes.c_ulong(2)
+assert ctypes.CDLL(None).prctl(PR_SET_SECCOMP, FILTER, struct.pack('HP', len(steps), ctypes.addressof(code))) == 0
+os.execvp(sys.argv[2], sys.argv[2:])";
+
+#[derive(Clone, Copy)]
+pub(crate) struct Thread(Pid);
+
+impl Thread {
+    pub(crate) fn of(router: &Router, name: &str) -> Option<Thread> {
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", router.daemon().pid())).unwrap();
+        let ids = tasks.flatten().map(|task| task.file_name().to_str().unwrap().parse().unwrap());
+        ids.map(|id| Thread(Pid::from_raw(id))).find(|thread| thread.read("comm").trim() == name)
+    }
+
+    fn read(self, file: &str) -> String {
+        std::fs::read_to_string(format!("/proc/{0}/task/{0}/{file}", self.0)).unwrap_or_default()
+    }
+
+    pub(crate) fn cores(self) -> BTreeSet<usize> {
+        let set = sched_getaffinity(self.0).unwrap();
+        (0..CpuSet::count()).filter(|&core| set.is_set(core).unwrap()).collect()
+    }
+
+    fn keep_to(self, cores: &BTreeSet<usize>) {
+        let mut set = CpuSet::new();
+        cores.iter().for_each(|&core| set.set(core).unwrap());
+        sched_setaffinity(self.0, &set).unwrap();
+    }
+
+    fn is_in_call(self, number: c_long) -> bool {
+        self.read("syscall").starts_with(&format!("{number} "))
+    }
+
+    fn seize(self) {
+        ptrace::seize(self.0, ptrace::Options::PTRACE_O_TRACESYSGOOD).unwrap();
+        self.stop();
+    }
+
+    fn stop(self) {
+        ptrace::interrupt(self.0).unwrap();
+        waitpid(self.0, Some(WaitPidFlag::__WALL)).unwrap();
+    }
+
+    /// Stops it where it waits for events, as if it had woken on a core that the kernel keeps.
+    pub(crate) fn hold_up(self) {
+        let polls = |call: &str| {
+            let descriptor = u32::from_str_radix(call.split(" 0x").nth(1)?, 16).ok()?;
+            let file = std::fs::read_link(format!("/proc/{}/fd/{descriptor}", self.0)).ok()?;
+            file.ends_with("anon_inode:[eventpoll]").then_some(())
+        };
+        self.seize();
+        while polls(&self.read("syscall")).is_none() {
+            ptrace::cont(self.0, None).unwrap();
+            std::thread::sleep(Duration::from_millis(1));
+            self.stop();
+        }
+    }
+
+    /// Lets a thread that is held up go on until it sends the kernel a request.
+    fn run_to_request(self) {
+        while !self.is_in_call(SYS_sendto) {
+            ptrace::syscall(self.0, None).unwrap();
+            waitpid(self.0, Some(WaitPidFlag::__WALL)).unwrap();
+        }
+    }
+
+    pub(crate) fn release(self) {
+        ptrace::detach(self.0, None).unwrap();
+    }
+}
+
+fn fill(star: &Star, peer: &Peer) {
+    peer.announce_all(&prefixes(0..MANY_ROUTES), &attributes(&[1]), "10.0.1.2");
+    wait_eq(|| star.router.kernel_count(), MANY_ROUTES as usize);
+    star.flush(1, peer);
+}
+
+#[test]
+fn waiting_threads_are_taken_over_only_while_the_kernel_works_on_a_large_table() {
+    let star = Star::running(1);
+    let peer = star.peer(1);
+    let thread = |name| Thread::of(&star.router, name);
+    let main = Thread(Pid::from_raw(star.router.daemon().pid() as i32));
+    let [fib, rib, speaker] = ["fib", "rib", "speaker"].map(|name| thread(name).unwrap());
+    let all = main.cores();
+    let last = BTreeSet::from_iter(all.last().copied());
+    star.flush(1, &peer);
+    assert!(thread("balancer-0").is_none());
+    fill(&star, &peer);
+    if all.len() == 1 {
+        return assert!(thread("balancer-0").is_none());
+    }
+    let balancers = ["balancer-0", "balancer-1"].map(|name| wait_for(name, || thread(name)));
+    let are_asleep = || balancers.iter().all(|it| it.is_in_call(SYS_futex));
+    wait_until("the balancers to sleep", are_asleep);
+    assert!(balancers[0].cores().is_disjoint(&balancers[1].cores()));
+
+    let write = || peer.announce("198.51.100.0/24", &[1], "10.0.1.2");
+    let dump = || drop(star.router.sh("ip route add 192.0.2.0/24 via 10.0.1.2"));
+    for cause in [&write as &dyn Fn(), &dump] {
+        fib.hold_up();
+        cause();
+        fib.run_to_request();
+        for stuck in [rib, speaker] {
+            stuck.keep_to(&last);
+            wait_eq(|| stuck.cores(), all.clone());
+        }
+        fib.release();
+        star.flush(1, &peer);
+        wait_until("the balancers to sleep", are_asleep);
+        wait_eq(|| [rib, speaker].map(Thread::cores), [all.clone(), all.clone()]);
+    }
+
+    // An operator takes cores away in the midst of a request.
+    fib.hold_up();
+    peer.withdraw("198.51.100.0/24");
+    fib.run_to_request();
+    main.keep_to(&last);
+    wait_eq(|| [rib, speaker].map(Thread::cores), [last.clone(), last]);
+    fib.release();
+}
+
+#[test]
+fn a_filter_that_kills_for_choosing_cores_costs_only_a_warning() {
+    let mut star = Star::wired(1);
+    let call = SYS_sched_setaffinity.to_string();
+    let run = ["steadyd", "run", "--config", "/run/steadyd.toml"];
+    let command = [&["/usr/bin/python3", "-c", UNDER_FILTER, &call], &run[..]].concat();
+    star.router.start_as(&command, &star.config("", "bfd = true"));
+    let peer = star.peer(1);
+    fill(&star, &peer);
+    let has_several_cores = std::thread::available_parallelism().unwrap().get() > 1;
+    let warnings = || star.router.log().matches("forbids sched_setaffinity").count();
+    wait_eq(warnings, if has_several_cores { 2 } else { 0 });
+}
