@@ -8,7 +8,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::time::ClockId;
 use nix::unistd::{Pid, getpid, gettid};
 use std::io;
-use std::sync::OnceLock;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 /// A thread of the daemon.
@@ -22,9 +22,15 @@ impl ThreadId {
 
     /// If it waits on any other core, the kernel moves it at once.
     pub fn keep_to(self, cores: Cores) -> io::Result<()> {
-        if !may_choose() {
-            return Err(io::Error::other("a filter of system calls forbids sched_setaffinity"));
-        }
+        static TRIAL: LazyLock<Result<(), String>> =
+            LazyLock::new(|| match sys::may_set_affinity() {
+                Ok(true) => Ok(()),
+                Ok(false) => Err("a filter of system calls forbids sched_setaffinity".into()),
+                Err(why) => {
+                    Err(format!("no child process could try the filter of system calls: {why}"))
+                }
+            });
+        TRIAL.clone().map_err(io::Error::other)?;
         Ok(sched_setaffinity(self.0, &cores.0)?)
     }
 
@@ -34,13 +40,6 @@ impl ThreadId {
         let clock = ClockId::from_raw(!self.0.as_raw() << 3 | 6);
         Ok(clock.now()?.into())
     }
-}
-
-/// Whether we can choose cores without being killed for it. The first call may fork, so it is best made at the
-/// start, while the process is small.
-pub fn may_choose() -> bool {
-    static ANSWER: OnceLock<bool> = OnceLock::new();
-    *ANSWER.get_or_init(sys::may_set_affinity)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -2,8 +2,9 @@
 #![allow(unsafe_code)]
 
 use nix::sched::{sched_getaffinity, sched_setaffinity};
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Pid, fork};
+use nix::sys::wait::waitpid;
+use nix::unistd::{ForkResult, fork, gettid};
+use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::{io, net::SocketAddr, time::Instant};
 use steadyd_proto::Prefix;
@@ -110,24 +111,30 @@ pub fn filter_icmp(socket: &impl AsFd, types: [u8; 2]) -> io::Result<()> {
 
 /// Whether we may choose our threads' cores. A filter of system calls, such as systemd's, can kill for that. So
 /// under any filter a child process tries it.
-pub(crate) fn may_set_affinity() -> bool {
+pub(crate) fn may_set_affinity() -> io::Result<bool> {
     // SAFETY: it takes no pointer, and changes nothing.
     if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } <= 0 {
-        return true;
+        return Ok(true);
     }
+    // Its exit status would be lost if we had inherited SIGCHLD as ignored.
+    let (mut answer, mut answering) = io::pipe()?;
     // SAFETY: the child only makes system calls. It neither allocates nor takes a lock.
-    match unsafe { fork() } {
-        Ok(ForkResult::Parent { child }) => {
-            waitpid(child, None) == Ok(WaitStatus::Exited(child, 0))
+    match unsafe { fork() }? {
+        ForkResult::Parent { child } => {
+            drop(answering);
+            let has_passed = answer.read_exact(&mut [0]).is_ok();
+            waitpid(child, None).ok();
+            Ok(has_passed)
         }
-        Ok(ForkResult::Child) => {
+        ForkResult::Child => {
             nix::sys::prctl::set_dumpable(false).ok();
-            let itself = Pid::from_raw(0);
-            let outcome = sched_getaffinity(itself).and_then(|set| sched_setaffinity(itself, &set));
+            let itself = gettid();
+            if sched_getaffinity(itself).and_then(|set| sched_setaffinity(itself, &set)).is_ok() {
+                answering.write_all(&[1]).ok();
+            }
             // SAFETY: it ends the child without running any of the parent's handlers.
-            unsafe { libc::_exit(outcome.is_err().into()) }
+            unsafe { libc::_exit(0) }
         }
-        Err(_) => false,
     }
 }
 

@@ -75,8 +75,6 @@ pub(crate) fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
     getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard))
         .ok();
-    // Its answer is kept.
-    steadyd_kernel::cores::may_choose();
     threads::runtime()?.block_on(serve(path, Arc::new(config)))
 }
 
@@ -263,14 +261,14 @@ impl Daemon {
             outputs: Default::default(),
         };
         let rib_loop = threads::spawn("rib")?;
-        let balancer =
+        let mut balancer =
             Balancer::new([threads::id_of(&sessions).await?, threads::id_of(&rib_loop).await?]);
         rib_loop.spawn(async move { rib_thread.run(&mut rib, sessions).await });
         threads::spawn("fib")?.spawn(async move {
             let installed = |delay: Duration| latency.observe(delay.as_secs_f64());
-            let balance = move || balancer.activate();
+            let holds = |routes| balancer.follow(routes);
             if let Err(error) =
-                fib.run(batches_receiver, fib_closures, room, installed, balance).await
+                fib.run(batches_receiver, fib_closures, room, installed, holds).await
             {
                 error!("cannot follow the kernel: {error}");
             }

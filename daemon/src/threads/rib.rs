@@ -105,19 +105,19 @@ impl RibThread {
             // A dry run or a backlog is ready again at once, and `select!` could pick it many times in a row.
             let waiting = || unconstrained(self.inbox.next()).now_or_never().flatten();
             if let Some(first) = input.or_else(waiting) {
-                self.take_turns(rib, first, Instant::now() + delivering).await;
+                self.take_turns(rib, first, Instant::now() + delivering);
             }
         }
     }
 
     /// Gives this input's neighbor a turn, and until that time each of the others that wait. Otherwise each would
     /// cost the next a round of exports.
-    async fn take_turns(&mut self, rib: &mut Rib, first: (NeighborId, Input), until: Instant) {
+    fn take_turns(&mut self, rib: &mut Rib, first: (NeighborId, Input), until: Instant) {
         let mut others = self.inbox.others();
         let mut next = Some(first);
         while let Some((from, input)) = next {
             let is_short = matches!(&input.event, Event::Updates(updates) if updates.is_urgent());
-            self.receive(rib, from, input, Instant::now()).await;
+            self.receive(rib, from, input, Instant::now());
             next = if is_short { self.inbox.more() } else { None };
             if next.is_none() && others > 0 && Instant::now() < until {
                 others -= 1;
@@ -142,7 +142,7 @@ impl RibThread {
     }
 
     /// Gives the RIB one turn of a session's events.
-    pub async fn receive(&mut self, rib: &mut Rib, from: NeighborId, input: Input, now: Instant) {
+    pub fn receive(&mut self, rib: &mut Rib, from: NeighborId, input: Input, now: Instant) {
         let Input { event, output } = input;
         // The session may have seen a link that the RIB has not.
         if self.host.has_changed().unwrap_or(false) {
@@ -150,11 +150,14 @@ impl RibThread {
         }
         if matches!(event, Event::Down | Event::Silent | Event::Suspended) {
             self.outputs.remove(&from);
+            // The kernel can keep the FIB for a second. If that has no room, the news goes with its next batch.
+            if let Ok(permit) = self.fib.try_reserve()
+                && let Some(batch) = rib.urgent_fib_batch(from, &event)
+            {
+                permit.send(batch);
+            }
         }
         self.outputs.extend(output.map(|output| (from, output)));
-        if let Some(batch) = rib.urgent_fib_batch(from, &event) {
-            self.fib.send(batch).await.ok();
-        }
         if let Some(rest) = rib.handle(from, event, now) {
             self.inbox.put_back(from, rest);
         }

@@ -243,7 +243,7 @@ impl Router {
         let mut heard = false;
         while let Some(Some((from, input))) = self.thread.inbox.next().now_or_never() {
             self.program_kernel();
-            self.thread.receive(&mut self.rib, from, input, now).now_or_never().unwrap();
+            self.thread.receive(&mut self.rib, from, input, now);
             heard = true;
         }
         heard

@@ -7,9 +7,11 @@ use super::load::{self, Receiver};
 use super::table::{self, address, asn};
 use super::workloads::Trial;
 use crate::{Host, attributes, link};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use std::io::Write;
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use steadyd_proto::{Family, Message, Prefix, RefreshMark};
 
@@ -50,23 +52,41 @@ fn configuration_with(import: &str, heavy_import: &str, export: &str) -> String 
     text
 }
 
+/// The first and the last of our cores.
+fn outer_cores() -> [usize; 2] {
+    let ours = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    let cores = Vec::from_iter((0..CpuSet::count()).filter(|&core| ours.is_set(core) == Ok(true)));
+    [cores[0], cores[cores.len() - 1]]
+}
+
 /// Announces one new prefix after another, and times each to the receiver.
 struct Prober<'a> {
     host: &'a Host,
     stream: &'a TcpStream,
     receiver: &'a Receiver,
-    next: u32,
+    next: AtomicU32,
 }
 
 impl Prober<'_> {
-    fn send(&mut self) -> (Prefix, Instant) {
-        let prefix = Prefix::host(Ipv4Addr::from_bits(self.next).into());
-        self.next += 1;
+    fn send(&self) -> (Prefix, Instant) {
+        let prefix = Prefix::host(Ipv4Addr::from_bits(self.next.fetch_add(1, Relaxed)).into());
         let mut wire = Vec::new();
         table::pack(&mut wire, PROBER, &attributes(&[asn(PROBER)]), [prefix].into_iter());
         let sent = Instant::now();
-        self.stream.write_all(&wire).ok();
+        (&*self.stream).write_all(&wire).ok();
         (prefix, sent)
+    }
+
+    /// Two threads do this on different cores, so that probes go on while the kernel keeps either.
+    fn send_from(&self, core: usize, over: &AtomicBool) -> Vec<(Prefix, Instant)> {
+        let mut cores = CpuSet::new();
+        cores.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &cores)).unwrap();
+        let mut probes = Vec::new();
+        while !over.load(Relaxed) {
+            probes.push(self.send());
+            std::thread::sleep(PROBE_INTERVAL);
+        }
+        probes
     }
 
     /// Records the longest wait from the start of `event` until the daemon is calm and the receiver right.
@@ -81,14 +101,9 @@ impl Prober<'_> {
         let cpu_before = usage(host).0;
         let over = AtomicBool::new(false);
         let (probes, outcome) = std::thread::scope(|scope| {
-            let probing = scope.spawn(|| {
-                let mut probes = Vec::new();
-                while !over.load(Relaxed) {
-                    probes.push(self.send());
-                    std::thread::sleep(PROBE_INTERVAL);
-                }
-                probes
-            });
+            let (prober, over) = (&*self, &over);
+            let probing =
+                outer_cores().map(|core| scope.spawn(move || prober.send_from(core, over)));
             event();
             let mut last = None;
             let outcome = trial.wait(CALM, || {
@@ -96,12 +111,16 @@ impl Prober<'_> {
                 last.replace(cpu).filter(|&last| cpu - last < CALM / 5).and(receiver.right_since())
             });
             over.store(true, Relaxed);
-            (probing.join().unwrap(), outcome)
+            (probing.map(|thread| thread.join().unwrap()).concat(), outcome)
         });
         outcome?;
-        let wait_of = |&(prefix, sent): &(Prefix, Instant)| Some(receiver.arrival(prefix)? - sent);
+        let wait_of = |&(prefix, sent): &(Prefix, Instant)| {
+            Some(receiver.arrival(prefix)?.checked_duration_since(sent))
+        };
         let waits = trial
             .wait(PROBE_INTERVAL, || probes.iter().map(wait_of).collect::<Option<Vec<_>>>())?;
+        let waits: Vec<_> =
+            waits.into_iter().collect::<Option<_>>().ok_or("the clock was set back")?;
         let (cpu, mebibytes) = usage(host);
         trial.samples.push(Sample {
             phase: format!("One route's longest wait during {name}"),
@@ -235,8 +254,12 @@ pub(super) fn run(trial: &mut Trial<'_>, until: Until) -> Result<(), String> {
     let session = load::connect(&generator, RECEIVER, &open, deadline)?;
     trial.wait_idle(&host);
     let receiver = Receiver::with_tap(session, table, &generator);
-    let mut prober =
-        Prober { host: &host, stream: &sessions[PROBER], receiver: &receiver, next: NEAR_PROBES };
+    let mut prober = Prober {
+        host: &host,
+        stream: &sessions[PROBER],
+        receiver: &receiver,
+        next: NEAR_PROBES.into(),
+    };
     let name = "the arrival of the tables, and their way into the kernel";
     prober.during(trial, name, || load::feed(table, &sessions[..FEEDERS]))?;
 
@@ -248,7 +271,7 @@ pub(super) fn run(trial: &mut Trial<'_>, until: Until) -> Result<(), String> {
     };
 
     // The first probe has the kernel rebuild its trie, so the FIB's thread wants a core too.
-    prober.next = FAR_PROBES;
+    prober.next = FAR_PROBES.into();
     let name = "a listing of all routes, from the first prefix far outside the table on";
     prober.during(trial, name, || drop(host.sh(LISTING)))?;
     prober.during(trial, "the loss of a link under a quarter of the routes", || {

@@ -358,7 +358,7 @@ fn a_standby_on_other_cores_keeps_bfd_up_and_finds_failures_while_its_thread_is_
     let [a, b] = &routers[..] else { unreachable!() };
     wait_eq(|| [a.neighbor("r2"), b.neighbor("r1")].map(|mut it| it["bfd"].take()), ["up"; 2]);
     let Some(standby) = Thread::of(a, "bfd-standby") else {
-        return assert_eq!(std::thread::available_parallelism().unwrap().get(), 1);
+        return assert_eq!(Thread::of(a, "bfd").unwrap().cores().len(), 1);
     };
     let first = Thread::of(a, "bfd").unwrap();
     assert!(first.cores().is_disjoint(&standby.cores()));

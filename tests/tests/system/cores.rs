@@ -1,7 +1,7 @@
 //! Which cores the daemon's threads run on.
 
 use super::*;
-use nix::libc::{SYS_futex, SYS_sched_setaffinity, SYS_sendto, c_long};
+use nix::libc::{SYS_futex, SYS_sched_setaffinity, c_long};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
@@ -26,6 +26,10 @@ os.execvp(sys.argv[2], sys.argv[2:])";
 pub(crate) struct Thread(Pid);
 
 impl Thread {
+    fn main_of(router: &Router) -> Thread {
+        Thread(Pid::from_raw(router.daemon().pid() as i32))
+    }
+
     pub(crate) fn of(router: &Router, name: &str) -> Option<Thread> {
         let tasks = std::fs::read_dir(format!("/proc/{}/task", router.daemon().pid())).unwrap();
         let ids = tasks.flatten().map(|task| task.file_name().to_str().unwrap().parse().unwrap());
@@ -76,12 +80,14 @@ impl Thread {
         }
     }
 
-    /// Lets a thread that is held up go on until it sends the kernel a request.
-    fn run_to_request(self) {
-        while !self.is_in_call(SYS_sendto) {
+    /// Lets a thread that has been seized go on, a system call at a time, until a condition holds.
+    #[track_caller]
+    fn step_until(self, condition: impl Fn() -> bool) {
+        let steps = (0..2000).take_while(|_| !condition()).map(|_| {
             ptrace::syscall(self.0, None).unwrap();
-            waitpid(self.0, Some(WaitPidFlag::__WALL)).unwrap();
-        }
+            waitpid(self.0, Some(WaitPidFlag::__WALL)).unwrap()
+        });
+        assert!(steps.count() < 2000);
     }
 
     pub(crate) fn release(self) {
@@ -96,48 +102,66 @@ fn fill(star: &Star, peer: &Peer) {
 }
 
 #[test]
-fn waiting_threads_are_taken_over_only_while_the_kernel_works_on_a_large_table() {
+fn threads_that_do_not_run_are_taken_over_within_the_daemons_cores_while_the_table_is_large() {
     let star = Star::running(1);
     let peer = star.peer(1);
     let thread = |name| Thread::of(&star.router, name);
-    let main = Thread(Pid::from_raw(star.router.daemon().pid() as i32));
-    let [fib, rib, speaker] = ["fib", "rib", "speaker"].map(|name| thread(name).unwrap());
+    let main = Thread::main_of(&star.router);
+    let hurried = ["rib", "speaker"].map(|name| thread(name).unwrap());
     let all = main.cores();
     let last = BTreeSet::from_iter(all.last().copied());
     star.flush(1, &peer);
     assert!(thread("balancer-0").is_none());
-    fill(&star, &peer);
-    if all.len() == 1 {
-        return assert!(thread("balancer-0").is_none());
-    }
-    let balancers = ["balancer-0", "balancer-1"].map(|name| wait_for(name, || thread(name)));
-    let are_asleep = || balancers.iter().all(|it| it.is_in_call(SYS_futex));
-    wait_until("the balancers to sleep", are_asleep);
-    assert!(balancers[0].cores().is_disjoint(&balancers[1].cores()));
 
-    let write = || peer.announce("198.51.100.0/24", &[1], "10.0.1.2");
-    let dump = || drop(star.router.sh("ip route add 192.0.2.0/24 via 10.0.1.2"));
-    for cause in [&write as &dyn Fn(), &dump] {
-        fib.hold_up();
-        cause();
-        fib.run_to_request();
-        for stuck in [rib, speaker] {
-            stuck.keep_to(&last);
-            wait_eq(|| stuck.cores(), all.clone());
-        }
-        fib.release();
-        star.flush(1, &peer);
-        wait_until("the balancers to sleep", are_asleep);
-        wait_eq(|| [rib, speaker].map(Thread::cores), [all.clone(), all.clone()]);
-    }
-
-    // An operator takes cores away in the midst of a request.
-    fib.hold_up();
-    peer.withdraw("198.51.100.0/24");
-    fib.run_to_request();
+    // They start on one core, and get the others later.
     main.keep_to(&last);
-    wait_eq(|| [rib, speaker].map(Thread::cores), [last.clone(), last]);
+    fill(&star, &peer);
+    let balancers = ["balancer-0", "balancer-1"].map(|name| wait_for(name, || thread(name)));
+    for thread in hurried.into_iter().chain(balancers) {
+        wait_eq(|| thread.cores(), last.clone());
+    }
+    main.keep_to(&all);
+    wait_eq(|| &balancers[0].cores() | &balancers[1].cores(), all.clone());
+    wait_until("halves", || {
+        all.len() == 1 || balancers[0].cores().is_disjoint(&balancers[1].cores())
+    });
+
+    balancers.iter().for_each(|balancer| balancer.seize());
+    for balancer in balancers {
+        for thread in hurried {
+            balancer.step_until(|| {
+                thread.cores().len() == 1 && thread.cores().is_subset(&balancer.cores())
+            });
+            balancer.step_until(|| thread.cores() == all);
+        }
+    }
+    balancers.iter().for_each(|balancer| balancer.release());
+
+    peer.withdraw_all(&prefixes(0..MANY_ROUTES));
+    wait_until("them to sleep", || balancers.iter().all(|it| it.is_in_call(SYS_futex)));
+    assert_eq!(hurried.map(Thread::cores), [all.clone(), all]);
+}
+
+#[test]
+fn routes_pass_and_sessions_end_while_the_kernel_keeps_the_fib() {
+    let star = Star::running(3);
+    let [leaving, staying, listener] = [1, 2, 3].map(|n| star.peer(n));
+    leaving.announce("198.51.100.0/24", &[1], "10.0.1.2");
+    star.flush(1, &leaving);
+    let fib = Thread::of(&star.router, "fib").unwrap();
+    fib.hold_up();
+    // Each is a batch, until the FIB has no more room.
+    for n in 0..5 {
+        staying.announce_all(&prefixes(n..n + 1), &attributes(&[2]), "10.0.2.2");
+        wait_eq(|| listener.count(), n as usize + 2);
+    }
+    drop(leaving);
+    wait_until("the withdrawal", || listener.route("198.51.100.0/24").is_none());
     fib.release();
+    wait_eq(
+        || installed(&star.router),
+        Vec::from_iter(prefixes(0..5).iter().map(ToString::to_string)),
+    );
 }
 
 #[test]
@@ -149,7 +173,8 @@ fn a_filter_that_kills_for_choosing_cores_costs_only_a_warning() {
     star.router.start_as(&command, &star.config("", "bfd = true"));
     let peer = star.peer(1);
     fill(&star, &peer);
-    let has_several_cores = std::thread::available_parallelism().unwrap().get() > 1;
+    // With a single core, BFD does not try.
+    let has_several_cores = Thread::main_of(&star.router).cores().len() > 1;
     let warnings = || star.router.log().matches("forbids sched_setaffinity").count();
-    wait_eq(warnings, if has_several_cores { 2 } else { 0 });
+    wait_eq(warnings, if has_several_cores { 2 } else { 1 });
 }

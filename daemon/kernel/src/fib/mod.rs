@@ -36,9 +36,6 @@ use tokio::io::Interest;
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::{info, warn};
 
-/// With fewer routes, no request keeps the kernel busy for more than a few milliseconds.
-const LARGE_TABLE: usize = 50_000;
-
 /// The FIB's figures.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct FibStats {
@@ -172,26 +169,20 @@ impl Fib {
         }
     }
 
-    /// Works until the RIB or the daemon has gone. `room` tells the RIB to send more. What `on_large_work`
-    /// gives is kept for as long as the kernel may be working on a large table for us.
-    pub async fn run<Guard>(
+    /// Works until the RIB or the daemon has gone. `room` tells the RIB to send more, and `holds` is told
+    /// the number of our routes.
+    pub async fn run(
         &mut self,
         mut batches: mpsc::Receiver<FibBatch>,
         mut closures: mpsc::Receiver<impl FnOnce(&mut Fib)>,
         room: Arc<Notify>,
         installed: impl Fn(Duration),
-        mut on_large_work: impl FnMut() -> Guard,
+        mut holds: impl FnMut(usize),
     ) -> io::Result<()> {
         let events = crate::sys::watch(self.monitor.descriptor()?)?;
-        let mut guard = |fib: &Fib| (fib.routes.len() >= LARGE_TABLE).then(&mut on_large_work);
         loop {
-            let mut deadline = None;
-            if !self.frozen {
-                let is_due = self.deadline().is_some_and(|deadline| deadline <= Instant::now());
-                let _guard = is_due.then(|| guard(self));
-                self.catch_up();
-                deadline = self.deadline();
-            }
+            holds(self.routes.len());
+            let deadline = if self.frozen { None } else { self.catch_up() };
             // One that is made again is another device, to which none of our sockets is tied.
             if self.vrf.is_some_and(|vrf| !self.host.borrow().links.contains_key(&vrf.link)) {
                 return Err(io::Error::other("our VRF has been deleted"));
@@ -209,7 +200,6 @@ impl Fib {
                     let since = (!batch.routes.is_empty()).then_some(batch.since);
                     // Hear of others' routes first, so as not to replace one.
                     self.listen();
-                    let _guard = guard(self);
                     self.routes.apply(batch);
                     if let Some(since) = since {
                         installed(since.elapsed());
@@ -224,8 +214,8 @@ impl Fib {
         }
     }
 
-    /// Does whatever is due.
-    fn catch_up(&mut self) {
+    /// Does whatever is due, and says when more will be.
+    fn catch_up(&mut self) -> Option<Instant> {
         if let Err(error) = self.read_what_is_stale() {
             warn!("cannot read the kernel, and will try again: {error}");
             self.stale = Stale::EVERYTHING;
@@ -245,14 +235,10 @@ impl Fib {
         if !retries.is_empty() {
             self.routes.sync(retries);
         }
+        let deadline = self.next_look();
         let waiting = (self.routes.repairs.len() + self.routes.retries.len()) as u64;
         self.stats.send_replace(FibStats { waiting, ..self.routes.stats });
-    }
-
-    /// When more will be.
-    fn deadline(&self) -> Option<Instant> {
-        let now = Instant::now();
-        [self.next_look(), self.routes.repairs.deadline(now), self.routes.retries.deadline(now)]
+        [deadline, self.routes.repairs.deadline(now), self.routes.retries.deadline(now)]
             .into_iter()
             .flatten()
             .min()
