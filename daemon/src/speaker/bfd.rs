@@ -116,7 +116,7 @@ impl Bfd {
                 .inspect_err(|why| {
                     warn!("BFD has no standby thread, since it cannot choose its cores: {why}")
                 })
-                .ok()?
+                .ok()
         });
         loop {
             let (listeners, deadline, retry_at) = {

@@ -196,6 +196,11 @@ impl SessionContext {
         }
     }
 
+    /// The BFD session goes on for as long as this is kept, even if it is no longer wanted here.
+    pub(super) fn hold_bfd(&self) -> Option<watch::Receiver<Report>> {
+        self.bfd.as_ref().map(|probing| probing.reports.clone())
+    }
+
     fn follow_bfd(&mut self) -> Option<Call> {
         let probing = self.bfd.as_mut()?;
         let Report { state, failures } = probing.reports.borrow_and_update().clone();

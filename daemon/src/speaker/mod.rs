@@ -192,9 +192,9 @@ impl Speaker {
     /// Ends every session, and waits for the NOTIFICATIONs to leave.
     pub(crate) async fn shut_down(&mut self, why: Down) {
         self.stop(|_| Some(why.clone())).await;
-        self.channels.bfd.flush().await;
         self.lingering.close();
         self.lingering.wait().await;
+        self.channels.bfd.flush().await;
     }
 
     async fn stop(&mut self, why: impl Fn(&Neighbor) -> Option<Down>) {

@@ -128,8 +128,8 @@ impl Stream {
     }
 
     /// Closing with unread input resets the connection, which can destroy a NOTIFICATION on its
-    /// way. So we write the rest and read on for a moment.
-    pub(super) fn close(mut self, lingering: &TaskTracker) {
+    /// way. So we write the rest and read on for a moment. `kept` is dropped after that.
+    pub(super) fn close(mut self, lingering: &TaskTracker, kept: impl Send + 'static) {
         if self.is_drained() {
             return;
         }
@@ -154,6 +154,8 @@ impl Stream {
             {
                 SockRef::from(&self.socket).set_linger(Some(Duration::ZERO)).ok();
             }
+            drop(self);
+            drop(kept);
         });
     }
 }
@@ -202,7 +204,7 @@ mod tests {
             stream.output = vec![7; LEN];
             while !stream.is_drained() && stream.write().unwrap() {}
             assert!(!stream.is_drained());
-            stream.close(&TaskTracker::new());
+            stream.close(&TaskTracker::new(), ());
         });
         assert_eq!(listener.accept().unwrap().0.read_to_end(&mut Vec::new()).unwrap(), LEN);
     }

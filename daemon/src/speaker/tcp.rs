@@ -1,6 +1,7 @@
 //! One TCP neighbor's task: moves bytes between its sockets and its [`TcpDriver`].
 
 use super::Command;
+use super::bfd::Report;
 use super::context::{RESET_PAUSE, SessionContext};
 use super::stream::{self, Stream};
 use super::tcp_driver::{Connections, TcpDriver};
@@ -15,7 +16,7 @@ use steadyd_proto::session::{Down, Side};
 use steadyd_rib::host::{LinkId, is_link_local};
 use tokio::io::Ready;
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_util::task::TaskTracker;
 
 /// Import policy runs on what is read, so the other sessions get a turn after so many bytes.
@@ -25,6 +26,9 @@ struct Sockets {
     connecting: Option<BoxFuture<'static, io::Result<TcpStream>>>,
     streams: [Option<Stream>; 2],
     lingering: TaskTracker,
+    /// It must outlast a closing connection. BIRD takes its goodbye for a graceful restart, and keeps our
+    /// routes, if it has not read the NOTIFICATION first.
+    bfd: Option<watch::Receiver<Report>>,
 }
 
 impl Connections for Sockets {
@@ -39,7 +43,7 @@ impl Connections for Sockets {
     fn close(&mut self, side: Side) {
         self.connecting.take_if(|_| side == Side::Outbound);
         if let Some(stream) = self.streams[side as usize].take() {
-            stream.close(&self.lingering);
+            stream.close(&self.lingering, self.bfd.clone());
         }
     }
 
@@ -63,7 +67,7 @@ impl TcpNeighbor {
     pub(super) fn new(context: SessionContext, lingering: TaskTracker) -> TcpNeighbor {
         TcpNeighbor {
             driver: TcpDriver::new(context, fastrand::u64(..)),
-            sockets: Sockets { connecting: None, streams: [None, None], lingering },
+            sockets: Sockets { connecting: None, streams: [None, None], lingering, bfd: None },
         }
     }
 
@@ -195,6 +199,7 @@ impl TcpNeighbor {
                 break;
             }
         }
+        self.sockets.bfd = self.driver.context.hold_bfd();
     }
 
     /// False if the connection broke.

@@ -353,22 +353,51 @@ fn a_start_right_after_a_crash_is_not_reset_by_the_bfd_session_of_the_earlier_ru
 }
 
 #[test]
+fn bfd_says_goodbye_only_when_the_connection_with_the_notification_has_ended() {
+    const ADMIN_DOWN: u8 = 0;
+    for is_stop in [false, true] {
+        let mut star = Star::wired(1);
+        let socket = star.hosts[0].enter(|| std::net::UdpSocket::bind("10.0.1.2:3784"));
+        let socket = socket.unwrap().unwrap();
+        socket.set_nonblocking(true).unwrap();
+        star.start("", BFD);
+        let peer = star.peer(1);
+        star.flush(1, &peer);
+        let is_connected = || star.router.sh("ss -tnp dst 10.0.1.2").contains("steadyd");
+        let mut packet = [0; 64];
+        while socket.recv(&mut packet).is_ok() {}
+        assert!(is_connected());
+        if is_stop {
+            star.router.daemon().signal("SIGTERM").unwrap();
+        } else {
+            star.router.sh("steadyd neighbor disable p1");
+        }
+        wait_until("the goodbye", || {
+            socket.recv(&mut packet).is_ok() && packet[1] >> 6 == ADMIN_DOWN
+        });
+        assert!(!is_connected(), "{is_stop}");
+    }
+}
+
+#[test]
 fn a_standby_on_other_cores_keeps_bfd_up_and_finds_failures_while_its_thread_is_held_up() {
     let routers = restart::network(2, &[(1, 2)], "", BFD);
     let [a, b] = &routers[..] else { unreachable!() };
     wait_eq(|| [a.neighbor("r2"), b.neighbor("r1")].map(|mut it| it["bfd"].take()), ["up"; 2]);
-    let Some(standby) = Thread::of(a, "bfd-standby") else {
-        return assert_eq!(Thread::of(a, "bfd").unwrap().cores().len(), 1);
-    };
-    let first = Thread::of(a, "bfd").unwrap();
-    assert!(first.cores().is_disjoint(&standby.cores()));
+    let [first, standby] = ["bfd", "bfd-standby"].map(|name| Thread::of(a, name).unwrap());
+    let all = Thread::main_of(a).cores();
+    let are_apart = || all.len() == 1 || first.cores().is_disjoint(&standby.cores());
+    wait_until("their halves", are_apart);
+    // That is what `taskset -a` does.
+    [first, standby].iter().for_each(|thread| thread.keep_to(&all));
+    wait_until("their halves again", are_apart);
 
-    first.hold_up();
+    let held = first.hold_up();
     // That is twice the time in which the neighbor must hear of it.
     std::thread::sleep(Duration::from_secs(4));
     let flaps = b.neighbor("r1")["flaps"].take();
     b.silence("e1");
     a.wait_down("r2", "BFD");
-    first.release();
+    drop(held);
     assert_eq!(flaps, 0);
 }

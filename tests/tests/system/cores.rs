@@ -26,7 +26,7 @@ os.execvp(sys.argv[2], sys.argv[2:])";
 pub(crate) struct Thread(Pid);
 
 impl Thread {
-    fn main_of(router: &Router) -> Thread {
+    pub(crate) fn main_of(router: &Router) -> Thread {
         Thread(Pid::from_raw(router.daemon().pid() as i32))
     }
 
@@ -45,7 +45,7 @@ impl Thread {
         (0..CpuSet::count()).filter(|&core| set.is_set(core).unwrap()).collect()
     }
 
-    fn keep_to(self, cores: &BTreeSet<usize>) {
+    pub(crate) fn keep_to(self, cores: &BTreeSet<usize>) {
         let mut set = CpuSet::new();
         cores.iter().for_each(|&core| set.set(core).unwrap());
         sched_setaffinity(self.0, &set).unwrap();
@@ -55,9 +55,10 @@ impl Thread {
         self.read("syscall").starts_with(&format!("{number} "))
     }
 
-    fn seize(self) {
+    fn seize(self) -> Held {
         ptrace::seize(self.0, ptrace::Options::PTRACE_O_TRACESYSGOOD).unwrap();
         self.stop();
+        Held(self)
     }
 
     fn stop(self) {
@@ -66,18 +67,19 @@ impl Thread {
     }
 
     /// Stops it where it waits for events, as if it had woken on a core that the kernel keeps.
-    pub(crate) fn hold_up(self) {
+    pub(crate) fn hold_up(self) -> Held {
         let polls = |call: &str| {
             let descriptor = u32::from_str_radix(call.split(" 0x").nth(1)?, 16).ok()?;
             let file = std::fs::read_link(format!("/proc/{}/fd/{descriptor}", self.0)).ok()?;
             file.ends_with("anon_inode:[eventpoll]").then_some(())
         };
-        self.seize();
+        let held = self.seize();
         while polls(&self.read("syscall")).is_none() {
             ptrace::cont(self.0, None).unwrap();
             std::thread::sleep(Duration::from_millis(1));
             self.stop();
         }
+        held
     }
 
     /// Lets a thread that has been seized go on, a system call at a time, until a condition holds.
@@ -89,9 +91,15 @@ impl Thread {
         });
         assert!(steps.count() < 2000);
     }
+}
 
-    pub(crate) fn release(self) {
-        ptrace::detach(self.0, None).unwrap();
+/// A stopped thread goes on when this is dropped. Its daemon could not end before.
+#[must_use]
+pub(crate) struct Held(Thread);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        ptrace::detach(self.0.0, None).ok();
     }
 }
 
@@ -126,7 +134,7 @@ fn threads_that_do_not_run_are_taken_over_within_the_daemons_cores_while_the_tab
         all.len() == 1 || balancers[0].cores().is_disjoint(&balancers[1].cores())
     });
 
-    balancers.iter().for_each(|balancer| balancer.seize());
+    let held = balancers.map(Thread::seize);
     for balancer in balancers {
         for thread in hurried {
             balancer.step_until(|| {
@@ -135,7 +143,7 @@ fn threads_that_do_not_run_are_taken_over_within_the_daemons_cores_while_the_tab
             balancer.step_until(|| thread.cores() == all);
         }
     }
-    balancers.iter().for_each(|balancer| balancer.release());
+    drop(held);
 
     peer.withdraw_all(&prefixes(0..MANY_ROUTES));
     wait_until("them to sleep", || balancers.iter().all(|it| it.is_in_call(SYS_futex)));
@@ -148,8 +156,7 @@ fn routes_pass_and_sessions_end_while_the_kernel_keeps_the_fib() {
     let [leaving, staying, listener] = [1, 2, 3].map(|n| star.peer(n));
     leaving.announce("198.51.100.0/24", &[1], "10.0.1.2");
     star.flush(1, &leaving);
-    let fib = Thread::of(&star.router, "fib").unwrap();
-    fib.hold_up();
+    let held = Thread::of(&star.router, "fib").unwrap().hold_up();
     // Each is a batch, until the FIB has no more room.
     for n in 0..5 {
         staying.announce_all(&prefixes(n..n + 1), &attributes(&[2]), "10.0.2.2");
@@ -157,7 +164,7 @@ fn routes_pass_and_sessions_end_while_the_kernel_keeps_the_fib() {
     }
     drop(leaving);
     wait_until("the withdrawal", || listener.route("198.51.100.0/24").is_none());
-    fib.release();
+    drop(held);
     wait_eq(
         || installed(&star.router),
         Vec::from_iter(prefixes(0..5).iter().map(ToString::to_string)),
@@ -173,8 +180,6 @@ fn a_filter_that_kills_for_choosing_cores_costs_only_a_warning() {
     star.router.start_as(&command, &star.config("", "bfd = true"));
     let peer = star.peer(1);
     fill(&star, &peer);
-    // With a single core, BFD does not try.
-    let has_several_cores = Thread::main_of(&star.router).cores().len() > 1;
-    let warnings = || star.router.log().matches("forbids sched_setaffinity").count();
-    wait_eq(warnings, if has_several_cores { 2 } else { 1 });
+    // One is for BFD.
+    wait_eq(|| star.router.log().matches("forbids sched_setaffinity").count(), 2);
 }
