@@ -1,5 +1,6 @@
 //! The kernel's table follows the RIB, whatever else happens on the host.
 
+use super::metrics::{METRICS, metric};
 use super::*;
 use serde_json::json;
 use steadyd_proto::Prefix;
@@ -132,6 +133,27 @@ fn losing_carrier_drops_the_session_at_once() {
     star.hosts[0].sh("ip link set e1 down");
     star.router.wait_down("p1", "e1 is down or has no carrier");
     wait_eq(|| star.router.routes().len(), 0);
+}
+
+#[test]
+fn routes_that_go_with_a_link_are_no_repairs_and_no_errors() {
+    // The kernel announces the deletion of each IPv6 route. So many of them overrun the socket.
+    for count in [10, 30_000] {
+        let mut star = Star::wired(2);
+        star.start(METRICS, "hold-time = 0");
+        let r = &star.router;
+        let [lost, other] = [1, 2].map(|n| star.peer(n));
+        lost.announce_all(&prefixes(0..10), &attributes(&[1]), "10.0.1.2");
+        lost.announce_all(&prefixes6(count), &attributes(&[1]), "fd00:1::2");
+        other.announce_all(&prefixes6(5), &attributes(&[2, 9]), "fd00:2::2");
+        wait_eq(|| r.kernel_count(), usize::from(count) + 10);
+        star.flush(2, &other);
+        star.hosts[0].sh("ip link set e1 down");
+        wait_eq(|| Vec::from_iter(r.kernel().into_values()), ["fd00:2::2%e2"; 5]);
+        wait_eq(|| metric(r, "steadyd_fib_backlog_routes"), Some(0.0));
+        let alarms = ["steadyd_fib_repairs_total", "steadyd_fib_errors_total"];
+        assert_eq!(alarms.map(|name| metric(r, name)), [Some(0.0); 2], "{}", r.log());
+    }
 }
 
 #[test]

@@ -125,11 +125,15 @@ impl Fib {
             || self.routes.needs_audit
     }
 
+    fn needs_nexthops(&self) -> bool {
+        self.stale.nexthops || self.routes.misses_routes()
+    }
+
     /// When [`Fib::read_what_is_stale`] has more to do.
     pub(super) fn next_look(&self) -> Option<Instant> {
         let survey = self.needs_survey().then_some(self.next_survey);
         let has_news = self.mirror.has_news() || self.stale.companions;
-        let nexthops = self.stale.nexthops.then(Instant::now);
+        let nexthops = self.needs_nexthops().then(Instant::now);
         [survey, has_news.then_some(self.next_publication), nexthops].into_iter().flatten().min()
     }
 
@@ -151,7 +155,7 @@ impl Fib {
             self.read_interfaces()?;
         }
         // What follows must know which links are down, and which source addresses we have.
-        if self.stale.nexthops || surveys && self.stale.everything {
+        if self.needs_nexthops() || surveys && self.stale.everything {
             self.publish()?;
             self.read_nexthops()?;
         }
@@ -195,13 +199,26 @@ impl Fib {
     fn read_nexthops(&mut self) -> io::Result<()> {
         self.stale.nexthops = false;
         let by_others = std::mem::take(&mut self.stale.nexthops_by_others);
-        if self.kernel.install {
-            let objects = self.routes.nexthops.reconcile(&survey::nexthops(&mut self.reader)?);
-            if !objects.is_empty() {
-                self.routes.objects_changed(&objects, by_others);
-            }
+        if !self.kernel.install {
+            return Ok(());
         }
-        Ok(())
+        let changed = self.routes.nexthops.reconcile(&survey::nexthops(&mut self.reader)?);
+        let hit = self.routes.objects_read(&changed, by_others);
+        if hit.is_empty() {
+            return Ok(());
+        }
+        // The dump has waited for the kernel to finish with a lost link, so by now that is announced.
+        let outcome = self.follow_links();
+        self.routes.sync(hit);
+        outcome
+    }
+
+    fn follow_links(&mut self) -> io::Result<()> {
+        self.listen();
+        if std::mem::take(&mut self.stale.interfaces) {
+            self.read_interfaces()?;
+        }
+        self.publish()
     }
 
     fn read_routes(&mut self, everything: bool, at_start: bool) -> io::Result<()> {

@@ -47,37 +47,59 @@ impl Routes {
             self.needs_audit = true;
         } else if let Some(to) = message.key.destination(&self.kernel)
             && ours == message.deleted
+            && let Some(have) = self.have(to)
         {
-            // Ours was deleted, or another's was added and may have replaced it.
-            self.revise(to, |routes, route| {
-                let hit = route.have.is_some() && (!ours || message.nexthop == route.have());
-                if hit {
-                    route.trust = Trust::Unsure;
-                    routes.repairs.add(to);
-                }
-                route.have().filter(|_| !hit)
-            });
+            if !ours {
+                // Another's was added, and may have replaced ours.
+                self.repair(to, Trust::Unsure);
+            } else if message.nexthop == Some(have) {
+                self.missing.insert(to, (have, Trust::Unsure));
+            }
         }
     }
 
-    /// The routes of these objects have gone with them, or now lead elsewhere.
-    pub(in crate::fib) fn objects_changed(
+    fn have(&self, to: Destination) -> Option<ObjectId> {
+        self.routes.get(to)?.have()
+    }
+
+    fn repair(&mut self, to: Destination, trust: Trust) {
+        self.revise(to, |_, route| {
+            route.trust = trust;
+            None
+        });
+        self.repairs.add(to);
+    }
+
+    pub(in crate::fib) fn misses_routes(&self) -> bool {
+        !self.missing.is_empty()
+    }
+
+    /// Follows a reading of the objects. The routes of those that have `changed` have gone with them, or now
+    /// lead elsewhere. Gives them, unless they are repairs. Any other missing route is one.
+    pub(in crate::fib) fn objects_read(
         &mut self,
-        objects: &AHashSet<ObjectId>,
+        changed: &AHashSet<ObjectId>,
         by_others: bool,
-    ) {
-        let hit =
-            self.routes.find_all(|route| route.have().is_some_and(|id| objects.contains(&id)));
+    ) -> Vec<Destination> {
+        for (to, (id, trust)) in std::mem::take(&mut self.missing) {
+            if self.have(to) == Some(id) && self.nexthops.gateways(id).is_some() {
+                self.repair(to, trust);
+            }
+        }
+        if changed.is_empty() {
+            return Vec::new();
+        }
+        let mut hit =
+            self.routes.find_all(|route| route.have().is_some_and(|id| changed.contains(&id)));
         for &to in &hit {
             self.revise(to, |routes, route| {
                 route.have().filter(|&id| routes.nexthops.gateways(id).is_some())
             });
         }
         if by_others {
-            hit.into_iter().for_each(|to| self.repairs.add(to));
-        } else {
-            self.sync(hit);
+            hit.drain(..).for_each(|to| self.repairs.add(to));
         }
+        hit
     }
 
     /// Compares one route of a full dump with what we believe.
@@ -111,8 +133,7 @@ impl Routes {
 
     pub(in crate::fib) fn finish_audit(&mut self) {
         for to in self.routes.find_all(|route| !route.seen && route.have.is_some()) {
-            self.revise(to, |_, _| None);
-            self.repairs.add(to);
+            self.missing.extend(self.have(to).map(|id| (to, (id, Trust::Sure))));
         }
         if self.swept {
             self.delete_strays();

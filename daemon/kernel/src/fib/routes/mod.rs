@@ -77,6 +77,9 @@ pub(super) struct Routes {
     strays: Vec<RouteKey>,
     swept: bool,
     doomed: Option<bulk::Doomed>,
+    /// Routes that have left the kernel, with the object that each had and the trust that is left. They may
+    /// have gone with a link, which the kernel announces last. So they stay on record until the objects are read.
+    missing: AHashMap<Destination, (ObjectId, Trust)>,
     pub(super) repairs: Backoff,
     pub(super) retries: Backoff,
     /// Set when we have lost track of what the kernel did.
@@ -105,6 +108,7 @@ impl Routes {
             strays: Vec::new(),
             swept: false,
             doomed: None,
+            missing: AHashMap::new(),
             repairs: Backoff::default(),
             retries: Backoff::default(),
             needs_audit: false,
