@@ -5,7 +5,7 @@ use super::contender::{Contender, Job, usage};
 use super::load::{self, Receiver};
 use super::table::{self, address, asn, numbered};
 use super::workloads::Trial;
-use crate::{Host, attributes};
+use crate::{Host, attributes, link};
 use nix::libc;
 use socket2::{Domain, Socket, Type};
 use std::io::Write;
@@ -15,6 +15,8 @@ use std::time::{Duration, Instant};
 use steadyd_proto::Prefix;
 
 const POLL: Duration = Duration::from_millis(20);
+/// The kernel's own for the generator's link: two subnets, each with its broadcast address.
+const ROUTES_OF_LINK: usize = 4;
 
 pub(super) fn fill_and_empty(trial: &mut Trial<'_>) -> Result<(), String> {
     let host = trial.host("daemon");
@@ -54,6 +56,38 @@ pub(super) fn fill_and_empty(trial: &mut Trial<'_>) -> Result<(), String> {
         trial.samples.push(Sample { phase, time, cpu: time, mebibytes: 0.0 });
     }
     Ok(())
+}
+
+/// Two feeders are on links of their own, and each wins half of the prefixes. One link is switched off, for which
+/// the kernel removes any daemon's routes.
+pub(super) fn lose_link(trial: &mut Trial<'_>) -> Result<(), String> {
+    let host = trial.host("daemon");
+    let table = trial.table;
+    let generators = [trial.generator(&host, 1), trial.host("other")];
+    link(2, &host, &generators[1]);
+    let staying = address(1);
+    host.sh(&format!("ip address add 10.1.0.1 peer {staying} dev e2"));
+    generators[1].sh(&format!("ip address add {staying} peer 10.1.0.1 dev e2"));
+    trial.daemon.start(&host, &Job { feeders: 2, kernel: true, ..Job::default() });
+    let deadline = Instant::now() + trial.options.limit();
+    let connect = |n: usize| load::connect(&generators[n], n, &trial.open(n), deadline);
+    let sessions = [connect(0)?, connect(1)?];
+    let count = table.winners.len();
+    let base = kernel_prefixes(&host);
+    load::feed(table, &sessions);
+    trial.wait(POLL, kernel_watch(&host, count, true, base))?;
+    trial.wait_idle(&host);
+
+    let lost = table.winners.iter().filter(|&&winner| winner == 0).count();
+    if host.sh("ip route show dev e1 | grep -c via || true").trim().parse() != Ok(lost) {
+        return Err("the kernel began with a wrong route".into());
+    }
+    trial.measure(
+        &host,
+        format!("A link under {lost} of {count} routes is lost, until the kernel has others"),
+        || drop(host.sh("ip link set e1 down")),
+        kernel_watch(&host, count, true, base - ROUTES_OF_LINK),
+    )
 }
 
 /// RTM_NEWROUTE for an IPv4 prefix in the main table, through nexthop object 1.

@@ -34,6 +34,8 @@ pub(super) enum Workload {
     Exports,
     /// 1,000,000 prefixes into the kernel, and out again
     Kernel,
+    /// The loss of a link under half of 1,000,000 routes, until the kernel has the other feeder's
+    LostLink,
     /// 600,000 UPDATEs of one prefix on top of four tables, with the kernel, and then `show routes`
     Churn,
     /// The real table of 2015 through a large policy, and one prefix's delay meanwhile
@@ -91,7 +93,7 @@ impl Workload {
             Workload::Lists | Workload::Announce | Workload::LargeExchange => {
                 daemon == Contender::Steadyd
             }
-            Workload::Exports | Workload::Churn => {
+            Workload::Exports | Workload::Churn | Workload::LostLink => {
                 [Contender::Steadyd, Contender::Released, Contender::Bird].contains(&daemon)
             }
             Workload::Plan
@@ -125,6 +127,7 @@ impl Workload {
             }
             Workload::Unshared => Table::unshared(options.scaled(500_000), 4),
             Workload::ManyFeeders => shared(500_000, 24),
+            Workload::LostLink => shared(1_000_000, 2),
             Workload::FeedersTenfold | Workload::EventsTenfold => shared(10_000_000, 4),
             Workload::Receivers | Workload::Exports | Workload::ReceiversTenfold => {
                 shared(200_000, 1)
@@ -175,6 +178,7 @@ impl Workload {
                 | Workload::Unshared
                 | Workload::ManyFeeders => trial.relay(1, Relay::Plain),
                 Workload::Kernel => kernel::fill_and_empty(&mut trial),
+                Workload::LostLink => kernel::lose_link(&mut trial),
                 Workload::Churn => kernel::churn(&mut trial, options.scaled(600_000)),
                 Workload::Rpki => super::rpki::run(&mut trial, &stages),
                 Workload::Lists => super::lists::run(&mut trial, options.scaled(3_200_000)),

@@ -55,6 +55,17 @@ impl Thread {
         self.read("syscall").starts_with(&format!("{number} "))
     }
 
+    pub(crate) fn wakings(self) -> u64 {
+        let status = self.read("status");
+        let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        count.unwrap().trim().parse().unwrap()
+    }
+
+    /// The fourth argument of `epoll_wait` is its timeout.
+    pub(crate) fn waits_without_timer(self) -> bool {
+        self.read("syscall").split(' ').nth(4).is_some_and(|it| it.ends_with("ffffffff"))
+    }
+
     fn seize(self) -> Held {
         ptrace::seize(self.0, ptrace::Options::PTRACE_O_TRACESYSGOOD).unwrap();
         self.stop();

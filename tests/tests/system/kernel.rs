@@ -1,5 +1,6 @@
 //! The kernel's table follows the RIB, whatever else happens on the host.
 
+use super::cores::Thread;
 use super::metrics::{METRICS, metric};
 use super::*;
 use serde_json::json;
@@ -120,6 +121,27 @@ fn routes_return_after_a_link_flaps_or_loses_its_address() {
     assert_eq!(a.kernel().len(), 0);
     a.signal("SIGCONT");
     wait_eq(|| a.kernel(), whole);
+}
+
+#[test]
+fn routes_on_a_dead_link_are_left_alone_until_it_returns_even_if_the_rib_has_not_heard() {
+    let star = Star::running(2);
+    let r = &star.router;
+    let peers = [1, 2].map(|n| star.peer(n));
+    peers[0].announce_all(&prefixes(0..2), &attributes(&[1]), "10.0.1.2");
+    peers[1].announce_all(&prefixes(1..2), &attributes(&[2]), "10.0.2.2");
+    let ways = || Vec::from_iter(r.kernel().into_values());
+    let whole = ["10.0.1.2%e1", "10.0.1.2%e1 10.0.2.2%e2"];
+    wait_eq(ways, whole);
+    let [rib, fib] = ["rib", "fib"].map(|name| Thread::of(r, name).unwrap());
+    let _held = rib.hold_up();
+    let wakings = fib.wakings();
+    star.hosts[0].sh("ip link set e1 down");
+    wait_eq(ways, ["10.0.2.2%e2"]);
+    // Each try would be a walk through all routes of the link, in the way of those that replace them.
+    wait_until("the FIB to set no timer", || fib.wakings() > wakings && fib.waits_without_timer());
+    star.hosts[0].sh("ip link set e1 up");
+    wait_eq(ways, whole);
 }
 
 #[test]

@@ -268,14 +268,16 @@ impl Fib {
         if !changed && !companions {
             return Ok(());
         }
+        let before = self.host.borrow().clone();
         if changed {
-            let host = Arc::new(self.mirror.snapshot(&self.host.borrow()));
+            let host = Arc::new(self.mirror.snapshot(&before));
             self.routes.set_host(host.clone());
             self.host.send_replace(host);
         }
         if self.kernel.install {
             let host = self.host.borrow().clone();
             self.give_way(&host);
+            self.routes.resume(&before);
             if changed && self.routes.retries.len() > 0 {
                 let waiting = self.routes.retries.take_all();
                 self.routes.sync(waiting);

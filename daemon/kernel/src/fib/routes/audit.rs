@@ -7,7 +7,7 @@ use ahash::AHashSet;
 use std::sync::Arc;
 use steadyd_proto::Family;
 use steadyd_rib::Destination;
-use steadyd_rib::host::Host;
+use steadyd_rib::host::{Host, Shares};
 use tracing::{info, warn};
 
 impl Routes {
@@ -25,6 +25,20 @@ impl Routes {
             self.needs_audit = true;
         }
         self.host = host;
+    }
+
+    /// Brings the routes in line that want a link which was dead `before`, and is up now. It can be back before
+    /// the RIB has heard that it went.
+    pub(in crate::fib) fn resume(&mut self, before: &Host) {
+        if Arc::ptr_eq(&before.links, &self.host.links) {
+            return;
+        }
+        let is_back = |link| !before.is_up(link) && self.host.is_up(link);
+        let has_one = |set: &Shares| set.iter().any(|share| is_back(share.gateway.link));
+        if self.sets.values().any(has_one) {
+            let wants_one = |route: &Route| route.want.is_some_and(|set| has_one(&self.sets[set]));
+            self.sync(self.routes.find_all(wants_one));
+        }
     }
 
     /// Gives way at the prefixes that others hold, and moves in where they have left.

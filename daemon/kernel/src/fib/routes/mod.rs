@@ -90,8 +90,16 @@ pub(super) struct Routes {
     complaints: Throttle,
 }
 
-/// For one pass: each wanted set without its dead links, and its object once known.
-type Plans = AHashMap<Id<Shares>, (Shares, Option<Result<ObjectId, Refusal>>)>;
+/// What one pass makes of a wanted set.
+struct Plan {
+    /// Without dead links, which are not tried again before they [return](Routes::resume).
+    gateways: Shares,
+    /// Whether others are left out because the kernel refused them.
+    lacks_refused: bool,
+    object: Option<Result<ObjectId, Refusal>>,
+}
+
+type Plans = AHashMap<Id<Shares>, Plan>;
 
 impl Routes {
     pub(super) fn new(kernel: Kernel, socket: Socket) -> Routes {
@@ -237,25 +245,12 @@ impl Routes {
             }
             return Ok(None);
         }
-        let (gateways, object) = plans.entry(set).or_insert_with(|| {
-            let live: Vec<_> = self.sets[set]
-                .iter()
-                .copied()
-                .filter(|share| share.gateway.is_blackhole() || self.host.is_up(share.gateway.link))
-                .collect();
-            // One gateway that the kernel refuses must not cost a route its others.
-            let taken = |share: &&Share| {
-                self.nexthops.obtain_single(&mut self.socket, share.gateway).is_ok()
-            };
-            let taken = shares(live.iter().filter(taken).map(Share::part));
-            (if taken.is_empty() { shares(live.iter().map(Share::part)) } else { taken }, None)
-        });
+        let Plan { gateways, lacks_refused, object } =
+            plans.entry(set).or_insert_with(|| self.plan(set));
         if gateways.is_empty() {
-            // The link may be back before the RIB has heard that it went.
-            self.retries.add(to);
             return Ok(None);
         }
-        if gateways.len() < self.sets[set].len() {
+        if *lacks_refused {
             self.retries.add(to);
         }
         if route.have().is_some_and(|have| self.nexthops.gateways(have) == Some(gateways)) {
@@ -265,6 +260,22 @@ impl Routes {
             .get_or_insert_with(|| self.nexthops.obtain(&mut self.socket, gateways))
             .clone()
             .map(Some)
+    }
+
+    fn plan(&mut self, set: Id<Shares>) -> Plan {
+        let is_live =
+            |share: &&Share| share.gateway.is_blackhole() || self.host.is_up(share.gateway.link);
+        let live = Vec::from_iter(self.sets[set].iter().filter(is_live));
+        // One gateway that the kernel refuses must not cost a route its others.
+        let is_taken =
+            |share: &&Share| self.nexthops.obtain_single(&mut self.socket, share.gateway).is_ok();
+        let taken = Vec::from_iter(live.iter().copied().filter(is_taken));
+        let used = if taken.is_empty() { &live } else { &taken };
+        Plan {
+            gateways: shares(used.iter().copied().map(Share::part)),
+            lacks_refused: used.len() < live.len(),
+            object: None,
+        }
     }
 
     /// Notes what the kernel holds for a route. The caller releases the object that it had.
