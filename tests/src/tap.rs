@@ -29,7 +29,8 @@ pub struct Tap {
 }
 
 impl Tap {
-    /// Follows the only connection of this address, from the next byte that arrives.
+    /// Follows the only connection of this address, from the next byte that arrives. The link must neither
+    /// lose nor reorder.
     pub fn open(host: &Host, address: Ipv4Addr) -> Tap {
         let protocol = Protocol::from(i32::from((ETH_P_IP as u16).to_be()));
         let open = || Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(protocol));

@@ -203,17 +203,23 @@ impl Watcher {
     }
 
     fn add(&mut self, target: Target, reports: watch::Sender<Report>) {
+        // A closing connection may still hold an earlier request.
+        self.failed.remove(&target.key());
         if reports.is_closed() {
             return;
         }
         let port = PORTS[usize::from(target.multihop)];
         let to = scoped(target.neighbor, port, target.link);
         if let Some(mut old) = self.watched.remove(&target.key()) {
+            // The neighbor has been started anew. A goodbye could overtake its NOTIFICATION.
+            if old.target == target {
+                self.watched.insert(target.key(), Watched { reports, ..old });
+                return;
+            }
             // Over one hop a session outlasts a change of our address. It can be up before a caller has
             // shown which address it means, and some daemons take a goodbye for a failure.
-            let has_moved = !target.multihop
-                && old.target.local != target.local
-                && old.target == Target { local: old.target.local, ..target };
+            let has_moved =
+                !target.multihop && old.target == Target { local: old.target.local, ..target };
             let source = old.socket.local_addr().ok().and_then(|from| from.as_socket());
             if has_moved && let Ok(socket) = self.open(target, to, source.map(|from| from.port())) {
                 self.watched.insert(target.key(), Watched { target, socket, reports, ..old });

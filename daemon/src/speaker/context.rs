@@ -196,7 +196,7 @@ impl SessionContext {
         }
     }
 
-    /// The BFD session goes on for as long as this is kept, even if it is no longer wanted here.
+    /// While this is kept, the BFD session ends only for another to the same neighbor.
     pub(super) fn hold_bfd(&self) -> Option<watch::Receiver<Report>> {
         self.bfd.as_ref().map(|probing| probing.reports.clone())
     }

@@ -221,14 +221,60 @@ fn bfd_answers_a_caller_from_the_address_that_it_called() {
     wait_up(&star.router, &["v4@10.0.1.2", "v6@fd00:1::2"]);
 }
 
+/// The BFD port of the first neighbor.
+fn listen(star: &Star) -> std::net::UdpSocket {
+    let socket = star.hosts[0].enter(|| std::net::UdpSocket::bind("10.0.1.2:3784"));
+    let socket = socket.unwrap().unwrap();
+    socket.set_nonblocking(true).unwrap();
+    socket
+}
+
+fn next_packet(socket: &std::net::UdpSocket) -> [u8; 24] {
+    let mut packet = [0; 24];
+    wait_until("a BFD packet", || socket.recv(&mut packet).is_ok());
+    packet
+}
+
+#[test]
+fn a_bfd_session_goes_on_through_a_reload_that_starts_its_neighbor_anew() {
+    let mut star = Star::wired(1);
+    let socket = listen(&star);
+    star.start("", "bfd = true");
+    let peer = star.peer(1);
+    star.flush(1, &peer);
+    let before = next_packet(&socket);
+    assert!(star.router.reload(&star.config("", "bfd = true\nhold-time = 0")));
+    peer.wait_notification();
+    let mut packet = before;
+    while socket.recv(&mut packet).is_ok() {
+        assert_eq!(packet, before);
+    }
+    assert_eq!([(); 3].map(|()| next_packet(&socket)), [before; 3]);
+}
+
+#[test]
+fn a_request_that_found_the_port_taken_does_not_come_back_to_replace_a_later_one() {
+    const MULTIPLIER: usize = 2;
+    let mut star = Star::wired(1);
+    let socket = listen(&star);
+    let squatter = star.router.enter(|| std::net::UdpSocket::bind("0.0.0.0:3784"));
+    star.start("", "bfd = true\nbfd-multiplier = 5");
+    let peer = star.peer(1);
+    star.flush(1, &peer);
+    drop(squatter.unwrap().unwrap());
+    assert!(star.router.reload(&star.config("", "bfd = true\nbfd-multiplier = 6\nhold-time = 0")));
+    let first =
+        wait_for("the later one", || Some(next_packet(&socket)).filter(|it| it[MULTIPLIER] == 6));
+    assert_eq!([(); 3].map(|()| next_packet(&socket)), [first; 3]);
+}
+
 #[test]
 fn a_bfd_session_goes_on_when_a_caller_names_another_address_of_ours() {
     let mut star = Star::wired(1);
     star.router.sh("ip address add 10.0.1.7/24 dev e1");
     star.start("", &format!("passive = true\n{BFD}"));
     let host = &star.hosts[0];
-    let listener = host.enter(|| std::net::UdpSocket::bind("10.0.1.2:3784")).unwrap().unwrap();
-    listener.set_nonblocking(true).unwrap();
+    let listener = listen(&star);
     let port_and_discriminator = |address: &str| {
         wait_for("a packet from that address", || {
             let mut heard = [0; 24];
@@ -357,9 +403,7 @@ fn bfd_says_goodbye_only_when_the_connection_with_the_notification_has_ended() {
     const ADMIN_DOWN: u8 = 0;
     for is_stop in [false, true] {
         let mut star = Star::wired(1);
-        let socket = star.hosts[0].enter(|| std::net::UdpSocket::bind("10.0.1.2:3784"));
-        let socket = socket.unwrap().unwrap();
-        socket.set_nonblocking(true).unwrap();
+        let socket = listen(&star);
         star.start("", BFD);
         let peer = star.peer(1);
         star.flush(1, &peer);
