@@ -178,11 +178,7 @@ impl RibThread {
         while let Some((id, family, limit)) = rib.poll_over_limit() {
             outputs.remove(&id).and_then(|output| output.over_limit.send((family, limit)).ok());
         }
-        while let Ok(permit) = self.fib.try_reserve()
-            && let Some(batch) = rib.poll_fib()
-        {
-            permit.send(batch);
-        }
+        fill(&self.fib, || rib.poll_fib());
         let are_ready = *clients == Clients::Ready;
         let queue = |id| {
             let is_open =
@@ -207,6 +203,12 @@ impl RibThread {
     }
 }
 
+/// Uses the room that a channel has now. The reader can make more as fast as it is filled, for a whole table.
+fn fill<T>(channel: &mpsc::Sender<T>, next: impl FnMut() -> Option<T>) {
+    let permits = channel.try_reserve_many(channel.capacity()).into_iter().flatten();
+    permits.zip(std::iter::from_fn(next)).for_each(|(permit, item)| permit.send(item));
+}
+
 impl Remote<Rib> {
     /// Offers up to `len` of the `rest` to one turn at the RIB, and takes off as many as that says it has done.
     pub(crate) async fn take_page<R: Send + 'static>(
@@ -219,5 +221,23 @@ impl Remote<Rib> {
         let (result, count) = self.ask(move |rib| turn(rib, &page)).await?;
         *rest = &rest[count..];
         Ok(result)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn filling_a_channel_ends_though_the_reader_keeps_up_and_takes_nothing_that_it_cannot_send() {
+        let (sender, mut receiver) = mpsc::channel(2);
+        let (mut items, mut read) = (0..100, Vec::new());
+        fill(&sender, || {
+            read.extend(receiver.try_recv());
+            items.next()
+        });
+        (0..2).for_each(|_| fill(&sender, || items.next()));
+        read.extend(std::iter::from_fn(|| receiver.try_recv().ok()));
+        assert_eq!((read, items.next()), (vec![0, 1, 2], Some(3)));
     }
 }

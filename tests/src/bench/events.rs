@@ -4,7 +4,7 @@ use super::Sample;
 use super::contender::{Contender, STEADYD_COMMAND, usage};
 use super::heavy::HeavyRoutes;
 use super::load::{self, Receiver};
-use super::table::{self, address, asn};
+use super::table::{self, NOBODY, address, asn};
 use super::workloads::Trial;
 use crate::{Host, attributes, link};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -244,7 +244,8 @@ pub(super) fn run(trial: &mut Trial<'_>, until: Until) -> Result<(), String> {
     route_via(GATEWAYS[0]);
     // Feeder 1's routes begin on a link of their own.
     link(2, &host, &generator);
-    host.sh(&format!("ip route add {} via 10.0.2.2 metric 1", address(1)));
+    let use_own_link = || host.sh(&format!("ip route add {} via 10.0.2.2 metric 1", address(1)));
+    use_own_link();
     host.write("conf", &configuration("accept"));
     host.spawn(&STEADYD_COMMAND.split(' ').collect::<Vec<_>>()).unwrap();
     let sessions = trial.connect(&host, &generator, RECEIVER)?;
@@ -279,7 +280,20 @@ pub(super) fn run(trial: &mut Trial<'_>, until: Until) -> Result<(), String> {
         host.sh(&format!("ip route delete {} metric 1", address(1)));
     })?;
     if until == Until::LostLink {
-        return Ok(());
+        let close = |feeder: usize| _ = sessions[feeder].shutdown(Shutdown::Both);
+        let expect_all_from = |feeder| receiver.expect(&vec![feeder; table.winners.len()].into());
+        generator.sh("ip link set e2 up");
+        use_own_link();
+        expect_all_from(1);
+        [0, 2, 3].into_iter().for_each(close);
+        trial.wait(CALM, || receiver.right_since())?;
+        trial.wait_idle(&host);
+        expect_all_from(NOBODY);
+        // The FIB has nothing left to write, so it takes batches as fast as the RIB makes them.
+        return prober.during(trial, "the loss of the only feeder's link", || {
+            generator.sh("ip link set e2 down");
+            close(1);
+        });
     }
     prober.during(trial, "no event", || ())?;
     prober.during(trial, "a listing of all routes", || drop(host.sh(LISTING)))?;

@@ -60,7 +60,7 @@ pub(super) enum Workload {
     PlanTable,
     /// steadyd alone: one route's longest wait during a reload and other walks of 4 × 1,000,000
     Events,
-    /// steadyd alone: only the first three of those, in which the kernel keeps a core
+    /// steadyd alone: the three of those in which the kernel keeps a core, and the loss of the only link
     KernelEvents,
     /// steadyd alone: loading 320 prefix sets with 3,200,000 entries in all
     Lists,
